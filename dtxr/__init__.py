@@ -1,0 +1,20 @@
+"""Diffusion tensor MRI on xarray, Dask and Zarr.
+
+Importing dtxr registers ``Dataset.dti`` and loads nothing else: xarray imports every installed backend.
+The public names are those of ``__init__.pyi``; each is imported when it is first used.
+"""
+
+import importlib
+
+import lazy_loader
+import xarray as xr
+
+from dtxr.version import __version__ as __version__
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+@xr.register_dataset_accessor("dti")
+def _dti(ds: xr.Dataset) -> object:
+    """dtxr's operations on this dataset."""
+    return importlib.import_module("dtxr.accessor").DtiAccessor(ds)

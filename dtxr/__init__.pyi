@@ -1,0 +1,33 @@
+from .functions import fit as fit
+from .functions import open_tracts as open_tracts
+from .functions import smooth as smooth
+from .functions import track as track
+from .io.dwi import from_arrays as from_arrays
+from .io.dwi import open_dwi as open_dwi
+from .io.images import open_image as open_image
+from .io.store.maps import open_zarr as open_zarr
+from .io.store.maps import to_zarr as to_zarr
+from .model.errors import DatasetError as DatasetError
+from .model.errors import DtxrError as DtxrError
+from .model.errors import DtxrWarning as DtxrWarning
+from .model.errors import FileError as FileError
+from .model.errors import GradientError as GradientError
+from .model.errors import GridError as GridError
+from .model.errors import MissingExtraError as MissingExtraError
+from .model.errors import ParameterError as ParameterError
+from .model.errors import RecipeError as RecipeError
+from .model.errors import StoreError as StoreError
+from .model.regions import Box as Box
+from .model.regions import Components as Components
+from .model.regions import Sphere as Sphere
+from .model.schemes import b_value as b_value
+from .model.schemes import directions as directions
+from .model.schemes import dual_basis as dual_basis
+from .ops.fit import adc as adc
+from .ops.mask import auto_mask as auto_mask
+from .ops.measures import eigen as eigen
+from .ops.measures import shape_measures as shape_measures
+from .phantoms import phantom as phantom
+from .tractogram import Tractogram as Tractogram
+
+__version__: str

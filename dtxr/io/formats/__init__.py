@@ -1,0 +1,34 @@
+"""Image formats. A format is a function from a path to a `Header`, and a row in `READERS`."""
+
+from dtxr.io.files import PathLike, ending_of, existing_file, reading
+from dtxr.io.formats import mif, nifti, nrrd
+from dtxr.io.formats.header import Header
+from dtxr.model.errors import FileError
+
+READERS = {
+    ".nii": nifti.read,
+    ".nii.gz": nifti.read,
+    ".nrrd": nrrd.read,
+    ".nhdr": nrrd.read,
+    ".mif": mif.read,
+    ".mif.gz": mif.read,
+    ".mih": mif.read,
+}
+
+
+def is_image(path: PathLike) -> bool:
+    return ending_of(path, READERS) is not None
+
+
+def stem_of(name: str) -> str:
+    """A file's name without its image ending."""
+    return name[: len(name) - len(ending_of(name, READERS) or "")]
+
+
+def read_header(path: PathLike) -> Header:
+    file = existing_file(path)
+    ending = ending_of(file, READERS)
+    if ending is None:
+        raise FileError(f"{file} is not an image that dtxr reads: {', '.join(READERS)}. Convert DICOM with dcm2niix.")
+    with reading(file, f"a {ending} image"):
+        return READERS[ending](file)

@@ -1,0 +1,99 @@
+"""MRtrix images: .mif, .mif.gz and .mih."""
+
+import math
+import re
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtxr.io.files import existing_file
+from dtxr.io.formats.header import Header, opened
+from dtxr.io.voxels import Voxels
+from dtxr.kernels.jit import Array
+from dtxr.model.errors import FileError
+
+_MAX_HEADER = 2**24
+
+
+def read(path: Path) -> Header:
+    fields, zipped = _fields(path)
+    if missing := [key for key in ("dim", "vox", "layout", "datatype", "transform", "file") if key not in fields]:
+        raise FileError(f"{path} is corrupt: its header has no {missing[0]!r}.")
+    dim = [int(n) for n in fields["dim"][-1].split(",")]
+    layout = [entry.strip() for entry in fields["layout"][-1].split(",")]
+    ranks, backwards = [abs(int(entry)) for entry in layout], [entry.startswith("-") for entry in layout]
+    if len(dim) < 3 or len(layout) != len(dim):
+        raise FileError(f"{path}: dim {dim} and layout {layout} do not describe an image of three or more axes.")
+
+    # The transform is for the header's axes; restate it for the axes as they are stored.
+    affine = np.eye(4)
+    affine[:3] = _rows(fields["transform"])[:3]
+    affine[:3, :3] *= _rows(fields["vox"][-1:])[0, :3] / np.linalg.norm(affine[:3, :3], axis=0).clip(1e-30)
+    for axis in np.flatnonzero(backwards[:3]):
+        affine[:3, 3] += affine[:3, axis] * (dim[axis] - 1)
+        affine[:3, axis] *= -1
+    stored = np.argsort(ranks, kind="stable").tolist()
+    affine[:, :3] = affine[:, [axis for axis in stored if axis < 3]]
+
+    scheme = _rows(fields["dw_scheme"]) if "dw_scheme" in fields else None
+    if scheme is not None and scheme.shape[1] < 4:
+        raise FileError(f"{path}: dw_scheme must have the four columns x, y, z and b.")
+    return Header(
+        path,
+        _voxels(path, fields, (*(dim[axis] for axis in stored), *[1] * (4 - len(dim))), zipped),
+        affine,
+        spatial_axes=tuple(place for place, axis in enumerate(stored) if axis < 3),
+        volumes_reversed=any(back and n > 1 for back, n in zip(backwards[3:], dim[3:], strict=True)),
+        gradients=None if scheme is None else (scheme[:, 3], scheme[:, :3]),
+        tensor_convention="mrtrix",
+    )
+
+
+def _fields(path: Path) -> tuple[dict[str, list[str]], bool]:
+    fields, size = defaultdict(list), 0
+    file, zipped = opened(path)
+    with file:
+        if file.readline(64).strip() != b"mrtrix image":
+            raise FileError(f"{path} is not an MRtrix image: it does not start with 'mrtrix image'.")
+        while (line := file.readline(_MAX_HEADER)) and (size := size + len(line)) < _MAX_HEADER:
+            text = line.decode("utf-8", "replace").partition("#")[0].strip()
+            if text == "END":
+                return dict(fields), zipped
+            key, _, value = text.partition(":")
+            fields[key.strip().lower()].append(value.strip())
+    if path.suffix.lower() == ".mih" and size < _MAX_HEADER:
+        return dict(fields), zipped
+    raise FileError(f"{path} is truncated or corrupt: its header has no END.")
+
+
+def _rows(lines: list[str]) -> Array:
+    return np.array([[float(value) for value in line.split(",")] for line in lines])
+
+
+def _voxels(path: Path, fields: dict[str, list[str]], shape: tuple[int, ...], zipped: bool) -> Voxels:
+    if len(fields["file"]) > 1:
+        raise FileError(f"{path} keeps its data in several files. Join them with mrconvert.")
+    name, offset = re.fullmatch(r"(.*?)(?:\s+(\d+))?", fields["file"][0]).groups("0")  # type: ignore[union-attr]
+    data = path if name == "." else existing_file(path.parent / name)
+    intercept, slope = _rows(fields.get("scaling", ["0,1"]))[-1].tolist()
+    place: dict[str, Any] = {"offset": int(offset), "gzip_from": 0 if zipped else None}
+    datatype = fields["datatype"][-1].lower()
+    if datatype == "bit":
+        return Voxels(data, shape, np.dtype(np.uint8), loader=partial(_bits, data, int(offset), math.prod(shape)))
+    match = re.fullmatch(r"(uint|int|float)(8|16|32|64)(le|be)?", datatype)
+    if match is None:
+        raise FileError(f"{path} has the datatype {datatype!r}. Only real numbers can be read.")
+    dtype = np.dtype(match[1] + match[2]).newbyteorder(">" if match[3] == "be" else "<")
+    return Voxels(data, shape, dtype, slope=slope, intercept=intercept, **place)
+
+
+def _bits(path: Path, offset: int, count: int) -> Array:
+    with opened(path)[0] as file:
+        file.seek(offset)
+        packed = np.frombuffer(file.read(-(-count // 8)), np.uint8)
+    if 8 * len(packed) < count:
+        raise FileError(f"{path} is truncated: it holds {8 * len(packed):,} of {count:,} voxels.")
+    return np.unpackbits(packed, count=count)

@@ -1,0 +1,118 @@
+"""Open masks, labels and maps."""
+
+import os
+from functools import partial
+from typing import Any, Literal
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from dtxr.io.files import PathLike
+from dtxr.io.formats import is_image, read_header, stem_of
+from dtxr.io.formats.header import ChunksLike
+from dtxr.kernels.jit import Array
+from dtxr.model import checks
+from dtxr.model.errors import DatasetError, GridError, ParameterError
+from dtxr.model.grid import Grid
+from dtxr.model.regions import MapLike
+from dtxr.model.variables import SPACE
+from dtxr.ops.blocks import lazy
+from dtxr.ops.inputs import map_on, nonzero, single_volume
+
+_ORDERS = {"nearest": 0, "linear": 1}
+
+
+def open_image(
+    path: PathLike,
+    *,
+    like: xr.Dataset | xr.DataArray | None = None,
+    resample: Literal["nearest", "linear"] | None = None,
+    chunks: ChunksLike = "auto",
+) -> xr.DataArray:
+    """Open a mask, label image or map lazily.
+
+    Parameters
+    ----------
+    path
+        A NIfTI, NRRD or MRtrix image.
+    like
+        Data whose grid the image must be on. The image may be stored in any axis order, and gets exactly
+        the same coordinates, so that the two combine without losing voxels to header rounding.
+    resample
+        Accept an image on another grid in the same world space, and interpolate it onto that of *like*.
+        Use ``"nearest"`` for masks and labels. Voxels outside the image become 0.
+    chunks
+        As for `open_dwi`.
+
+    Returns
+    -------
+    xarray.DataArray
+        With dimensions (z, y, x), or (volume, z, y, x) for a 4-D image. Integers stay integers.
+    """
+    header = read_header(path)
+    stored = header.voxels.dtype.newbyteorder("=")
+    data = header.array(np.float32 if header.voxels.is_scaled else stored, chunks)
+    image = xr.DataArray(data, header.grid.coords(), ("volume", *SPACE), stem_of(header.path.name))
+    image = image.isel(volume=0) if header.n_volumes == 1 else image
+    if resample is not None:
+        checks.choice("resample", resample, _ORDERS)
+    if like is None:
+        if resample is not None:
+            raise ParameterError("resample= needs like=, the data whose grid to resample to.")
+        return image
+    grid = Grid.of(like)
+    if resample is not None and not grid.matches(header.grid):
+        image = _resampled(image, header.grid, grid, _ORDERS[resample], str(header.path))
+    image = map_on(grid, image, str(header.path)).isel({dim: 0 for dim in SPACE if dim not in like.dims})
+    image = image.assign_coords({name: like[name].variable for name in (*SPACE, "grid")})
+    arrays = like.data_vars.values() if isinstance(like, xr.Dataset) else [like]
+    model = next((a for a in arrays if a.chunks and set(SPACE) <= set(a.dims)), None)
+    return image.chunk({dim: model.chunksizes[dim] for dim in SPACE}) if model is not None and chunks == "auto" else image
+
+
+def _resampled(image: xr.DataArray, source: Grid, target: Grid, order: int, name: str) -> xr.DataArray:
+    matrix = (np.linalg.inv(source.affine) @ target.affine)[np.ix_([2, 1, 0, 3], [2, 1, 0, 3])]
+    corners = matrix[:3, :3] @ (np.indices((2, 2, 2)).reshape(3, -1) * (np.array(target.shape)[:, None] - 1)) + matrix[:3, 3:]
+    if (corners.max(axis=1) < -0.5).any() or (corners.min(axis=1) > np.array(source.shape) - 0.5).any():
+        raise GridError(f"{name} does not overlap the data: it has {source.describe()}, and they have {target.describe()}.")
+    dtype = image.dtype if order == 0 else np.dtype(np.float32)
+    data = image.data.reshape(-1, *source.shape).rechunk((1, -1, -1, -1))
+    kernel = partial(_resample, matrix=matrix, shape=target.shape, order=order)
+    out = data.astype(dtype).map_blocks(kernel, chunks=(1, *target.shape), meta=np.empty((0,) * 4, dtype))
+    return xr.DataArray(out if image.ndim == 4 else out[0], target.coords(), image.dims, image.name)
+
+
+def _resample(block: Array, matrix: Array, shape: tuple[int, ...], order: int) -> Array:
+    values = ndimage.affine_transform(block[0], matrix, output_shape=shape, order=order, mode="nearest")
+    covered = ndimage.affine_transform(np.ones(block.shape[1:], np.uint8), matrix, output_shape=shape, order=0, mode="grid-constant")
+    return np.asarray(np.where(covered, values, 0)[None], block.dtype)
+
+
+def opened_if_path(value: Any, like: xr.Dataset | None) -> Any:
+    """*value*, opened if it names an image file; a list, item by item."""
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and is_image(value)):
+        return open_image(value, like=like)
+    if isinstance(value, list | tuple) and any(isinstance(item, str | os.PathLike) for item in value):
+        return [opened_if_path(item, like) for item in value]
+    return value
+
+
+def open_mask(mask: MapLike, ds: xr.Dataset) -> da.Array:
+    """A mask as one lazy boolean chunk, which refuses to be empty."""
+    name = os.fspath(mask) if isinstance(mask, str | os.PathLike) else "mask"
+    image = open_image(mask, like=ds) if isinstance(mask, str | os.PathLike) else mask
+    image = nonzero(map_on(Grid.of(ds), image, name))
+    if image.ndim != 3:
+        raise DatasetError(f"{name} must be a 3-D image to be a mask, but its sizes are {dict(image.sizes)}.")
+    data = single_volume(image, "open_dwi")
+    if isinstance(data, np.ndarray):
+        return lazy(_not_empty(data, name))
+    return lazy(data).map_blocks(partial(_not_empty, name=name), meta=np.empty((0, 0, 0), bool))
+
+
+def _not_empty(mask: Array, name: str) -> Array:
+    if not mask.any():
+        raise DatasetError(f"{name} is empty: it has no non-zero voxel. Pass another mask, or use .dti.auto_mask().")
+    return mask

@@ -1,0 +1,73 @@
+"""Which gradient table belongs to an image."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from dtxr.io.formats import is_image, stem_of
+from dtxr.io.formats.header import Header
+from dtxr.io.tables import RawTable, TableLike, read_combined, read_fsl
+from dtxr.model.errors import DtxrError, GradientError, ParameterError, warn
+from dtxr.model.grid import Grid
+
+
+def beside(image: Path) -> dict[str, Path]:
+    """The table files next to an image, by the argument of `open_dwi` that each would be."""
+    stem = stem_of(image.name)
+    try:
+        files = {file.name: file for file in image.parent.iterdir()}
+    except OSError:  # a folder that may be entered but not listed
+        files = {name: image.with_name(name) for name in (stem + e for e in (".bval", ".bvec", ".b")) if image.with_name(name).exists()}
+    folded = {name.lower(): file for name, file in files.items()}
+
+    def first(names: Iterable[str]) -> Path | None:
+        return next(filter(None, (files.get(name) or folded.get(name.lower()) for name in names)), None)
+
+    found = {"grad": first(stem + ending for ending in (".b", ".scheme", ".bmat", ".bmtxt"))}
+    for kind in ("bval", "bvec"):
+        spellings = [kind + plural + text for text in ("", ".txt") for plural in ("", "s")]
+        found[kind] = first(stem + joint + spelling for joint in "._" for spelling in spellings) or first(spellings)
+    return {kind: file for kind, file in found.items() if file is not None and not is_image(file)}
+
+
+def find_table(header: Header, bval: TableLike | None, bvec: TableLike | None, grad: TableLike | None) -> RawTable:
+    """The table that the user named; or else the image's own, a `.b` beside it, or a `.bvec`, in that order."""
+    volumes, image = header.n_volumes, str(header.path)
+    if grad is not None:
+        if bval is not None or bvec is not None:
+            raise ParameterError("Pass either grad=, or bval= and bvec=, not both.")
+        return read_combined(grad, volumes, image)
+    if bval is None and bvec is None and header.gradients is not None:
+        bvals, bvecs = header.gradients
+        if len(bvals) != volumes:
+            raise GradientError(f"{image} has {volumes} volumes but {len(bvals)} gradients in its header. Pass the matching table with grad=.")
+        return RawTable(bvals, bvecs, "world", image)
+
+    files = beside(header.path)
+    has_fsl = (bval is not None or "bval" in files) and (bvec is not None or "bvec" in files)
+    if bval is None and bvec is None and "grad" in files and (not has_fsl or files["grad"].suffix.lower() == ".b"):
+        table = read_combined(files["grad"], volumes, image)
+        if has_fsl:
+            compare(table, files["bval"], files["bvec"], header.grid, image)
+        return table
+    if not has_fsl:
+        missing = " and ".join(f"{stem_of(header.path.name)}.{kind}" for kind, given in (("bval", bval), ("bvec", bvec)) if given is None and kind not in files)
+        raise GradientError(f"{image} has no gradient table: {missing} not found beside it. Pass bval= and bvec=, or grad=.")
+    return read_fsl(files["bval"] if bval is None else bval, files["bvec"] if bvec is None else bvec, volumes, image)
+
+
+def compare(table: RawTable, bval: Path, bvec: Path, grid: Grid, image: str) -> None:
+    """Warn if the FSL files, which are not used, say something else than the world-axes *table*."""
+    try:
+        other = read_fsl(bval, bvec, len(table.bvals), image)
+    except DtxrError as error:
+        warn(f"{table.name} is used. The FSL table beside it is unusable: {error}")
+        return
+    ours, theirs = np.nan_to_num(table.bvecs), np.nan_to_num(other.bvecs) @ grid.frame("fsl").T
+    matrices = [np.einsum("k,ki,kj->kij", np.nan_to_num(b), g, g) for b, g in ((table.bvals, ours), (other.bvals, theirs))]
+    if np.abs(matrices[0] - matrices[1]).max() > 0.02 * np.abs(matrices[0]).max():
+        warn(
+            f"{table.name} and {bvec.name} disagree, as they do in QSIPrep's output. The .b file is used. "
+            "To use the other, pass bvec= (and bvec_frame='voxel' if its first axis is not mirrored as FSL's is)."
+        )

@@ -1,0 +1,108 @@
+"""Datasets in Zarr."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import dask.array as da
+import xarray as xr
+from zarr.codecs import BloscCodec
+
+from dtxr.io.files import PathLike
+from dtxr.io.store.node import Node, mark, unmarked
+from dtxr.io.store.staging import replacing
+from dtxr.model.errors import StoreError
+
+
+def compressor(itemsize: int) -> BloscCodec:
+    """Several times faster than Zarr's default, for slightly larger files."""
+    return BloscCodec(cname="lz4", clevel=5, shuffle="shuffle", typesize=itemsize)
+
+
+def to_zarr(
+    ds: xr.Dataset,
+    store: PathLike,
+    *,
+    group: str | None = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> None:
+    """Compute the dataset in one pass and write it to a Zarr 3 store.
+
+    The store appears only when it is complete: an interrupted write leaves what was there before.
+
+    Parameters
+    ----------
+    store
+        A local path or an fsspec URL.
+    group
+        A group within the store, as in ``"sub-01/smoothed"``.
+    overwrite
+        Replace an existing store or group. A folder that is not a store is never replaced.
+    storage_options
+        For fsspec, such as credentials.
+    """
+    with replacing(Node.at(store, group, storage_options), overwrite) as stage:
+        write_dataset(ds, stage)
+        stage.put_group(stage.attrs() | mark("dataset"))
+
+
+def write_dataset(ds: xr.Dataset, node: Node) -> None:
+    """Fill an empty node, without marking it."""
+    variables = {name: _storable(variable) for name, variable in ds.variables.items()}
+    coords = {name: variables.pop(name).compute() for name in ds.coords}
+    clean = xr.Dataset(variables, coords, unmarked(ds.attrs))
+    try:
+        clean.to_zarr(node.zarr_store(), mode="w-", zarr_format=3, consolidated=False, write_empty_chunks=True)
+    except TypeError as error:
+        if "attr" not in str(error).lower():
+            raise
+        raise StoreError(f"The dataset has an attribute that Zarr cannot store: {error}") from error
+
+
+def _storable(variable: xr.Variable) -> xr.Variable:
+    """With even chunks, text as objects, and no encoding left from another store."""
+    data = variable.data
+    chunks = [max(sizes) for sizes in data.chunks] if isinstance(data, da.Array) else _slabs(variable)
+    if isinstance(data, da.Array):
+        data = data.rechunk(chunks)
+    if data.dtype.kind in "US":
+        data = data.astype(str).astype(object)
+    encoding: dict[str, Any] = {"chunks": tuple(max(n, 1) for n in chunks)} if chunks else {}
+    if data.dtype.kind in "biuf" and chunks:
+        encoding["compressors"] = [compressor(data.dtype.itemsize)]
+    return xr.Variable(variable.dims, data, variable.attrs, encoding)
+
+
+def _slabs(variable: xr.Variable) -> list[int]:
+    """For data in memory: about a quarter of a million voxels a chunk."""
+    sizes = dict(variable.sizes)
+    if {"z", "y", "x"} <= set(sizes):
+        sizes["z"] = min(sizes["z"], max(1, 2**18 // max(1, sizes["y"] * sizes["x"])))
+    return list(sizes.values())
+
+
+def open_zarr(store: PathLike, *, group: str | None = None, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """Open a dataset that dtxr wrote, lazily. Unlike ``xarray.open_zarr``, it refuses an unfinished one.
+
+    Parameters
+    ----------
+    store
+        A local path or an fsspec URL.
+    group
+        A group within the store, such as a scan of a cohort.
+    storage_options
+        For fsspec, such as credentials.
+    """
+    return read_dataset(Node.at(store, group, storage_options))
+
+
+def read_dataset(node: Node) -> xr.Dataset:
+    kind = node.finished_kind()
+    if kind == "tractogram":
+        raise StoreError(f"{node} holds streamlines. Open it with dtxr.open_tracts().")
+    if kind != "dataset":
+        members = [name for name in node.entries() if name != "zarr.json"]
+        raise StoreError(f"{node} holds several results. Pass group=, one of {members[:10]}, or use xarray.open_datatree().")
+    ds: xr.Dataset = xr.open_zarr(node.zarr_store(read_only=True), consolidated=True, zarr_format=3)
+    ds.attrs = unmarked(ds.attrs)
+    return ds.assign_coords({name: coord.variable.compute() for name, coord in ds.coords.items() if coord.chunks is not None})

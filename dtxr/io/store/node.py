@@ -1,0 +1,166 @@
+"""A group in a Zarr hierarchy, on a local path or behind an fsspec URL."""
+
+import json
+import os
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import fsspec
+import zarr
+
+from dtxr.io.files import PathLike
+from dtxr.model import checks
+from dtxr.model.errors import ParameterError, StoreError
+
+#: The version of the store format. Its attribute is written last, so it also marks a group as complete.
+FORMAT = 1
+FORMAT_KEY, KIND_KEY = "dtxr_format", "dtxr_kind"
+
+METADATA = "zarr.json"
+OWN_PREFIX = ".dtxr-"
+_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+
+
+@dataclass(frozen=True)
+class Node:
+    root: str  # a resolved local path, or a URL
+    group: tuple[str, ...] = ()
+    options: Mapping[str, Any] | None = None  # for fsspec
+
+    @classmethod
+    def at(cls, store: PathLike, group: str | None = None, options: Mapping[str, Any] | None = None) -> Self:
+        if not isinstance(store, str | os.PathLike) or not os.fspath(store):
+            raise ParameterError(f"store must be a path or a URL, not {store!r}.")
+        root = os.fspath(store).removeprefix("file://")
+        if root.startswith("s3://"):
+            checks.extra("s3fs", "s3", "A store on S3")
+        node = cls(root.rstrip("/") if "://" in root else str(Path(root).expanduser().resolve()), (), options)
+        return node.child(group) if group not in (None, "", "/") else node
+
+    def child(self, group: Any) -> Self:
+        names = str(group).strip("/").split("/")
+        for name in names:
+            if not name or name.startswith((".", "__")) or name == METADATA or "\\" in name or not name.isprintable():
+                raise ParameterError(f"{group!r} cannot name a group: no part may be empty, start with '.' or '__', or hold '\\'.")
+        return replace(self, group=(*self.group, *names))
+
+    @property
+    def ancestors(self) -> list[Self]:
+        """From the root down to the parent."""
+        return [replace(self, group=self.group[:depth]) for depth in range(len(self.group))]
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.root
+
+    def __str__(self) -> str:
+        return "/".join((self.root, *self.group))
+
+    @property
+    def fs(self) -> Any:
+        if self.is_local:
+            return fsspec.filesystem("file", auto_mkdir=True)
+        try:
+            return fsspec.core.url_to_fs(self.root, **{**(self.options or {}), "use_listings_cache": False})[0]
+        except (ValueError, ImportError) as error:
+            raise StoreError(f"{self.root} cannot be reached: {error}") from error
+
+    @property
+    def path(self) -> str:
+        return str(self) if self.is_local else str(self.fs._strip_protocol(str(self)))
+
+    def zarr_store(self, read_only: bool = False) -> Any:
+        if self.is_local:
+            return zarr.storage.LocalStore(self.path, read_only=read_only)
+        return zarr.storage.FsspecStore.from_url(str(self), dict(self.options or {}), read_only=read_only)
+
+    def entries(self) -> list[str]:
+        """The names in the folder, less what file managers and dtxr's own unfinished writes leave."""
+        try:
+            found = os.listdir(self.path) if self.is_local else self.fs.ls(self.path, detail=False)  # noqa: PTH208
+        except FileNotFoundError:
+            return []
+        except OSError as error:
+            raise StoreError(f"{self} is not a folder that can be read: {error.strerror or error}.") from error
+        names = {name.rstrip("/").rpartition("/")[2] for name in found if name.rstrip("/") != self.path}
+        return sorted(name for name in names - _LITTER if not name.startswith(OWN_PREFIX))
+
+    def metadata(self, member: str = "") -> dict[str, Any] | None:
+        """The parsed zarr.json of this node or of a member, or None if there is none."""
+        file = "/".join(filter(None, (self.path, member, METADATA)))
+        try:
+            document = json.loads(Path(file).read_bytes() if self.is_local else self.fs.cat_file(file))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except (OSError, ValueError) as error:
+            raise StoreError(f"{file} cannot be read: {error}") from error
+        if not isinstance(document, dict):
+            raise StoreError(f"{file} is not Zarr metadata.")
+        return document
+
+    def attrs(self) -> dict[str, Any]:
+        return dict((self.metadata() or {}).get("attributes", {}))
+
+    def put_metadata(self, document: Mapping[str, Any]) -> None:
+        """Replace zarr.json in one step."""
+        text = json.dumps(document).encode()
+        if not self.is_local:
+            self.fs.pipe_file(f"{self.path}/{METADATA}", text)
+            return
+        partial = Path(self.path, f"{OWN_PREFIX}{uuid.uuid4().hex}")
+        partial.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            partial.write_bytes(text)
+            partial.replace(partial.with_name(METADATA))
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def put_group(self, attrs: Mapping[str, Any], *, consolidated: bool = True) -> None:
+        """Write the group's zarr.json. It lists all that lies below, as xarray wants, if *consolidated*."""
+        document: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": dict(attrs)}
+        if consolidated:
+            document["consolidated_metadata"] = _inline(self._members())
+        self.put_metadata(document)
+
+    def _members(self) -> dict[str, Any]:
+        members = {}
+        for name in self.entries():
+            document = None if name == METADATA else self.metadata(name)
+            if document is not None and document.get("node_type") == "group":
+                listed = document.get("consolidated_metadata")
+                below = listed["metadata"] if listed else replace(self, group=(*self.group, name))._members()
+                members[name] = {**document, "consolidated_metadata": _inline({})}
+                members |= {f"{name}/{path}": member for path, member in below.items()}
+            elif document is not None:
+                members[name] = document
+        return members
+
+    def finished_kind(self) -> str:
+        """What this group holds, provided that dtxr finished writing it and can read it."""
+        if not self.entries():
+            raise StoreError(f"There is no store at {self}.")
+        attrs = self.attrs()
+        version = attrs.get(FORMAT_KEY)
+        if version is None:
+            inside = [name for name in self.entries() if FORMAT_KEY in (self.metadata(name) or {}).get("attributes", {})]
+            advice = f"Pass group=, one of {inside[:10]}." if inside else "If another program wrote it, use xarray.open_zarr()."
+            raise StoreError(f"{self} is not a finished dtxr store: the mark that is written last is missing. {advice}")
+        if not isinstance(version, int) or version > FORMAT:
+            raise StoreError(f"{self} has store format {version}, and this dtxr reads up to {FORMAT}. Upgrade dtxr.")
+        return str(attrs.get(KIND_KEY))
+
+
+def _inline(members: Mapping[str, Any]) -> dict[str, Any]:
+    return {"kind": "inline", "must_understand": False, "metadata": members}
+
+
+def mark(kind: str) -> dict[str, Any]:
+    return {FORMAT_KEY: FORMAT, KIND_KEY: kind}
+
+
+def unmarked(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """*attrs* without those that describe a store rather than its data."""
+    return {key: value for key, value in attrs.items() if not str(key).startswith("dtxr_")}

@@ -1,0 +1,86 @@
+"""Streamlines in Zarr, as a CF contiguous ragged array."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from dtxr.io.store.maps import compressor, write_dataset
+from dtxr.io.store.node import Node, mark, unmarked
+from dtxr.model.errors import StoreError
+from dtxr.model.grid import Grid
+from dtxr.model.streamlines import Streamlines
+from dtxr.model.variables import labels_of
+from dtxr.ops.tracts.lazy import LINES_PER_PARTITION, LazyStreamlines
+
+_CHUNK = 2**18
+
+
+def dataset_attrs(lines: LazyStreamlines) -> dict[str, Any]:
+    """The streamlines' attributes, and the grid that they were traced on."""
+    grid = lines.grid
+    if grid is None:
+        return dict(lines.attrs)
+    reference = {"shape": list(grid.shape), "affine": grid.affine.ravel().tolist(), "source_axes": grid.source_axes}
+    return {**lines.attrs, **{f"grid_{key}": value for key, value in reference.items()}}
+
+
+def write_streamlines(lines: LazyStreamlines, node: Node) -> dict[str, Any]:
+    """Fill and mark an empty node, a few partitions at a time. Returns their number and total points."""
+    write_dataset(xr.Dataset(coords=labels_of("axis")), node)
+    group = zarr.open_group(node.zarr_store(), mode="r+", use_consolidated=False)
+    arrays: dict[str, Any] = {}
+    pending: dict[str, list[Any]] = {}
+    for part in lines.stream():
+        for key, variable in part.to_dataset().data_vars.items():
+            name = str(key)
+            if name not in arrays:
+                arrays[name] = group.create_array(
+                    name,
+                    shape=(0, *variable.shape[1:]),
+                    dtype=variable.dtype,
+                    chunks=(_CHUNK, *variable.shape[1:]),
+                    compressors=compressor(variable.dtype.itemsize),
+                    dimension_names=[str(dim) for dim in variable.dims],
+                    attributes=variable.attrs,
+                    config={"write_empty_chunks": True},
+                )
+            held = pending.setdefault(name, [])
+            held.append(variable.values)
+            if sum(map(len, held)) >= _CHUNK:  # append whole chunks, so that none is written twice
+                values = np.concatenate(held)
+                whole = len(values) // _CHUNK * _CHUNK
+                arrays[name].append(values[:whole])
+                held[:] = [values[whole:].copy()]
+    for name, held in pending.items():
+        if sum(map(len, held)):
+            arrays[name].append(np.concatenate(held))
+    node.put_group(unmarked(dataset_attrs(lines)) | mark("tractogram"))
+    return {"streamlines": arrays["n_points"].shape[0], "points": arrays["points"].shape[0]}
+
+
+def read_streamlines(node: Node) -> LazyStreamlines:
+    """Reads the number of points of each line now, and the points when they are needed."""
+    if node.finished_kind() != "tractogram":
+        inside = [name for name in node.entries() if (node.metadata(name) or {}).get("node_type") == "group"]
+        raise StoreError(f"{node} holds no streamlines. " + (f"Pass group=, one of {inside[:10]}." if inside else "Open it with dtxr.open_zarr()."))
+    attrs, grid = unmarked(node.attrs()), None
+    if "grid_affine" in attrs:
+        nz, ny, nx = attrs.pop("grid_shape")
+        grid = Grid((nz, ny, nx), np.reshape(attrs.pop("grid_affine"), (4, 4)), attrs.pop("grid_source_axes"))
+    ends = np.concatenate([[0], np.cumsum(_opened(node)["n_points"].values, dtype=np.int64)])
+    starts = range(0, max(len(ends) - 1, 1), LINES_PER_PARTITION)
+    spans = [(a, min(a + LINES_PER_PARTITION, len(ends) - 1)) for a in starts]
+    items = [{"streamline": slice(a, b), "point": slice(int(ends[a]), int(ends[b]))} for a, b in spans]
+    return LazyStreamlines.of(items, grid, attrs).then(partial(_read_span, node=node))
+
+
+def _opened(node: Node) -> xr.Dataset:
+    ds: xr.Dataset = xr.open_zarr(node.zarr_store(read_only=True), consolidated=True, zarr_format=3, chunks=None)
+    return ds
+
+
+def _read_span(span: dict[str, slice], node: Node) -> Streamlines:
+    return Streamlines.from_dataset(_opened(node).isel(span))

@@ -1,0 +1,32 @@
+"""Streamline files. A format is a module with `write`, perhaps `read`, and a row in the tables here."""
+
+from dtxr.io.files import PathLike, as_path, ending_of, existing_file, reading, writing
+from dtxr.io.tracts import tck, trk, trx, vtk
+from dtxr.model.errors import FileError, GridError
+from dtxr.model.history import recorded
+from dtxr.ops.tracts.lazy import LINES_PER_PARTITION, LazyStreamlines
+
+READERS = {".trk": trk.read, ".tck": tck.read, ".trx": trx.read}
+WRITERS = {".trk": trk.write, ".tck": tck.write, ".trx": trx.write, ".vtk": vtk.write}
+_NEED_A_GRID = (".trk", ".trx")
+
+
+def save(lines: LazyStreamlines, path: PathLike) -> None:
+    file = as_path(path)
+    ending = ending_of(file, WRITERS)
+    if ending is None:
+        raise FileError(f"{file}: streamlines are saved as {', '.join(WRITERS)}. For Zarr, use .to_zarr().")
+    if lines.grid is None and ending in _NEED_A_GRID:
+        raise GridError(f"A {ending} file records a voxel grid, and these streamlines have none. Open them with like=.")
+    with writing(file) as partial:
+        WRITERS[ending](partial, lines.stream(), lines.grid)
+
+
+def load(path: PathLike) -> LazyStreamlines:
+    file = existing_file(path)
+    ending = ending_of(file, READERS)
+    if ending is None:
+        raise FileError(f"{file} is not a streamline file that dtxr reads: {', '.join(READERS)}, or a Zarr store.")
+    with reading(file, f"a {ending} file"):
+        lines, grid = READERS[ending](file)
+    return LazyStreamlines.of(lines.split(LINES_PER_PARTITION), grid, recorded({}, "open_tracts", path=path))

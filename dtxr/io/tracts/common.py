@@ -1,0 +1,66 @@
+"""What the streamline formats share."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from dtxr.kernels.jit import Array
+from dtxr.model.streamlines import Streamlines
+
+#: Types to restore after a format that keeps only floats.
+_TYPES = {"seed": np.int64, "label": np.int32, "stop_first": np.uint8, "stop_last": np.uint8}
+
+
+def from_sequences(lines: Any, per_point: Mapping[str, Any], per_line: Mapping[str, Any]) -> Streamlines:
+    """From nibabel's array sequences."""
+
+    def column(name: str, values: Array) -> Array:
+        values = np.array(values, _TYPES.get(name))
+        return values[:, 0] if values.shape[1:] == (1,) else values
+
+    if len(lines) == 0:
+        return Streamlines()
+    return Streamlines(
+        np.array(lines.get_data(), np.float32),
+        np.array(lines._lengths, np.int32),
+        {name: column(name, values.get_data()) for name, values in per_point.items()},
+        {name: column(name, values) for name, values in per_line.items()},
+    )
+
+
+def width(values: Array) -> int:
+    return int(np.prod(values.shape[1:]))
+
+
+@dataclass
+class Spool:
+    """All partitions, gathered on disk for a format that stores one array after another."""
+
+    files: dict[str, IO[bytes]]
+    sample: Streamlines
+    n_points: Array
+
+    def pieces(self, name: str) -> Iterator[Array]:
+        file, dtype = self.files[name], self.sample.arrays()[name].dtype
+        file.seek(0)
+        while data := file.read(2**24):
+            yield np.frombuffer(data, dtype)
+
+
+@contextlib.contextmanager
+def spooled(parts: Iterable[Streamlines], folder: Path) -> Iterator[Spool]:
+    with contextlib.ExitStack() as stack:
+        files: dict[str, IO[bytes]] = {}
+        counts, part = [], Streamlines()
+        for part in parts:
+            counts.append(part.n_points)
+            for name, values in part.arrays().items():
+                if name not in files:
+                    files[name] = stack.enter_context(tempfile.TemporaryFile(dir=folder))
+                files[name].write(values.tobytes())
+        yield Spool(files, part, np.concatenate(counts))

@@ -1,0 +1,41 @@
+"""Legacy VTK polydata, which 3D Slicer loads as a fibre bundle."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from urllib.parse import quote
+
+import numpy as np
+
+from dtxr.io.tracts.common import spooled, width
+from dtxr.model.errors import FileError
+from dtxr.model.grid import Grid
+from dtxr.model.streamlines import Streamlines
+
+
+def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
+    with spooled(parts, path.parent) as spool, path.open("wb") as file:
+        counts = spool.n_points
+        total = int(counts.sum(dtype=np.int64))
+        if total + len(counts) >= 2**31:
+            raise FileError(f"A VTK file cannot index {total:,} points. Select fewer streamlines, or save as .trx.")
+
+        def put(title: str, name: str) -> None:
+            file.write(f"{title} float\n".encode())
+            file.writelines(piece.astype(">f4").tobytes() for piece in spool.pieces(name))
+            file.write(b"\n")
+
+        file.write(b"# vtk DataFile Version 4.2\ndtxr streamlines SPACE=RAS\nBINARY\nDATASET POLYDATA\n")
+        put(f"POINTS {total}", "points")
+        if not total:
+            return
+        file.write(f"LINES {len(counts)} {total + len(counts)}\n".encode())
+        first = 0
+        for batch in np.array_split(counts, 1 + len(counts) // 50_000):
+            indices = np.arange(first, first := first + int(batch.sum()))
+            file.write(np.insert(indices, np.cumsum(batch) - batch, batch).astype(">i4").tobytes())
+        file.write(b"\n")
+        for section, size, data in (("CELL", len(counts), spool.sample.line_data), ("POINT", total, spool.sample.point_data)):
+            if data:
+                file.write(f"{section}_DATA {size}\nFIELD FieldData {len(data)}\n".encode())
+            for name, values in data.items():
+                put(f"{quote(name)} {width(values)} {size}", name)

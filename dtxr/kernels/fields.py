@@ -1,0 +1,44 @@
+"""Whole-field helpers that need no compiled loop of their own, or only a trivial one."""
+
+import numpy as np
+
+from dtxr.kernels.algebra import as_tensor, is_finite, is_positive_definite
+from dtxr.kernels.jit import Array, kernel
+from dtxr.kernels.tiles import flat
+
+#: Which of the six components stands at each place of the 3×3 matrix.
+SQUARE = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+UPPER = np.triu_indices(3)
+
+
+def congruence(frame: Array) -> Array:
+    """The 6×6 matrix that takes the components of D to those of F·D·Fᵀ."""
+    basis = np.eye(6)[:, SQUARE]
+    return np.asarray((frame @ basis @ frame.T)[:, UPPER[0], UPPER[1]].T)
+
+
+def valid(tensor: Array) -> Array:
+    """Where all components are finite."""
+    return np.asarray(np.isfinite(tensor).all(axis=0))
+
+
+def bounding_box(inside: Array) -> tuple[slice, ...]:
+    """The smallest box around the true voxels; empty if there are none."""
+    axes = range(inside.ndim)
+    spans = [np.flatnonzero(inside.any(axis=tuple(a for a in axes if a != axis))) for axis in axes]
+    return tuple(slice(span[0], span[-1] + 1) if len(span) else slice(0, 0) for span in spans)
+
+
+@kernel
+def _indefinite(tensors: Array, out: Array) -> None:
+    for voxel in range(len(out)):
+        if tensors[0, voxel] == tensors[0, voxel]:
+            t = as_tensor(tensors[:, voxel])
+            out[voxel] = is_finite(t) and not is_positive_definite(t)
+
+
+def indefinite(tensor: Array) -> Array:
+    """Where there is a tensor and it is not positive definite."""
+    out = np.zeros(tensor.shape[1:], bool)
+    _indefinite(flat(tensor), out.reshape(-1))
+    return out

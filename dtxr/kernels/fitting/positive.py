@@ -1,0 +1,90 @@
+"""The nearest positive semi-definite solution, in the metric of the fit itself.
+
+Around its minimum x̂ a weighted least-squares cost is (x − x̂)ᵀA(x − x̂), with A the normal matrix.
+Minimising that over the cone of positive tensors is a convex problem. It is solved by following the
+path of the barrier −μ·ln det D towards μ = 0 with damped Newton steps, which never leave the cone.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dtxr.kernels.algebra import Tensor, as_tensor, inverse, minus_identity
+from dtxr.kernels.dense import copy, factorise, substitute
+from dtxr.kernels.eigen import eigenvalues
+from dtxr.kernels.fields import SQUARE
+from dtxr.kernels.jit import Array, inline, inner
+
+_ROW, _COLUMN = (0, 0, 0, 1, 1, 2), (0, 1, 2, 1, 2, 2)
+_SQUARE = tuple(SQUARE.ravel().tolist())
+
+
+class Barrier(NamedTuple):
+    metric: Array  # A, lower triangle
+    hessian: Array
+    goal: Array
+    gradient: Array
+    step: Array
+
+
+def new_barrier() -> Barrier:
+    return Barrier(np.zeros((7, 7)), np.zeros((7, 7)), np.zeros(7), np.zeros(7), np.zeros(7))
+
+
+@inline
+def _at(t: Tensor, i: int, j: int) -> float:
+    return t[_SQUARE[3 * i + j]]  # type: ignore[no-any-return]
+
+
+@inner
+def _newton(x: Array, floor: float, mu: float, b: Barrier) -> float:
+    """Take one damped step. Returns the Newton decrement, which is small near the path."""
+    w = inverse(minus_identity(as_tensor(x), floor))
+    for i in range(7):
+        total = 0.0
+        for j in range(7):
+            total += b.metric[max(i, j), min(i, j)] * (x[j] - b.goal[j])
+            b.hessian[i, j] = b.metric[i, j] / mu
+        b.gradient[i] = total / mu
+    for i in range(6):
+        p, q = _ROW[i], _COLUMN[i]
+        twice = 1.0 if p == q else 2.0
+        b.gradient[i] -= twice * w[i]
+        for j in range(i + 1):
+            r, s = _ROW[j], _COLUMN[j]
+            share = 0.5 if r == s else 1.0
+            b.hessian[i, j] += twice * share * (_at(w, p, r) * _at(w, q, s) + _at(w, p, s) * _at(w, q, r))
+    if not factorise(b.hessian):
+        return math.nan
+    copy(b.gradient, b.step)
+    substitute(b.hessian, b.step)
+    squared = 0.0
+    for i in range(7):
+        squared += b.step[i] * b.gradient[i]
+    decrement = math.sqrt(max(squared, 0.0))
+    for i in range(7):
+        x[i] -= b.step[i] / (1.0 + decrement)
+    return decrement
+
+
+@inner
+def constrain(x: Array, b: Barrier) -> None:
+    """Move *x* to the nearest positive solution in the metric ``b.metric``."""
+    values = eigenvalues(as_tensor(x))
+    floor = 1e-6 * max(values[0], -values[2], 1e-3)  # keeps the result positive once rounded to float32
+    if values[2] > floor:
+        return
+    copy(x, b.goal)
+    lift = 2.0 * (floor - values[2]) + 1e3 * floor
+    for i in (0, 3, 5):
+        x[i] += lift
+    mu = lift * lift * (b.metric[0, 0] + b.metric[3, 3] + b.metric[5, 5])
+    for _ in range(9):
+        for _ in range(60):
+            decrement = _newton(x, floor, mu, b)
+            if math.isnan(decrement):
+                return
+            if decrement < 0.1:
+                break
+        mu *= 0.1

@@ -1,0 +1,128 @@
+"""How kernels are compiled and cached.
+
+Compiled code releases the GIL, starts no thread and allocates nothing: Dask owns the threads, and
+without allocation numba emits no reference counting, which keeps inner loops tight and compiles fast.
+"""
+
+import functools
+import hashlib
+import os
+import re
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding
+import numba
+from numba.extending import overload
+from numpy.typing import NDArray
+
+F = TypeVar("F", bound=Callable[..., Any])
+Array = NDArray[Any]
+
+#: Voxels that a vectorised kernel handles at once.
+LANES = 256
+
+# `fastmath=True` would delete NaN checks and make sums depend on chunking; fused multiply-add does neither.
+_OPTIONS = {"nogil": True, "fastmath": {"contract", "nsz"}, "error_model": "numpy", "_nrt": False}
+_ROOT = Path(__file__).parent
+_LOCK = threading.Lock()
+
+
+def kernel(func: F) -> F:
+    """Compile a function that Python calls, on first use, and keep the result on disk."""
+    compiled: dict[tuple[Any, ...], Any] = {}
+
+    @functools.wraps(func)
+    def call(*args: Any) -> Any:
+        signature = tuple(numba.typeof(arg) for arg in args)
+        with _LOCK:
+            if signature not in compiled:
+                compiled[signature] = _dispatcher(func, signature)
+        return compiled[signature](*args)
+
+    return cast(F, call)
+
+
+def inner(func: F) -> F:
+    """Compile a function that only kernels call."""
+    return cast(F, numba.njit(**_OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)(func))
+
+
+def inline(func: F) -> F:
+    """Like `inner`, for a function that must melt into its caller's loop."""
+    options = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return cast(F, numba.njit(**options)(func))
+
+
+def pluggable(stub: F) -> F:
+    """Declare a function whose body is chosen at compile time by the class of its first argument."""
+    bodies: dict[type, Callable[..., Any]] = {}
+
+    def choose(*args: Any) -> Callable[..., Any]:
+        return bodies[args[0].instance_class]
+
+    overload(stub, jit_options={**_OPTIONS, "forceinline": True}, strict=False)(choose)
+    stub.__dict__["bodies"] = bodies
+    return stub
+
+
+def plug(stub: Callable[..., Any], cls: type) -> Callable[[F], F]:
+    """Make the decorated function the body of the `pluggable` *stub* for the named tuple *cls*."""
+
+    def register(func: F) -> F:
+        stub.__dict__["bodies"][cls] = func
+        return func
+
+    return register
+
+
+def _dispatcher(func: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    """Give each source, signature and processor a cache folder of its own.
+
+    numba's own key misses edits to a callee in another file, and two processes that add different
+    signatures to one index at the same moment can be handed each other's machine code.
+    """
+    dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(func)
+    root = _cache_root()
+    if root is None:
+        return dispatcher
+    processor = llvmlite.binding.get_host_cpu_name()
+    sources = b"".join(path.read_bytes() for path in sorted(_sources(func.__module__)))
+    key = f"{func.__module__}.{func.__name__}{signature}{processor}{numba.__version__}".encode()
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(root / hashlib.sha256(key + sources).hexdigest()[:16])
+    try:
+        dispatcher.enable_caching()
+    except (RuntimeError, OSError):
+        pass  # nowhere to write after all: compile in every process
+    finally:
+        numba.config.CACHE_DIR = previous
+    return dispatcher
+
+
+def _sources(module: str) -> set[Path]:
+    """The file of a kernel module, and of every kernel module that it draws on."""
+    path = Path(sys.modules[module].__file__ or "")
+    imported = re.findall(r"^from (dtxr\.kernels\S*) import", path.read_text("utf-8"), re.MULTILINE)
+    return {path}.union(*map(_sources, imported))
+
+
+@functools.cache
+def _cache_root() -> Path | None:
+    """The first writable one of: $NUMBA_CACHE_DIR, the package's __pycache__, the user's cache folder."""
+    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
+    for folder in (numba.config.CACHE_DIR, _ROOT / "__pycache__", user):
+        if not folder:
+            continue
+        root = Path(folder, "dtxr")
+        try:
+            root.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=root).close()
+        except OSError:
+            continue
+        return root
+    return None

@@ -1,0 +1,101 @@
+"""The tensor between voxel centres."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from dtxr.kernels.algebra import NULL, Tensor, Vector, blend
+from dtxr.kernels.jit import Array, inline, plug, pluggable
+from dtxr.kernels.tracking.field import RECORD, Field, as_volume, clamped, nearest_voxel
+
+
+@pluggable
+def sample(sampler: Any, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
+    """The tensor at *p* for streamline number *line*, whose last point had the tensor *previous*."""
+    raise NotImplementedError
+
+
+@inline
+def tensor_of(values: Array, voxel: int) -> Tensor:
+    at, u = np.uint64(voxel * RECORD), np.uint64
+    v = values
+    return v[at] + 0.0, v[at + u(1)] + 0.0, v[at + u(2)] + 0.0, v[at + u(3)] + 0.0, v[at + u(4)] + 0.0, v[at + u(5)] + 0.0
+
+
+class Nearest(NamedTuple):
+    unused: int = 0  # numba cannot type an empty named tuple
+
+
+@plug(sample, Nearest)
+def _nearest(sampler: Nearest, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
+    return tensor_of(field.values, nearest_voxel(field, p))
+
+
+class Trilinear(NamedTuple):
+    unused: int = 0
+
+
+@inline
+def cell(field: Field, p: Vector) -> tuple[int, Vector]:
+    """The voxel at the low corner of the cell around *p*, and how far into the cell *p* lies."""
+    x, y, z = clamped(field, p)
+    i, j, k = int(x), int(y), int(z)
+    return i + j * field.strides[1] + k * field.strides[2], (x - i, y - j, z - k)
+
+
+@inline
+def corner(field: Field, low: int, f: Vector, n: int) -> tuple[int, float]:
+    """Corner *n* of a cell, and its trilinear weight."""
+    voxel = low + (n & 1) + (n >> 1 & 1) * field.strides[1] + (n >> 2) * field.strides[2]
+    wx, wy, wz = f[0] if n & 1 else 1.0 - f[0], f[1] if n & 2 else 1.0 - f[1], f[2] if n & 4 else 1.0 - f[2]
+    return voxel, wx * wy * wz
+
+
+@plug(sample, Trilinear)
+def _trilinear(sampler: Trilinear, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
+    """Zhukov (7), over the corners that have a tensor."""
+    low, fraction = cell(field, p)
+    total, covered = NULL, 0.0
+    for n in range(8):
+        voxel, weight = corner(field, low, fraction, n)
+        total = blend(total, weight, tensor_of(field.values, voxel))
+        covered += weight * field.values[np.uint64(voxel * RECORD + 6)]
+    return blend(NULL, 1.0 / covered if covered > 0.0 else 0.0, total)
+
+
+class Cubic(NamedTuple):
+    coefficients: Array  # laid out like the field's values
+
+
+def cubic(field: Field) -> Cubic:
+    """The interpolating cubic B-spline of the field, continued past its edges by the nearest tensor."""
+    values = as_volume(field)
+    empty = values[..., 6] == 0
+    if not empty.all():
+        values = values[tuple(ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True))]
+    for axis in range(3):
+        values = ndimage.spline_filter1d(values, 3, axis, output=np.float32, mode="nearest")
+    return Cubic(values.ravel())
+
+
+@inline
+def _spline_weights(f: float) -> tuple[float, float, float, float]:
+    g = 1.0 - f
+    return g * g * g / 6.0, 2.0 / 3.0 - f * f * (1.0 - 0.5 * f), 2.0 / 3.0 - g * g * (1.0 - 0.5 * g), f * f * f / 6.0
+
+
+@plug(sample, Cubic)
+def _cubic(sampler: Cubic, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
+    low, f = cell(field, p)
+    wx, wy, wz = _spline_weights(f[0]), _spline_weights(f[1]), _spline_weights(f[2])
+    total = NULL
+    for k in range(4):
+        for j in range(4):
+            start = low - 1 + (j - 1) * field.strides[1] + (k - 1) * field.strides[2]
+            for i in range(4):
+                total = blend(total, wx[i] * wy[j] * wz[k], tensor_of(sampler.coefficients, start + i))
+    return total
+
+
+INTERPOLATORS = {"nearest": lambda field: Nearest(), "trilinear": lambda field: Trilinear(), "cubic": cubic}

@@ -1,0 +1,1 @@
+"""What a dtxr dataset is: its variables, grid, gradient table, streamlines, history and errors."""

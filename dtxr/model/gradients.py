@@ -1,0 +1,175 @@
+"""The gradient table: b-values in s/mm² and unit directions in world axes."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from dtxr.kernels.fitting.model import design_matrix
+from dtxr.kernels.jit import Array
+from dtxr.model import checks
+from dtxr.model.errors import GradientError, warn
+from dtxr.model.variables import labels_of
+
+B_SCALINGS = ("auto", "always", "never")
+
+
+@dataclass(frozen=True, eq=False)
+class GradientTable:
+    bvals: Array
+    bvecs: Array  # (volumes, 3); zero where there is no direction
+    b0_threshold: float
+
+    @classmethod
+    def of(cls, ds: xr.Dataset) -> Self:
+        """The table in a dataset's coordinates."""
+        if "bval" not in ds or "bvec" not in ds:
+            raise GradientError("The dataset has no bval and bvec. Open the scan with dtxr.open_dwi().")
+        if ds["bval"].dims != ("volume",) or set(ds["bvec"].dims) != {"volume", "axis"}:
+            raise GradientError(
+                f"bval and bvec must run along 'volume' alone, but have {ds['bval'].dims} and {ds['bvec'].dims}. "
+                "Fit scans with different tables one by one, and join the results."
+            )
+        bvec = ds["bvec"].sel(axis=["x", "y", "z"]) if "axis" in ds.coords else ds["bvec"]
+        bvals, bvecs = ds["bval"].values.astype(float), bvec.transpose("volume", "axis").values.astype(float)
+        if not (len(bvals) and np.isfinite(bvals).all() and np.isfinite(bvecs).all() and bvals.min() >= 0):
+            raise GradientError("bval and bvec must be finite and not empty, and no b-value may be negative.")
+        return cls(bvals, bvecs, float(ds["bval"].attrs.get("b0_threshold", _default_threshold(bvals))))
+
+    @classmethod
+    def joined(cls, tables: list[Self], b0_threshold: float | None) -> Self:
+        bvals = np.concatenate([table.bvals for table in tables])
+        threshold = _default_threshold(bvals) if b0_threshold is None else float(b0_threshold)
+        return cls(bvals, np.concatenate([table.bvecs for table in tables]), threshold)
+
+    def coords(self) -> dict[str, xr.Variable]:
+        attrs = {"long_name": "b-value", "units": "s/mm2", "b0_threshold": self.b0_threshold}
+        return {
+            "bval": xr.Variable("volume", self.bvals, attrs),
+            "bvec": xr.Variable(("volume", "axis"), self.bvecs, {"long_name": "gradient direction in world axes"}),
+            **labels_of("axis"),
+        }
+
+    @property
+    def baseline(self) -> Array:
+        """The volumes that count as b0; with none under the threshold, the lowest shell."""
+        low = self.bvals <= self.b0_threshold
+        return low if low.any() else np.asarray(self.shell_index == 0)
+
+    @property
+    def shell_index(self) -> Array:
+        """Each volume's shell, counted upwards. A gap of over 5% between b-values starts a new shell."""
+        b = np.where(self.bvals <= self.b0_threshold, 0, self.bvals)
+        ordered = np.unique(b)
+        starts = ordered[np.diff(ordered, prepend=-np.inf) > 0.05 * ordered]
+        return np.asarray(np.searchsorted(starts, b, side="right") - 1)
+
+    def shells(self) -> list[tuple[float, int]]:
+        """The mean b-value and the number of volumes of each shell."""
+        index = self.shell_index
+        return [(float(self.bvals[index == i].mean()), int((index == i).sum())) for i in range(index.max() + 1)]
+
+    def describe(self) -> str:
+        shells = self.shells()
+        if len(shells) > 8:
+            return f"{len(self.bvals)} volumes on {len(shells)} shells up to b={self.bvals.max():.4g}"
+        return ", ".join(f"{count} at b={round(b, 1 if self.bvals.max() > 50 else 4):g}" for b, count in shells)
+
+    @property
+    def directions(self) -> Array:
+        """The directions of the diffusion-weighted volumes."""
+        return np.asarray(self.bvecs[(self.bvals > self.b0_threshold) & self.bvecs.any(axis=1)])
+
+    def singular_values(self) -> Array:
+        """Of the directions' outer products, in a basis that makes them independent of rotation."""
+        rows = design_matrix(np.ones(len(self.directions)), self.directions)[:, :6] / np.sqrt([1, 2, 2, 1, 2, 1])
+        return np.asarray(np.linalg.svd(np.vstack([rows, np.zeros((6, 6))]), compute_uv=False))
+
+    def check_determines_tensor(self) -> None:
+        """Refuse a table from which no tensor can be fitted."""
+        values = self.singular_values()
+        rank = int((values > 2e-3 * values[0]).sum())
+        if rank < 6:
+            raise GradientError(
+                f"The gradient table cannot determine a tensor: its {len(self.directions)} diffusion-weighted "
+                f"volumes have rank {rank}, and 6 independent directions are needed. "
+                "Use .dti.adc() for such a scan."
+            )
+        design = design_matrix(self.bvals / self.bvals.max(), self.bvecs)
+        unexplained = design[:, 6] - design[:, :6] @ np.linalg.lstsq(design[:, :6], design[:, 6])[0]
+        if (unexplained**2).mean() <= 3e-4:
+            raise GradientError(
+                f"The gradient table cannot determine a tensor: with {self.describe()}, S0 and the diffusivity "
+                "cannot be told apart. Include a b0 volume or a second shell."
+            )
+
+
+def clean_table(
+    bvals: Array, bvecs: Array, frame: Array, *, name: str, b0_threshold: float | None, b_scaling: str
+) -> tuple[GradientTable, Array]:
+    """Turn a table as found into a sound one, saying what was assumed. Also returns the volumes to keep.
+
+    *frame* takes the vectors to world axes; *name* is where they came from.
+    """
+    checks.choice("b_scaling", b_scaling, B_SCALINGS)
+    if b0_threshold is not None:
+        checks.number("b0_threshold", b0_threshold)
+    bvals = np.where(np.isnan(bvals) & ~np.nan_to_num(bvecs).any(axis=1), 0, bvals)  # NaN for b0
+    if (bad := np.flatnonzero(~np.isfinite(bvals) | (bvals < 0))).size:
+        raise GradientError(f"{name}: volume {bad[0]} has the b-value {bvals[bad[0]]}; it must be 0 or more.")
+    bvecs = np.where(np.isnan(bvecs).all(axis=1, keepdims=True), 0, bvecs)
+    if (bad := np.flatnonzero(~np.isfinite(bvecs).all(axis=1))).size:
+        raise GradientError(f"{name}: volume {bad[0]} has the vector {bvecs[bad[0]].tolist()}, which is not finite.")
+
+    lengths = np.linalg.norm(bvecs, axis=1)
+    pointed = lengths > 1e-6
+    bvals = _scaled(bvals, lengths, pointed, name, b_scaling)
+    world = bvecs @ frame.T
+    world = np.where(pointed[:, None], world / np.maximum(np.linalg.norm(world, axis=1), 1e-30)[:, None], 0)
+
+    threshold = _default_threshold(bvals) if pointed.any() else 50.0  # a run may be all b0
+    threshold = threshold if b0_threshold is None else float(b0_threshold)
+    keep = pointed | (bvals <= threshold)
+    if not pointed.any() and not keep.all():
+        raise GradientError(f"{name}: every gradient vector is zero. Pass the scan's own table with bvec=.")
+    if not keep.all():
+        warn(
+            f"{name}: left out volume(s) {np.flatnonzero(~keep).tolist()}, with b up to {bvals[~keep].max():g} but "
+            "no direction, as the scanner's isotropic (trace) image has. If they are b0 volumes, raise b0_threshold=."
+        )
+    return GradientTable(bvals[keep], world[keep], threshold), np.flatnonzero(keep)
+
+
+def _default_threshold(bvals: Array) -> float:
+    """50 s/mm², unless the table plainly works on another scale."""
+    lowest, threshold = bvals.min(), min(50.0, 0.1 * bvals.max())
+    if threshold < lowest <= 0.3 * bvals.max():  # small-animal scanners label their b0 with 150 or so
+        return float(bvals[bvals <= 1.2 * lowest].max())
+    return float(threshold)
+
+
+def _scaled(bvals: Array, lengths: Array, pointed: Array, name: str, b_scaling: str) -> Array:
+    """MRtrix's rule: if any squared length is over 1% from one, b is scaled by the squared lengths."""
+    squares = np.where(pointed, lengths, 1) ** 2
+    weighted = pointed & (bvals > min(50.0, 0.1 * bvals.max()))
+    odd = bool((np.abs(np.log(squares[weighted])) > 0.01).any())
+    if b_scaling == "never" or (b_scaling == "auto" and not odd):
+        return bvals
+    if b_scaling == "auto":
+        warn(
+            f"{name}: the gradient vectors have lengths from {lengths[weighted].min():.4g} to "
+            f"{lengths[weighted].max():.4g}, so each b-value was scaled by its vector's squared length, as MRtrix3 "
+            "does. Pass b_scaling='never' to keep the b-values, or 'always' to agree."
+        )
+    return np.asarray(bvals * squares)
+
+
+def warn_if_odd_units(table: GradientTable, name: str) -> None:
+    top = table.bvals.max()
+    if 0 < top < 30 or top > 1e6:
+        unit, factor = ("ms/µm²", "multiply them by 1000") if top < 30 else ("s/m²", "divide them by 1e6")
+        warn(
+            f"{name}: the largest b-value is {top:g}, which looks like {unit}. dtxr takes b in s/mm², "
+            f"so diffusivities will be off unless you {factor}."
+        )

@@ -1,0 +1,86 @@
+"""Regions described by a few numbers, for seeding and selecting streamlines."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import xarray as xr
+
+from dtxr.kernels.jit import Array
+from dtxr.model import checks
+from dtxr.model.errors import ParameterError
+
+#: A map on a dataset's grid: a DataArray, a (z, y, x) array, the name of a variable, or an image file.
+MapLike: TypeAlias = xr.DataArray | Array | str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """A ball in world space.
+
+    Parameters
+    ----------
+    center
+        x, y, z in world millimetres.
+    radius
+        In millimetres.
+    """
+
+    center: Sequence[float]
+    radius: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "center", checks.point("center", self.center))
+        object.__setattr__(self, "radius", checks.positive("radius", self.radius))
+
+
+@dataclass(frozen=True)
+class Box:
+    """A box along the world axes.
+
+    Parameters
+    ----------
+    lower, upper
+        Opposite corners: x, y, z in world millimetres.
+    """
+
+    lower: Sequence[float]
+    upper: Sequence[float]
+
+    def __post_init__(self) -> None:
+        pairs = list(zip(checks.point("lower", self.lower), checks.point("upper", self.upper), strict=True))
+        object.__setattr__(self, "lower", tuple(map(min, pairs)))
+        object.__setattr__(self, "upper", tuple(map(max, pairs)))
+
+
+@dataclass(frozen=True)
+class Components:
+    """Seeds in the largest connected patches of high cl in one slice, as in Westin's Fig. 13.
+
+    The streamlines are labelled 1 for the largest patch, 2 for the next, and so on.
+
+    Parameters
+    ----------
+    n
+        How many patches.
+    threshold
+        The cl (normalised by λ1) that their voxels exceed.
+    x, y, z
+        The slice, as a coordinate in millimetres. Give exactly one.
+    """
+
+    n: int = 4
+    threshold: float = 0.5
+    x: float | None = None
+    y: float | None = None
+    z: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n", checks.integer("n", self.n, 1))
+        object.__setattr__(self, "threshold", checks.number("threshold", self.threshold, 0, 1))
+        given = [dim for dim in "xyz" if getattr(self, dim) is not None]
+        if len(given) != 1:
+            raise ParameterError("Components needs one slice: pass exactly one of x=, y= and z=, in mm.")
+        object.__setattr__(self, given[0], checks.number(given[0], getattr(self, given[0]), -math.inf))

@@ -1,0 +1,94 @@
+"""Streamlines in memory: all points in one array, and how many belong to each line."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from dtxr.kernels.jit import Array
+from dtxr.kernels.tracking.driver import REASONS
+from dtxr.model.variables import VARIABLES, attrs_of, labels_of
+
+_REASON = {"flag_values": list(range(len(REASONS))), "flag_meanings": " ".join(REASONS)}
+_ATTRS: dict[str, dict[str, Any]] = {
+    "points": {"long_name": "position in world RAS+", "units": "mm"},
+    "n_points": {"long_name": "number of points", "sample_dimension": "point"},
+    "seed": {"long_name": "number of the seed"},
+    "label": {"long_name": "label of the seed"},
+    "stop_first": {"long_name": "why the line ends at its first point", **_REASON},
+    "stop_last": {"long_name": "why the line ends at its last point", **_REASON},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Streamlines:
+    points: Array = field(default_factory=lambda: np.empty((0, 3), np.float32))  # world mm
+    n_points: Array = field(default_factory=lambda: np.empty(0, np.int32))
+    point_data: Mapping[str, Array] = field(default_factory=dict)
+    line_data: Mapping[str, Array] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.n_points)
+
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for array in self.arrays().values())
+
+    @property
+    def offsets(self) -> Array:
+        """Where each line starts in `points`, and last where they all end."""
+        return np.concatenate([[0], np.cumsum(self.n_points, dtype=np.int64)])
+
+    def take(self, keep: Array) -> Self:
+        """The lines where the boolean *keep* is true."""
+        return self._subset(keep, np.repeat(keep, self.n_points))
+
+    def split(self, size: int) -> list[Self]:
+        """Views of at most *size* lines each; at least one."""
+        offsets, parts = self.offsets, []
+        for start in range(0, max(len(self), 1), size):
+            lines = slice(start, min(start + size, len(self)))
+            parts.append(self._subset(lines, slice(offsets[lines.start], offsets[lines.stop])))
+        return parts
+
+    def _subset(self, lines: Any, points: Any) -> Self:
+        return replace(
+            self,
+            points=self.points[points],
+            n_points=self.n_points[lines],
+            point_data={name: values[points] for name, values in self.point_data.items()},
+            line_data={name: values[lines] for name, values in self.line_data.items()},
+        )
+
+    def arrays(self) -> dict[str, Array]:
+        return {"points": self.points, "n_points": self.n_points, **self.point_data, **self.line_data}
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) <= 1:
+            return parts[0] if parts else cls()
+        return cls(
+            np.concatenate([part.points for part in parts]),
+            np.concatenate([part.n_points for part in parts]),
+            {name: np.concatenate([part.point_data[name] for part in parts]) for name in parts[0].point_data},
+            {name: np.concatenate([part.line_data[name] for part in parts]) for name in parts[0].line_data},
+        )
+
+    def to_dataset(self) -> xr.Dataset:
+        """As a CF contiguous ragged array."""
+        variables = {}
+        for name, values in self.arrays().items():
+            along = "point" if name == "points" or name in self.point_data else "streamline"
+            dims = (along, "axis" if name == "points" else f"{name}_column")[: values.ndim]
+            attrs = _ATTRS.get(name) or (attrs_of(name) if name in VARIABLES else {})
+            variables[name] = xr.Variable(dims, values, attrs)
+        return xr.Dataset(variables, labels_of("axis"))
+
+    @classmethod
+    def from_dataset(cls, ds: xr.Dataset) -> Self:
+        def along(dim: str) -> dict[str, Array]:
+            return {str(name): array.values for name, array in ds.data_vars.items() if array.dims[:1] == (dim,)}
+
+        point_data, line_data = along("point"), along("streamline")
+        return cls(point_data.pop("points"), line_data.pop("n_points"), point_data, line_data)

@@ -1,0 +1,1 @@
+"""Operations on datasets. Each one checks, resolves its parameters, applies a kernel and labels the result."""

@@ -1,0 +1,142 @@
+"""From the signal to tensors."""
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from dtxr.kernels.fitting import driver
+from dtxr.kernels.fitting.model import ESTIMATORS, design_matrix, prepare
+from dtxr.kernels.jit import Array
+from dtxr.model import checks
+from dtxr.model.errors import GradientError, ParameterError
+from dtxr.model.gradients import GradientTable
+from dtxr.model.grid import Grid
+from dtxr.model.regions import MapLike
+from dtxr.model.variables import VARIABLES, Spec, attrs_of, derived_from_tensor, require, without
+from dtxr.ops.blocks import apply
+from dtxr.ops.inputs import mask_of, variable_on, with_results
+
+FitMethod = Literal["dual", "ols", "wls", "iwls", "nlls", "restore"]
+
+
+def fit(
+    ds: xr.Dataset,
+    method: FitMethod = "wls",
+    *,
+    positive: bool = False,
+    noise: float | None = None,
+    grad_dev: MapLike | None = None,
+    residuals: bool = False,
+) -> xr.Dataset:
+    """Fit a diffusion tensor in every voxel of the mask.
+
+    Samples that are zero, negative or not finite are left out voxel by voxel, and flagged. Where too few
+    remain, and outside the mask, the result is NaN.
+
+    Parameters
+    ----------
+    method
+        ``"dual"``: Westin's dual tensor basis, with S0 taken from the b0 volumes.
+        ``"ols"``: least squares on the log signal, S0 included.
+        ``"wls"``: then one pass weighted by the predicted signal², as in DIPY.
+        ``"iwls"``: weighted by the measured signal², then reweighted twice, as in MRtrix3.
+        ``"nlls"``: least squares on the signal itself.
+        ``"restore"``: ``"nlls"`` with outliers rejected (Chang et al. 2005).
+    positive
+        Minimise the method's own cost over tensors without negative eigenvalues. Voxels that were
+        valid already are unchanged.
+    noise
+        For ``"restore"``: the noise's standard deviation, in signal units. By default it is estimated
+        in each voxel from the residuals.
+    grad_dev
+        Gradient nonlinearity as the Human Connectome Project gives it: nine volumes holding the matrix
+        L column by column, in the frame of the FSL bvecs, so that the true gradient is (I + L)·g.
+    residuals
+        Also return ``residual`` by voxel and ``slice_residual`` by volume and acquired slice.
+
+    Returns
+    -------
+    xarray.Dataset
+        With ``tensor`` (mm²/s, world axes), ``s0``, ``flags``, and for ``"restore"`` ``outliers``;
+        without ``dwi``.
+    """
+    dwi = require(ds, "dwi", "fit")
+    estimator = ESTIMATORS[checks.choice("method", method, ESTIMATORS)]
+    own = checks.options_of(method, {"noise": None} if estimator.robust else {}, {"noise": noise})
+    table = GradientTable.of(ds)
+    table.check_determines_tensor()
+    if estimator.dual:
+        _check_dual(table)
+    kernel = partial(
+        driver.fit,
+        model=prepare(table.bvals, table.bvecs, table.baseline, estimator),
+        estimator=estimator,
+        sigma=0.0 if noise is None else checks.positive("noise", noise),
+        positive=checks.flag("positive", positive),
+    )
+    deviation = None if grad_dev is None else _world_deviation(ds, grad_dev)
+
+    results = apply(kernel, [dwi, mask_of(ds), deviation], driver.Fit._fields)
+    if not estimator.robust:
+        del results["outliers"]
+    stale = ["dwi", *derived_from_tensor(ds), *(n for n in ds.data_vars if n in VARIABLES and VARIABLES[str(n)].made_by == "fit")]
+    out = without(ds, stale)
+    if checks.flag("residuals", residuals):
+        results |= _residuals(ds, dwi, results, deviation, table)
+        out = out.assign_coords(bval=ds["bval"].variable)
+    return with_results(out, results, "fit", method=method, positive=positive, **own, grad_dev=grad_dev, residuals=residuals)
+
+
+def _check_dual(table: GradientTable) -> None:
+    """The dual basis spends the baseline on S0 alone, so the other volumes must span the tensor."""
+    values = GradientTable(table.bvals[~table.baseline], table.bvecs[~table.baseline], -1).singular_values()
+    if not values[5] > 2e-3 * values[0]:
+        raise GradientError(f"method='dual' needs 6 directions besides the b0 volumes, but has {table.describe()}.")
+
+
+def _world_deviation(ds: xr.Dataset, grad_dev: MapLike) -> xr.Variable:
+    nine = variable_on(ds, grad_dev, "grad_dev")
+    if nine.sizes.get("volume") != 9:
+        raise ParameterError(f"grad_dev must have nine volumes, but its sizes are {dict(nine.sizes)}.")
+    kernel = partial(_to_world, frame=Grid.of(ds).frame("fsl"))
+    return apply(kernel, [nine], {"deviation": Spec("", dims=("eigen", "axis"))})["deviation"]  # any two of length 3
+
+
+def _to_world(nine: Array, frame: Array) -> Array:
+    columns = nine.reshape(3, 3, *nine.shape[1:])
+    return np.asarray(np.einsum("ir,cr...,cj->ij...", frame, columns, np.linalg.inv(frame)))
+
+
+def _residuals(
+    ds: xr.Dataset, dwi: xr.DataArray, fitted: dict[str, xr.Variable], deviation: xr.Variable | None, table: GradientTable
+) -> dict[str, xr.Variable]:
+    kernel = partial(driver.squared_residuals, design=design_matrix(table.bvals, table.bvecs))
+    squares = apply(kernel, [dwi, fitted["tensor"], fitted["s0"], deviation], ["dwi"])["dwi"]
+    in_plane = [dim for dim in Grid.of(ds).source_dims[:2] if dim in squares.dims]
+
+    def rms(name: str, dims: list[Any]) -> xr.Variable:
+        count = squares.count(dims)
+        mean = squares.sum(dims, dtype=float) / count.where(count > 0)
+        return xr.Variable(mean.dims, (mean**0.5).astype(np.float32).data, attrs_of(name))
+
+    return {"residual": rms("residual", ["volume"]), "slice_residual": rms("slice_residual", in_plane)}
+
+
+def adc(ds: xr.Dataset) -> xr.Dataset:
+    """Add the apparent diffusion coefficient, for any table with two b-values: Park (6).
+
+    It is minus the least-squares slope of the log signal over b. With three orthogonal or many evenly
+    spread directions it equals the mean diffusivity. Unusable samples are left out voxel by voxel.
+
+    Returns
+    -------
+    xarray.Dataset
+        With ``adc`` in mm²/s.
+    """
+    dwi, table = require(ds, "dwi", "adc"), GradientTable.of(ds)
+    if len(table.shells()) < 2:
+        raise GradientError(f"adc() needs two different b-values, but the table has {table.describe()}.")
+    bvals = np.where(table.baseline & ~table.bvecs.any(axis=1), 0, table.bvals)  # as the fit takes them
+    return with_results(ds, apply(partial(driver.slope, bvals=bvals), [dwi, mask_of(ds)], ["adc"]), "adc")

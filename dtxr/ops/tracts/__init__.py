@@ -1,0 +1,1 @@
+"""Streamlines: tracing them lazily, and turning them into numbers."""

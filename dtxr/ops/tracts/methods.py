@@ -1,0 +1,46 @@
+"""The tracking methods: each is a sampler and a direction rule for the one driver."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from dtxr.kernels.eigenmaps import MAPS
+from dtxr.kernels.tracking import rules
+from dtxr.kernels.tracking.mls import moving_least_squares
+from dtxr.model import checks
+from dtxr.model.grid import Grid
+
+
+class Tracker(NamedTuple):
+    rule: Any = rules.Principal()
+    wrap: Callable[[Any], Any] | None = None  # makes a batch's own sampler around the interpolator
+    to_face: bool = False
+
+
+class Method(NamedTuple):
+    make: Callable[..., Tracker]  # from the method's own options
+    defaults: Callable[[Grid], dict[str, Any]] = lambda grid: {}
+
+
+def _projection(eigenvalue_map: str, threshold: float) -> Tracker:
+    kind = MAPS.index(checks.choice("eigenvalue_map", eigenvalue_map, MAPS[:4]))
+    return Tracker(rules.Projection(kind, checks.number("threshold", threshold, 0, 1)))
+
+
+def _tensorline(f: float | str, g: float) -> Tracker:
+    return Tracker(rules.Tensorline(-1.0 if f == "cl" else checks.number("f", f, 0, 1), checks.number("g", g, 0, 1)))
+
+
+def _mls(order: int, radius: float, weight_by_cl: bool) -> Tracker:
+    order, radius = checks.integer("order", order, 0, 3), checks.positive("radius", radius)
+    weight_by_cl = checks.flag("weight_by_cl", weight_by_cl)
+    return Tracker(wrap=partial(moving_least_squares, order=order, radius=radius, weight_by_cl=weight_by_cl))
+
+
+METHODS = {
+    "principal": Method(Tracker),
+    "fact": Method(partial(Tracker, to_face=True)),
+    "projection": Method(_projection, lambda grid: {"eigenvalue_map": "max_shape", "threshold": 0.5}),
+    "tensorline": Method(_tensorline, lambda grid: {"f": "cl", "g": 0.5}),
+    "mls": Method(_mls, lambda grid: {"order": 1, "radius": 1.5 * float(grid.spacing.min()), "weight_by_cl": False}),
+}

@@ -1,0 +1,5 @@
+"""Synthetic scans with known truth."""
+
+from dtxr.phantoms.scan import phantom
+
+__all__ = ["phantom"]

@@ -1,0 +1,63 @@
+"""What a phantom is made of, and how it is painted."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from dtxr.kernels.fields import UPPER
+from dtxr.kernels.jit import Array
+
+IDENTITY = np.eye(3)[UPPER]
+
+#: Diffusivities in mm²/s, along and across a fibre.
+WHITE = (1.7e-3, 0.3e-3)
+GREY, FLUID = 0.8e-3, 3.0e-3
+
+
+def fibre(direction: Array, along: float = WHITE[0], across: float = WHITE[1]) -> Array:
+    """Cylindrical tensors (n, 6) about directions (n, 3) of any length."""
+    unit = direction / np.linalg.norm(direction, axis=-1, keepdims=True).clip(1e-12)
+    return np.asarray(across * IDENTITY + (along - across) * unit[..., UPPER[0]] * unit[..., UPPER[1]])
+
+
+def edge(depth: Array, softness: float) -> Array:
+    """The share of a voxel inside a surface that its centre lies *depth* within."""
+    return np.asarray(np.clip(0.5 + depth / softness, 0, 1))
+
+
+@dataclass
+class Tissue:
+    """The truth at a list of points."""
+
+    tensor: Array  # (n, 6)
+    s0: Array
+    labels: Array
+    names: dict[int, str] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)  # sizes in mm, for measuring against
+
+    @classmethod
+    def uniform(cls, n: int, s0: float = 1000, diffusivity: float = GREY) -> Self:
+        return cls(np.tile(diffusivity * IDENTITY, (n, 1)), np.full(n, float(s0)), np.zeros(n, np.uint8))
+
+    def paint(self, name: str, share: Array, tensor: Array, s0: float = 1000) -> None:
+        """Mix in a tissue. It gets the next label, wherever it fills over half of a voxel."""
+        self.tensor += share[:, None] * (tensor - self.tensor)
+        self.s0 += share * (s0 - self.s0)
+        self.label(name, share > 0.5)
+
+    def label(self, name: str, where: Array) -> None:
+        self.names[len(self.names) + 1] = name
+        self.labels[where] = len(self.names)
+
+    def paint_bundles(self, bundles: dict[str, tuple[Array, Array]], s0: float = 1000) -> None:
+        """Mix in fibre bundles, each a share and directions. Where they meet, their tensors are averaged."""
+        total = sum(share for share, _ in bundles.values())
+        mean = sum(share[:, None] * fibre(direction) for share, direction in bundles.values()) / np.maximum(total, 1e-9)[:, None]
+        filled = np.minimum(total, 1)
+        self.tensor += filled[:, None] * (mean - self.tensor)
+        self.s0 += filled * (s0 - self.s0)
+        for name, (share, _) in bundles.items():
+            self.label(name, share > 0.5)
+        if len(bundles) > 1:
+            self.label("crossing", sum(share > 0.5 for share, _ in bundles.values()) > 1)
