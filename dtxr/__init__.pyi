@@ -29,5 +29,13 @@ from .ops.measures import eigen as eigen
 from .ops.measures import shape_measures as shape_measures
 from .phantoms import phantom as phantom
 from .tractogram import Tractogram as Tractogram
+from .functions import region_stats as region_stats
+from .io.export import export as export
+from .io.tensors import open_tensor as open_tensor
+from .ops.eigenvalues import map_eigenvalues as map_eigenvalues
+from .ops.gradients import GradientCheck as GradientCheck
+from .ops.gradients import check_gradients as check_gradients
+from .ops.gradients import select_shells as select_shells
+from .ops.macrostructure import macrostructure as macrostructure
 
 __version__: str

@@ -7,10 +7,11 @@ from typing import Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from dtxr import functions
+from dtxr.io import export
 from dtxr.io.store import maps
 from dtxr.kernels.jit import Array
 from dtxr.model.grid import Grid
-from dtxr.ops import fit, mask, measures
+from dtxr.ops import eigenvalues, fit, gradients, macrostructure, mask, measures
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -38,13 +39,19 @@ class DtiAccessor:
         return Grid.of(self._ds).affine
 
     auto_mask = _method(mask.auto_mask)
+    select_shells = _method(gradients.select_shells)
+    check_gradients = _method(gradients.check_gradients)
     adc = _method(fit.adc)
     fit = _method(functions.fit)
 
     eigen = _method(measures.eigen)
     shape_measures = _method(measures.shape_measures)
     smooth = _method(functions.smooth)
+    map_eigenvalues = _method(eigenvalues.map_eigenvalues)
+    macrostructure = _method(macrostructure.macrostructure)
+    region_stats = _method(functions.region_stats)
 
     track = _method(functions.track)
 
     to_zarr = _method(maps.to_zarr)
+    export = _method(export.export)

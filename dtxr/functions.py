@@ -4,42 +4,24 @@ import functools
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec
 
 import xarray as xr
 
 from dtxr.io import tracts as files
 from dtxr.io.files import PathLike, ending_of
-from dtxr.io.images import opened_if_path
+from dtxr.io.arguments import opening
 from dtxr.io.store.node import Node
 from dtxr.io.store.streamlines import read_streamlines
 from dtxr.model.grid import Grid
 from dtxr.ops import fit as _fit
+from dtxr.ops import regions as _regions
 from dtxr.ops import smooth as _smooth
 from dtxr.ops.tracts import track as _track
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.tractogram import Tractogram
 
 P = ParamSpec("P")
-R = TypeVar("R")
-
-
-def _opening(func: Callable[P, R], *names: str) -> Callable[P, R]:
-    """*func*, with files passed for the parameters *names* opened on the grid of its dataset."""
-    signature = inspect.signature(func)
-
-    @functools.wraps(func)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        try:
-            bound = signature.bind(*args, **kwargs)
-        except TypeError:
-            return func(*args, **kwargs)  # for Python's own message, which names the function
-        for name in set(names) & set(bound.arguments):
-            bound.arguments[name] = opened_if_path(bound.arguments[name], bound.arguments["ds"])
-        return func(*bound.args, **bound.kwargs)
-
-    call.__module__ = __name__
-    return call
 
 
 def _tracing(func: Callable[P, LazyStreamlines]) -> Callable[P, Tractogram]:
@@ -51,9 +33,12 @@ def _tracing(func: Callable[P, LazyStreamlines]) -> Callable[P, Tractogram]:
     return call
 
 
-fit = _opening(_fit.fit, "grad_dev")
-smooth = _opening(_smooth.smooth, "weights")
-track = _tracing(_opening(_track.track, "seeds"))
+fit = opening(_fit.fit, "grad_dev")
+smooth = opening(_smooth.smooth, "weights")
+region_stats = opening(_regions.region_stats, "labels")
+track = _tracing(opening(_track.track, "seeds"))
+for _function in (fit, smooth, region_stats, track):
+    _function.__module__ = __name__  # where pickle finds it
 
 
 def open_tracts(

@@ -1,9 +1,10 @@
 """The lazy collection of streamlines that `track` returns."""
 
-from collections.abc import Mapping
+import functools
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -12,12 +13,43 @@ from dask.base import DaskMethodsMixin
 from nibabel.streamlines import ArraySequence
 
 from dtxr.io import tracts as files
+from dtxr.io.arguments import opening
 from dtxr.io.files import PathLike
 from dtxr.io.store.node import Node
 from dtxr.io.store.staging import replacing
 from dtxr.io.store.streamlines import dataset_attrs, write_streamlines
 from dtxr.model.streamlines import Streamlines
+from dtxr.ops.tracts import edit, summarise
 from dtxr.ops.tracts.lazy import LINES_PER_PARTITION, LazyStreamlines
+
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _summarising(func: Callable[Concatenate[LazyStreamlines, P], R], *maps: str) -> Callable[Concatenate["Tractogram", P], R]:
+    """The operation as a method, which takes image files for the parameters *maps*."""
+    call = opening(func, *maps)
+
+    @functools.wraps(func)
+    def method(self: "Tractogram", /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return call(self._lines, *args, **kwargs)
+
+    return method
+
+
+def _editing(
+    func: Callable[Concatenate[LazyStreamlines, P], LazyStreamlines], *maps: str
+) -> Callable[Concatenate["Tractogram", P], "Tractogram"]:
+    """The same, for an operation that returns streamlines."""
+    call = _summarising(func, *maps)
+
+    @functools.wraps(func)
+    def method(self: "Tractogram", /, *args: P.args, **kwargs: P.kwargs) -> "Tractogram":
+        return Tractogram(call(self, *args, **kwargs))
+
+    method.__dict__["__signature__"] = inspect.signature(func).replace(return_annotation="Tractogram")
+    return method
 
 
 class Tractogram(DaskMethodsMixin):
@@ -63,6 +95,18 @@ class Tractogram(DaskMethodsMixin):
         """The streamlines as a CF contiguous ragged array: ``points``, ``n_points``, and any data on them."""
         return self._in_memory().to_dataset().assign_attrs(dataset_attrs(self._lines))
 
+    select = _editing(edit.select, "include", "exclude", "ends")
+    sample = _editing(edit.sample, "maps")
+    resample = _editing(edit.resample)
+    density = _summarising(summarise.density)
+    profile = _summarising(summarise.profile, "maps")
+    connectome = _summarising(summarise.connectome, "labels", "maps")
+
+    def lengths(self) -> Any:
+        """Each streamline's length in mm: a NumPy array once computed, and until then a Dask array."""
+        lengths = summarise.lengths(self._lines)
+        return lengths if self._held is None else lengths.compute(scheduler="threads")
+
     def save(self, path: PathLike) -> None:
         """Write a .trk, .tck, .trx or .vtk file, a few batches at a time.
 
@@ -98,7 +142,7 @@ class Tractogram(DaskMethodsMixin):
 
     # Dask's collection protocol, by way of the array of partitions.
 
-    @cached_property
+    @functools.cached_property
     def _partitions(self) -> da.Array:
         return self._lines.partitions()
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from dtxr.io.files import PathLike
 from dtxr.io.formats import read_header
 from dtxr.io.formats.header import ChunksLike, chunk_sizes
-from dtxr.io.images import open_mask
+from dtxr.io.images import with_mask
 from dtxr.io.sidecars import find_table
 from dtxr.io.tables import RawTable, TableLike, read_fsl
 from dtxr.model import checks
@@ -180,4 +180,4 @@ def from_arrays(
 
 def _dataset(signal: da.Array, grid: Grid, table: GradientTable, mask: Any, attrs: dict[str, Any]) -> xr.Dataset:
     ds = xr.Dataset({"dwi": (("volume", *SPACE), signal, attrs_of("dwi"))}, grid.coords() | table.coords(), attrs)
-    return ds if mask is None else ds.assign(mask=(SPACE, open_mask(mask, ds).rechunk(signal.chunks[1:]), attrs_of("mask")))
+    return with_mask(ds, mask, "dwi")

@@ -4,7 +4,6 @@ import os
 from functools import partial
 from typing import Any, Literal
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from scipy import ndimage
@@ -17,9 +16,9 @@ from dtxr.model import checks
 from dtxr.model.errors import DatasetError, GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.regions import MapLike
-from dtxr.model.variables import SPACE
+from dtxr.model.variables import SPACE, attrs_of
 from dtxr.ops.blocks import lazy
-from dtxr.ops.inputs import map_on, nonzero, single_volume
+from dtxr.ops.inputs import map_on, nonzero
 
 _ORDERS = {"nearest": 0, "linear": 1}
 
@@ -90,26 +89,19 @@ def _resample(block: Array, matrix: Array, shape: tuple[int, ...], order: int) -
     return np.asarray(np.where(covered, values, 0)[None], block.dtype)
 
 
-def opened_if_path(value: Any, like: xr.Dataset | None) -> Any:
-    """*value*, opened if it names an image file; a list, item by item."""
-    if isinstance(value, os.PathLike) or (isinstance(value, str) and is_image(value)):
-        return open_image(value, like=like)
-    if isinstance(value, list | tuple) and any(isinstance(item, str | os.PathLike) for item in value):
-        return [opened_if_path(item, like) for item in value]
-    return value
-
-
-def open_mask(mask: MapLike, ds: xr.Dataset) -> da.Array:
-    """A mask as one lazy boolean chunk, which refuses to be empty."""
+def with_mask(ds: xr.Dataset, mask: MapLike | None, main: str) -> xr.Dataset:
+    """*ds* with a mask, chunked like its variable *main*. A file is found to be empty only when it is read."""
+    if mask is None:
+        return ds
     name = os.fspath(mask) if isinstance(mask, str | os.PathLike) else "mask"
-    image = open_image(mask, like=ds) if isinstance(mask, str | os.PathLike) else mask
-    image = nonzero(map_on(Grid.of(ds), image, name))
+    image = nonzero(map_on(Grid.of(ds), open_image(mask, like=ds) if isinstance(mask, str | os.PathLike) else mask, name))
     if image.ndim != 3:
         raise DatasetError(f"{name} must be a 3-D image to be a mask, but its sizes are {dict(image.sizes)}.")
-    data = single_volume(image, "open_dwi")
-    if isinstance(data, np.ndarray):
-        return lazy(_not_empty(data, name))
-    return lazy(data).map_blocks(partial(_not_empty, name=name), meta=np.empty((0, 0, 0), bool))
+    if isinstance(image.data, np.ndarray):
+        data = lazy(_not_empty(image.data, name))
+    else:
+        data = lazy(image.data).map_blocks(partial(_not_empty, name=name), meta=np.empty((0, 0, 0), bool))
+    return ds.assign(mask=(SPACE, data.rechunk(ds[main].data.chunks[1:]), attrs_of("mask")))
 
 
 def _not_empty(mask: Array, name: str) -> Array:

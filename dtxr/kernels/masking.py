@@ -7,30 +7,43 @@ from dtxr.kernels.convolve import convolve
 from dtxr.kernels.fields import bounding_box
 from dtxr.kernels.jit import Array
 
+# The histogram is taken of this power of the signal. At 1, bright fluid and coil shading push the
+# threshold into the white matter; at 1/2 it falls into the scalp.
+_POWER = 0.75
+
 
 def brain_mask(b0: Array, spacing: Array) -> Array:
-    """Median filter, Otsu's threshold, the largest component, holes filled. *spacing* is along z, y, x.
+    """Median filter, Otsu's threshold, the largest solid part, holes filled. *spacing* is along z, y, x.
 
     Thresholding a median equals a majority vote on the thresholded image, and the vote is separable.
+    Widths are shares of the field of view, so a mouse's brain is treated like a human one.
     """
     present = np.isfinite(b0) & (b0 > 0)
-    image = np.sqrt(np.where(present, b0, 0), dtype=np.float32)  # or bright fluid would set the threshold
-    threshold = _otsu(image[:, ::2, ::2].ravel() if image.size > 50_000 else image.ravel())
+    sample = np.where(present, b0, 0)[:, ::2, ::2] if b0.size > 50_000 else np.where(present, b0, 0)
+    threshold = _otsu(sample.ravel() ** _POWER)
     if threshold is None:
         return np.asarray(present)
-    bright = image > threshold
-    size = np.array(b0.shape) * spacing
-    radii = np.minimum(np.round(size.max() / 45 / spacing), np.array(b0.shape) // 4).astype(int)  # 5 mm in a head
-    taps = [np.ones(2 * radius + 1) for radius in radii]
-    z, y, x = (np.convolve(np.ones(n), t, "same") for n, t in zip(b0.shape, taps, strict=True))
-    half = (0.5 * z[:, None, None] * y[:, None]).astype(np.float32) * x.astype(np.float32)
-    voted = convolve(bright, taps) > half
+    bright = present & (b0 > threshold ** (1 / _POWER))
+    view = (np.array(b0.shape) * spacing).max()
+    small, large = (np.minimum(np.round(view / parts / spacing), np.array(b0.shape) // 4).astype(int) for parts in (65, 38))
+    voted = _share(bright, small) > 0.5
     if not voted.any():
         return np.asarray(bright)
-    box = bounding_box(voted)
+    box = tuple(slice(max(0, s.start - r), s.stop + r) for s, r in zip(bounding_box(voted), large, strict=True))
+    part = voted[box]
+    core = _share(part, large) > 0.9
+    if core.any():  # an opening, which cuts the bridges to the scalp and the eyes
+        part = part & (_share(_largest(core), large) > 0)
     mask = np.zeros(b0.shape, bool)
-    mask[box] = _filled(_largest(voted[box]))
+    mask[box] = _filled(_largest(part))
     return mask
+
+
+def _share(mask: Array, radii: Array) -> Array:
+    """The share of true voxels in a box around each voxel, of those on the grid."""
+    taps = [np.ones(2 * radius + 1, np.float32) for radius in radii]
+    z, y, x = (ndimage.convolve1d(np.ones(n, np.float32), t, mode="constant") for n, t in zip(mask.shape, taps, strict=True))
+    return np.asarray(convolve(mask, taps) / (z[:, None, None] * y[:, None] * x))
 
 
 def _otsu(values: Array) -> float | None:
@@ -44,7 +57,7 @@ def _otsu(values: Array) -> float | None:
     dark, light = moment[:-1] / np.maximum(below, 1), (moment[-1] - moment[:-1]) / np.maximum(above, 1)
     between = below * above * (light - dark) ** 2
     best = int(np.flatnonzero(between == between.max()).mean())
-    if between[best] == 0 or dark[best] > 0.65 * light[best]:
+    if between[best] == 0 or dark[best] > 0.55 * light[best]:
         return None
     return float(top * (best + 1) / 255)
 

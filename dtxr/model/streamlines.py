@@ -20,6 +20,8 @@ _ATTRS: dict[str, dict[str, Any]] = {
     "stop_first": {"long_name": "why the line ends at its first point", **_REASON},
     "stop_last": {"long_name": "why the line ends at its last point", **_REASON},
 }
+#: Names that sampled data cannot take.
+RESERVED = (*_ATTRS, "point", "streamline", "axis")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,12 @@ class Streamlines:
     def offsets(self) -> Array:
         """Where each line starts in `points`, and last where they all end."""
         return np.concatenate([[0], np.cumsum(self.n_points, dtype=np.int64)])
+
+    @property
+    def ends(self) -> Array:
+        """The first and last point of each line: (lines, 2, 3)."""
+        offsets = self.offsets
+        return np.asarray(self.points[np.column_stack([offsets[:-1], offsets[1:] - 1])])
 
     def take(self, keep: Array) -> Self:
         """The lines where the boolean *keep* is true."""

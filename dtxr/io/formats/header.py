@@ -32,6 +32,7 @@ class Header:
     volumes_reversed: bool = False
     codes: tuple[int, int] = (1, 1)
     gradients: tuple[Array, Array] | None = None  # b-values, and vectors in world axes
+    description: str = ""
     tensor_convention: str | None = None  # if the file says that it holds tensors
     measurement_frame: Array | None = None  # takes the file's vectors to world axes
 

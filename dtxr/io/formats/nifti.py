@@ -10,6 +10,7 @@ from dtxr.io.voxels import Voxels
 from dtxr.kernels.jit import Array
 from dtxr.model.errors import FileError, GridError, warn
 from dtxr.model.grid import Grid
+from dtxr.version import __version__
 
 _MILLIMETRES = {1: 1000.0, 2: 1.0, 3: 0.001}
 _SYMMETRIC_MATRIX = 1005
@@ -42,7 +43,8 @@ def read(path: Path) -> Header:
     affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) & 7, 1.0)
     codes = int(header["sform_code"]), int(header["qform_code"])
     convention = "ants" if header["intent_code"] == _SYMMETRIC_MATRIX else None
-    return Header(path, voxels, affine, codes=codes, tensor_convention=convention)
+    description = header["descrip"].item().decode("latin-1")
+    return Header(path, voxels, affine, codes=codes, description=description, tensor_convention=convention)
 
 
 def _starts_with(block: bytes, size: int) -> bool:
@@ -81,6 +83,7 @@ def write(path: Path, array: Array, grid: Grid, *, symmetric_matrix: bool = Fals
     image.set_qform(grid.source_affine, qform)
     image.set_sform(grid.source_affine, sform or qform)
     image.header.set_xyzt_units("mm")
+    image.header["descrip"] = f"dtxr {__version__}"
     if symmetric_matrix:
         image.header.set_intent(_SYMMETRIC_MATRIX, (3,))
     nib.save(image, path)

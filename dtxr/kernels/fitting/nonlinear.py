@@ -127,7 +127,10 @@ def _reject(design: Array, sigma: float, v: Voxel, w: _Work) -> int:
             break
     copy(v.usable, w.trust)
     rejected = 0
-    while (k := _worst(w, 3.0 * (sigma if sigma else level))) >= 0:
+    for _ in range(len(design)):
+        k = _worst(w, 3.0 * (sigma if sigma else level))
+        if k < 0:
+            break
         w.trust[k] = 0.0
         if is_determined(design, w.trust, v.normal):
             rejected += 1

@@ -113,7 +113,8 @@ def _follow(
             return n, MASK, length, first
         t = sample(sampler, field, p, t, line)
         values = eigenvalues(t)
-        if reason := _verdict(values, limits):
+        reason = _verdict(values, limits)
+        if reason != NONE:
             return n, reason, length, first
         heading = scaled(move, 1.0 / speed)
         if n == start:
@@ -155,7 +156,7 @@ def _trace(
             continue
         t = sample(sampler, field, p, IDENTITY, line)
         values = eigenvalues(t)
-        if _verdict(values, limits):
+        if _verdict(values, limits) != NONE:
             continue
         direction = heading = eigenvectors(t, values)[0]
         _write(field, p, points, used)

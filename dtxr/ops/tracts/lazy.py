@@ -1,5 +1,7 @@
 """Streamlines that are yet to be computed, in partitions."""
 
+import functools
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -13,7 +15,7 @@ from dtxr.kernels.jit import Array
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.streamlines import Streamlines
-from dtxr.ops.blocks import boxed, unboxed
+from dtxr.ops.blocks import boxed, gather, unboxed
 
 
 #: For streamlines that are read rather than traced.
@@ -69,6 +71,13 @@ class LazyStreamlines:
         arguments = [item for array in shared for item in (array, "")]
         return da.blockwise(plan, "p", source, "p", *arguments, meta=np.empty(0, object), token="streamlines")
 
+    def total(self) -> da.Array:
+        """The boxed sum of the steps' results, added up in a tree so that few are held at once."""
+        parts = self.partitions()
+        while len(parts) > 1:
+            parts = parts.rechunk(4).map_blocks(_added, chunks=(1,), meta=np.empty(0, object))
+        return gather(unboxed, parts, name="total")
+
     def stream(self) -> Iterator[Streamlines]:
         """Compute the partitions in order, holding only a few at a time."""
         ready = self.with_shared(dask.persist(*self.shared))
@@ -86,6 +95,10 @@ class _Plan:
         for func, places in self.steps:
             value = func(value, *(unboxed(shared[place]) for place in places))
         return boxed(value, 1)
+
+
+def _added(items: Array) -> Array:
+    return boxed(functools.reduce(operator.add, items), 1)
 
 
 def _threads() -> int:

@@ -1,0 +1,149 @@
+"""Hand results back to other programs."""
+
+import json
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dtxr.io.conventions import CONVENTIONS
+from dtxr.io.files import PathLike, as_path, writing
+from dtxr.io.formats import nifti, nrrd
+from dtxr.io.tensors import ConventionName
+from dtxr.kernels.fields import congruence
+from dtxr.kernels.jit import Array
+from dtxr.model import checks
+from dtxr.model.errors import DatasetError, FileError, ParameterError
+from dtxr.model.grid import Grid
+from dtxr.model.variables import SPACE, labels_of
+from dtxr.ops.inputs import single_volume
+from dtxr.ops.measures import eigen, shape_measures
+
+_DTIFIT = {"fa": "FA", "md": "MD", "mode": "MO", "s0": "S0"} | {f"{a}{n}": f"{a.upper()}{n}" for a in "lv" for n in "123"}
+
+
+class Image(NamedTuple):
+    name: str
+    kind: str  # scalar, vector, tensor or channels
+    array: xr.DataArray
+
+
+def export(
+    ds: xr.Dataset,
+    folder: PathLike,
+    *,
+    convention: ConventionName = "fsl",
+    prefix: str = "dti",
+    overwrite: bool = False,
+) -> list[Path]:
+    """Compute the dataset's maps, vectors and tensors and write them as another program would.
+
+    The files have the source's own grid and axis order, with 0 where the dataset has NaN. Eigenvalues and
+    eigenvectors become ``l1`` … ``v3``. The signal itself is not written.
+
+    Parameters
+    ----------
+    folder
+        Made if it is missing.
+    convention
+        Decides the order and frame of tensors and vectors. ``"fsl"`` also gives all of dtifit's files under
+        its names; ``"nrrd"`` writes NRRD for 3D Slicer and teem; ``"bids"`` adds JSON sidecars.
+    prefix
+        How each file name starts; for ``"bids"``, the scan's entities, as in ``"sub-01"``.
+    overwrite
+        Replace files that exist. Otherwise nothing is written if any does.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The images written.
+    """
+    checks.choice("convention", convention, CONVENTIONS)
+    if not isinstance(prefix, str) or re.search(r"[/\\]", prefix):
+        raise ParameterError(f"prefix is the start of a file name, so it cannot be {prefix!r}. Put folders in folder=.")
+    grid = Grid.of(ds)
+    if convention == "fsl" and "tensor" in ds:
+        ds = shape_measures(eigen(ds), ["fa", "md", "mode"])
+    images = list(_images(ds))
+    if not images:
+        raise DatasetError("export() found no map to write. Call .dti.fit() first.")
+    name_of, write = _WRITERS.get(convention, (_plain_name, _write_nifti))
+    paths = [as_path(folder) / name_of(prefix, re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", image.name)) for image in images]
+    if len({path.name.lower() for path in paths}) < len(paths):
+        raise DatasetError(f"Two of the variables {[image.name for image in images]} would get one file name. Rename one.")
+    if not checks.flag("overwrite", overwrite) and (taken := [path for path in paths if path.exists()]):
+        raise FileError(f"{taken[0]} exists. Pass overwrite=True to replace it, or choose another folder or prefix.")
+
+    from_world = np.linalg.inv(grid.frame(CONVENTIONS[convention].frame))
+    matrices = {"vector": from_world, "tensor": congruence(from_world)[CONVENTIONS[convention].order]}
+    lazy = {i: single_volume(image.array, "export", *image.array.dims[: image.kind != "scalar"]) for i, image in enumerate(images)}
+    computed = xr.Dataset({i: ([f"{i}_{n}" for n in range(data.ndim)], data) for i, data in lazy.items()}).compute()
+    for path, image, array in zip(paths, images, computed.values(), strict=True):
+        data = array.values.astype(np.uint8) if array.dtype == bool else np.nan_to_num(array.values, posinf=0, neginf=0)
+        if image.kind in matrices:
+            data = np.einsum("ij,j...->i...", matrices[image.kind], data).astype(np.float32)
+        write(path, data, grid, image, convention)
+    return paths
+
+
+def _images(ds: xr.Dataset) -> Iterator[Image]:
+    for key, array in ds.data_vars.items():
+        name = str(key)
+        if "volume" in array.dims or not {dim for dim in SPACE if dim in ds.dims} <= set(array.dims):
+            continue
+        array = array.sel({dim: label.values for dim, label in labels_of(*array.dims).items() if dim in ("axis", "component")})
+        parts = {name: array}
+        if "eigen" in array.dims:
+            stem = {"eigenvalues": "l", "eigenvectors": "v"}.get(name, name)
+            parts = {f"{stem}{n}": array.sel(eigen=n) for n in array["eigen"].values}
+        kinds = {"component": "tensor", "axis": "vector", "channel": "channels"}
+        dim = next((dim for dim in kinds if dim in array.dims), None)
+        for part, values in parts.items():
+            yield Image(part, kinds[dim] if dim else "scalar", values.transpose(dim, ...) if dim else values)
+
+
+def _plain_name(prefix: str, name: str, ending: str = ".nii.gz") -> str:
+    return f"{prefix}_{name}{ending}" if prefix else name + ending
+
+
+def _write_nifti(path: Path, data: Array, grid: Grid, image: Image, convention: str) -> None:
+    with writing(path) as partial:
+        nifti.write(partial, data, grid, symmetric_matrix=convention == "ants" and image.kind == "tensor")
+
+
+def _write_nrrd(path: Path, data: Array, grid: Grid, image: Image, convention: str) -> None:
+    if image.kind == "tensor":
+        data = np.concatenate([data.any(axis=0, keepdims=True).astype(np.float32), data])
+    kinds = {"tensor": "3D-masked-symmetric-matrix", "vector": "3-vector", "channels": "RGB-color"}
+    with writing(path) as partial:
+        nrrd.write(partial, data, grid, kind=kinds.get(image.kind, "list"))
+
+
+def _bids_name(prefix: str, name: str) -> str:
+    ending = "desc-brain_mask" if name == "mask" else f"model-tensor_param-{re.sub('[^A-Za-z0-9]', '', name)}_dwimap"
+    return _plain_name(prefix, ending)
+
+
+def _write_bids(path: Path, data: Array, grid: Grid, image: Image, convention: str) -> None:
+    _write_nifti(path, data, grid, image, convention)
+    attrs = image.array.attrs
+    sidecar: dict[str, Any] = {"Description": attrs.get("long_name", image.name)}
+    if attrs.get("units", "1") != "1":
+        sidecar["Units"] = attrs["units"].replace("mm2", "mm^2")
+    if image.kind != "scalar":
+        kind = {"tensor": "tensor", "vector": "unit3vector", "channels": "dec"}[image.kind]
+        sidecar["OrientationEncoding"] = {"EncodingAxis": 3, "Reference": "xyz", "Type": kind}
+        sidecar["OrientationEncoding"] |= {"TensorRank": 2} if image.kind == "tensor" else {}
+    with writing(path.with_name(path.name.removesuffix(".nii.gz") + ".json")) as partial:
+        partial.write_text(json.dumps(sidecar, indent=2) + "\n")
+
+
+#: How a convention names and writes a file, where that is not plain NIfTI.
+_WRITERS: dict[str, tuple[Callable[[str, str], str], Callable[..., None]]] = {
+    "fsl": (lambda prefix, name: _plain_name(prefix, _DTIFIT.get(name, name)), _write_nifti),
+    "nrrd": (lambda prefix, name: _plain_name(prefix, name, ".nrrd"), _write_nrrd),
+    "bids": (_bids_name, _write_bids),
+}

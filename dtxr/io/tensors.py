@@ -1,0 +1,95 @@
+"""Open tensors that another program fitted."""
+
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from dtxr.io.conventions import CONVENTIONS
+from dtxr.io.dwi import Frame
+from dtxr.io.files import PathLike
+from dtxr.io.formats import read_header
+from dtxr.io.formats.header import ChunksLike, Header
+from dtxr.io.images import with_mask
+from dtxr.kernels.fields import congruence
+from dtxr.kernels.jit import Array
+from dtxr.model import checks
+from dtxr.model.errors import FileError, warn
+from dtxr.model.grid import FRAMES
+from dtxr.model.regions import MapLike
+from dtxr.model.variables import SPACE
+from dtxr.ops.blocks import apply
+from dtxr.ops.inputs import with_results
+
+ConventionName = Literal["fsl", "mrtrix", "ants", "dipy", "nrrd", "bids"]
+
+#: Which of a NRRD's values are the six components: alone, after a confidence, or in a full matrix.
+_NRRD_VOLUMES = {6: [0, 1, 2, 3, 4, 5], 7: [1, 2, 3, 4, 5, 6], 9: [0, 1, 2, 4, 5, 8]}
+
+
+def open_tensor(
+    path: PathLike,
+    *,
+    convention: ConventionName | None = None,
+    frame: Frame | None = None,
+    mask: MapLike | None = None,
+    chunks: ChunksLike = "auto",
+) -> xr.Dataset:
+    """Open a tensor image lazily, converting its component order and frame to dtxr's.
+
+    Parameters
+    ----------
+    path
+        A NIfTI, NRRD or MRtrix image, in mm²/s.
+    convention
+        The program that wrote it. A NRRD, a .mif and a NIfTI with the symmetric-matrix intent (ANTs) say
+        so themselves; a plain NIfTI with six volumes does not.
+    frame
+        The axes that the components are in, if not the convention's own. DIPY's are those of the bvecs
+        that it was given, which are taken to be FSL's.
+    mask, chunks
+        As for `open_dwi`.
+
+    Returns
+    -------
+    xarray.Dataset
+        With ``tensor``. Voxels that are all zero, or of a confidence under 0.5, become NaN.
+    """
+    header = read_header(path)
+    name = checks.choice("convention", convention, CONVENTIONS) if convention is not None else _own_convention(header)
+    if header.gradients is not None and header.measurement_frame is not None:
+        raise FileError(f"{header.path} is a diffusion-weighted series, not a tensor image. Use dtxr.open_dwi().")
+    if header.n_volumes not in (_NRRD_VOLUMES if name == "nrrd" else [6]):
+        raise FileError(f"{header.path} has {header.n_volumes} volumes, but a {name} tensor image has 6.")
+
+    to_world = header.grid.frame(checks.choice("frame", frame or CONVENTIONS[name].frame, FRAMES))
+    if name == "nrrd" and frame is None and header.measurement_frame is not None:
+        to_world = header.measurement_frame
+    matrix = np.zeros((6, header.n_volumes), np.float32)
+    matrix[:, _NRRD_VOLUMES[header.n_volumes]] = congruence(to_world)[:, CONVENTIONS[name].order]
+    stored = xr.Variable(("volume", *SPACE), header.array(np.float32, chunks))
+    tensor = apply(partial(_converted, matrix=matrix), [stored], ["tensor"])
+    ds = with_results(xr.Dataset(coords=header.grid.coords()), tensor, "open_tensor", path=path, convention=name, frame=frame)
+    return with_mask(ds, mask, "tensor")
+
+
+def _own_convention(header: Header) -> str:
+    if header.tensor_convention is None:
+        raise FileError(
+            f"{header.path} does not say in which order and axes it holds tensors, and a wrong guess would look "
+            f"plausible. Pass convention=, one of {', '.join(CONVENTIONS)}."
+        )
+    mirrored = np.linalg.det(header.affine[:3, :3]) > 0
+    if header.tensor_convention == "ants" and mirrored and not header.description.startswith("dtxr"):
+        warn(
+            f"{header.path} is read as ANTs writes tensors. dipy_fit_dti writes the same header over mirrored "
+            "axes; state convention='ants' or 'dipy'."
+        )
+    return header.tensor_convention
+
+
+def _converted(stored: Array, matrix: Array) -> Array:
+    tensor = np.einsum("cv,v...->c...", matrix, stored)
+    present = tensor.any(axis=0) & (stored[0] >= 0.5 if len(stored) == 7 else True)
+    return np.where(present, tensor, np.float32(np.nan))

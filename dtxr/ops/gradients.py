@@ -1,0 +1,150 @@
+"""Choose among the volumes, and check their directions against the anatomy."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dtxr.kernels.coherence import coherence
+from dtxr.kernels.jit import Array
+from dtxr.model import checks
+from dtxr.model.errors import GradientError, ParameterError
+from dtxr.model.gradients import GradientTable
+from dtxr.model.grid import FRAMES, Grid
+from dtxr.model.variables import FLAGS, require
+from dtxr.ops.fit import fit
+from dtxr.ops.inputs import single_volume, with_results
+from dtxr.ops.mask import auto_mask
+from dtxr.ops.measures import eigen, shape_measures
+
+_SAMPLE = 20_000
+#: Brains score 0.05 to 0.12; noise in water, 0.005.
+_LEAST_COHERENCE = 0.015
+
+
+def select_shells(
+    ds: xr.Dataset, shells: float | Sequence[float] | None = None, *, max_b: float | None = None, keep_b0: bool = True
+) -> xr.Dataset:
+    """Keep some of the volumes, with their rows of the table.
+
+    Parameters
+    ----------
+    shells
+        The b-values to keep, in s/mm². Each takes the nearest shell, which must be within 10%.
+    max_b
+        Instead: keep every shell up to this b-value (give or take 5%).
+    keep_b0
+        Keep the b0 volumes even if they are not named.
+    """
+    require(ds, "dwi", "select_shells")
+    table = GradientTable.of(ds)
+    if (shells is None) == (max_b is None):
+        raise ParameterError(f"select_shells() needs either shells or max_b. The scan has {table.describe()}.")
+    means = np.array([b for b, _ in table.shells()])
+    keep = table.baseline & checks.flag("keep_b0", keep_b0)
+    if max_b is not None:
+        keep |= means[table.shell_index] <= 1.05 * checks.number("max_b", max_b)
+    for value in [] if shells is None else np.atleast_1d(np.asarray(shells, object)):
+        b = checks.number("shells", value)
+        nearest = np.abs(means - b).argmin()
+        if b <= table.b0_threshold and table.bvals.min() <= table.b0_threshold:
+            nearest = np.intp(0)
+        elif abs(means[nearest] - b) > 0.1 * b:
+            raise GradientError(f"There is no shell near b={b:g}. The scan has {table.describe()}.")
+        keep |= table.shell_index == nearest
+    if not keep.any():
+        raise GradientError(f"That leaves no volume. The scan has {table.describe()}.")
+    selected = ds.isel(volume=np.flatnonzero(keep))
+    return with_results(selected, {}, "select_shells", shells=shells, max_b=max_b, keep_b0=keep_b0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GradientCheck:
+    """What `check_gradients` found. Print it for a summary.
+
+    Attributes
+    ----------
+    ok
+        True if the table fits the anatomy best, False if a flip or swap fits clearly better, and None if
+        the data cannot decide.
+    scores
+        The fibre coherence of all 24 candidates, best first. ``"x y -z"`` negates the bvec's third row;
+        ``"y x z"`` swaps the first two.
+    correction
+        The 3×3 matrix, in world axes, that mends the directions; the identity unless ``ok`` is False.
+    """
+
+    ok: bool | None
+    scores: "pd.Series[float]"
+    correction: Array
+
+    def apply(self, ds: xr.Dataset) -> xr.Dataset:
+        """The scan with its directions corrected."""
+        table = GradientTable.of(ds)
+        bvecs = table.bvecs @ self.correction.T
+        bvecs /= np.linalg.norm(bvecs, axis=1, keepdims=True).clip(1e-30)
+        mended = with_results(ds, {"bvec": xr.Variable(("volume", "axis"), bvecs, ds["bvec"].attrs)}, "correct_gradients", matrix=self.correction.round(6))
+        return mended.set_coords("bvec")
+
+    def __repr__(self) -> str:
+        others = self.scores.drop("x y z")
+        versus = f"coherence {self.scores['x y z']:.3g} as given, {others.iloc[0]:.3g} with the rows as '{others.index[0]}'"
+        if self.ok is None:
+            return f"The data cannot decide whether the gradient table is right: too few coherent fibres ({versus})."
+        if self.ok:
+            return f"The gradient table fits the anatomy ({versus})."
+        return f"The gradient table looks wrong ({versus}). Mend it with .apply(ds) on this result."
+
+
+def check_gradients(ds: xr.Dataset, *, frame: Literal["fsl", "voxel", "world"] = "fsl") -> GradientCheck:
+    """Test the gradient table for flipped or swapped axes. This computes at once, in a second or two.
+
+    Such a fault leaves FA unchanged and ruins every tract. Under the right table, stepping along a
+    voxel's principal direction leads to voxels with the same direction; all 24 candidates are scored so.
+
+    Parameters
+    ----------
+    frame
+        The axes to flip and swap: by default the rows of the FSL bvec.
+
+    Returns
+    -------
+    GradientCheck
+        With ``ok``, ``scores``, ``correction`` and ``apply(ds)``.
+    """
+    single_volume(require(ds, "dwi", "check_gradients"), "check_gradients", "volume")
+    grid = Grid.of(ds)
+    axes = grid.frame(checks.choice("frame", frame, FRAMES))
+    maps = shape_measures(eigen(fit(ds if "mask" in ds else auto_mask(ds))), "fa")
+    maps = maps[["fa", "flags"]].assign(e1=maps["eigenvectors"].isel(eigen=0, drop=True)).compute()
+    fa, flags = (single_volume(maps[name], "check_gradients") for name in ("fa", "flags"))
+    directions = np.nan_to_num(single_volume(maps["e1"], "check_gradients", "axis"))
+    weight = np.where(flags & FLAGS["not_positive_definite"], 0, np.nan_to_num(fa))
+    voxels = np.argwhere(weight > np.percentile(weight[weight > 0], 70)) if weight.any() else np.empty((0, 3), int)
+    voxels = voxels[:: 1 + len(voxels) // _SAMPLE]
+
+    to_index = np.linalg.inv(grid.affine[:3, :3])[::-1]
+    candidates = {name: axes @ matrix @ np.linalg.inv(axes) for name, matrix in _candidates().items()}
+    each = {name: coherence(directions, weight, voxels, to_index @ matrix) for name, matrix in candidates.items()}
+    scores = pd.Series({name: s.sum() / max(len(s), 1) for name, s in each.items()}, name="coherence")
+    scores = scores.sort_values(ascending=False, kind="stable")
+
+    rival = str(scores.drop("x y z").index[0])
+    lead = each["x y z"] - each[rival]
+    fibrous = len(lead) > 50 and scores.iloc[0] > _LEAST_COHERENCE
+    clear = fibrous and abs(lead.mean()) > max(6 * lead.std() / np.sqrt(len(lead)), 0.03 * scores.iloc[0])
+    ok = bool(lead.mean() > 0) if clear else None
+    return GradientCheck(ok, scores, candidates[rival] if ok is False else np.eye(3))
+
+
+def _candidates() -> dict[str, Array]:
+    """Every order of the rows, with none or one negated: negating all three changes nothing."""
+    found = {}
+    for order, flipped in itertools.product(itertools.permutations(range(3)), (None, 0, 1, 2)):
+        name = " ".join("-" * (row == flipped) + "xyz"[source] for row, source in enumerate(order))
+        found[name] = np.eye(3)[list(order)] * np.where(np.arange(3) == flipped, -1, 1)[:, None]
+    return found

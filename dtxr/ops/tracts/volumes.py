@@ -1,0 +1,66 @@
+"""Maps as the partitions of a tractogram share them."""
+
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dtxr.kernels.jit import Array
+from dtxr.model.errors import DatasetError, GridError, ParameterError
+from dtxr.model.grid import Grid
+from dtxr.model.regions import MapLike
+from dtxr.model.variables import scalar_maps
+from dtxr.ops.blocks import gather
+from dtxr.ops.inputs import map_on, single_volume
+from dtxr.ops.tracts.lazy import LazyStreamlines
+
+Maps: TypeAlias = MapLike | xr.Dataset
+
+
+class Volume(NamedTuple):
+    values: Array  # (z, y, x)
+    to_index: Array  # 4×4, from world points
+
+
+def grid_for(lines: LazyStreamlines, like: Any, name: str) -> Grid:
+    """The grid of *like* if it has one, so that a map may be on any grid; otherwise the streamlines' own."""
+    if isinstance(like, xr.Dataset | xr.DataArray) and "grid" in like.coords:
+        return Grid.of(like)
+    if lines.grid is None:
+        raise GridError(f"{name} needs a grid, and these streamlines have none. Open them with open_tracts(path, like=ds).")
+    return lines.grid
+
+
+def located(lines: LazyStreamlines, value: Any, name: str) -> xr.DataArray:
+    return map_on(grid_for(lines, value, name), value, name)
+
+
+def shared_volume(array: xr.DataArray, name: str, convert: Any = np.asarray) -> da.Array:
+    """The boxed `Volume` of a located map."""
+    to_index = np.linalg.inv(Grid.of(array).affine)
+    return gather(partial(_volume, to_index=to_index, convert=convert), single_volume(array, name), name="volume")
+
+
+def _volume(values: Array, to_index: Array, convert: Any) -> Volume:
+    return Volume(convert(values), to_index)
+
+
+def as_float(values: Array) -> Array:
+    return np.require(values, np.float32, "CW")
+
+
+def named_maps(lines: LazyStreamlines, maps: Maps | None, step: str, name: str | None = None) -> dict[str, xr.DataArray]:
+    """One map, or every scalar map of a dataset, by name."""
+    if isinstance(maps, xr.Dataset):
+        names = scalar_maps(maps)
+        if not names:
+            raise DatasetError(f"{step}() found no scalar map in the dataset. Call .dti.shape_measures() first.")
+        if name is not None:
+            raise ParameterError("name= is for a single map. Rename the dataset's variables instead.")
+        return {key: located(lines, maps[key], key) for key in names}
+    if maps is None:
+        return {}
+    array = located(lines, maps, "maps")
+    return {str(name or array.name or "value"): array}
