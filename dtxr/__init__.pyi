@@ -1,3 +1,4 @@
+from .ops.colors import colors as colors
 from .functions import fit as fit
 from .functions import open_tracts as open_tracts
 from .functions import smooth as smooth

@@ -11,7 +11,7 @@ from dtxr.io import export
 from dtxr.io.store import maps
 from dtxr.kernels.jit import Array
 from dtxr.model.grid import Grid
-from dtxr.ops import eigenvalues, fit, gradients, macrostructure, mask, measures
+from dtxr.ops import colors, eigenvalues, fit, gradients, macrostructure, mask, measures
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -49,6 +49,7 @@ class DtiAccessor:
     smooth = _method(functions.smooth)
     map_eigenvalues = _method(eigenvalues.map_eigenvalues)
     macrostructure = _method(macrostructure.macrostructure)
+    colors = _method(colors.colors)
     region_stats = _method(functions.region_stats)
 
     track = _method(functions.track)

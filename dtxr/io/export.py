@@ -123,14 +123,17 @@ def _write_nrrd(path: Path, data: Array, grid: Grid, image: Image, convention: s
 
 
 def _bids_name(prefix: str, name: str) -> str:
-    ending = "desc-brain_mask" if name == "mask" else f"model-tensor_param-{re.sub('[^A-Za-z0-9]', '', name)}_dwimap"
-    return _plain_name(prefix, ending)
+    """After the draft of BIDS extension proposal 16."""
+    parameter = "diffusivity" if name == "tensor" else re.sub("[^A-Za-z0-9]", "", name)
+    return _plain_name(prefix, "desc-brain_mask" if name == "mask" else f"model-tensor_param-{parameter}_dwimap")
 
 
 def _write_bids(path: Path, data: Array, grid: Grid, image: Image, convention: str) -> None:
     _write_nifti(path, data, grid, image, convention)
     attrs = image.array.attrs
     sidecar: dict[str, Any] = {"Description": attrs.get("long_name", image.name)}
+    if image.name != "mask":
+        sidecar["Model"] = {"Description": "Diffusion Tensor"}
     if attrs.get("units", "1") != "1":
         sidecar["Units"] = attrs["units"].replace("mm2", "mm^2")
     if image.kind != "scalar":

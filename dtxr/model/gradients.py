@@ -32,7 +32,9 @@ class GradientTable:
                 "Fit scans with different tables one by one, and join the results."
             )
         bvec = ds["bvec"].sel(axis=["x", "y", "z"]) if "axis" in ds.coords else ds["bvec"]
-        bvals, bvecs = ds["bval"].values.astype(float), bvec.transpose("volume", "axis").values.astype(float)
+        # ds.chunk() and xarray.open_zarr() make even these few numbers lazy; no cluster is needed for them.
+        small = ds["bval"].variable, bvec.variable.transpose("volume", "axis")
+        bvals, bvecs = (variable.compute(scheduler="synchronous").values.astype(float) for variable in small)
         if not (len(bvals) and np.isfinite(bvals).all() and np.isfinite(bvecs).all() and bvals.min() >= 0):
             raise GradientError("bval and bvec must be finite and not empty, and no b-value may be negative.")
         return cls(bvals, bvecs, float(ds["bval"].attrs.get("b0_threshold", _default_threshold(bvals))))

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.array.overlap import ensure_minimum_chunksize, overlap, trim_internal
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
 from dask.utils import funcname
 
 from dtxr.kernels.jit import Array
@@ -137,21 +140,21 @@ def boxed(value: Any, ndim: int = 0) -> Array:
 
 
 def unboxed(block: Any) -> Any:
-    while isinstance(block, list):
-        block = block[0]
     return block.item() if isinstance(block, np.ndarray) and block.dtype == object else block
 
 
 def gather(func: Callable[..., Any], *arrays: Any, name: str | None = None) -> da.Array:
     """One task that calls *func* on whole arrays (or the objects of other such tasks) and boxes its result.
 
-    The result is a Dask array so that it is optimised in one graph with the maps that it came from.
+    The result is a Dask array so that it is optimised in one graph with the maps that it came from. It is
+    no blockwise layer, which Dask would fuse into every task that uses it, and so run many times.
     """
-    arguments: list[Any] = []
-    for i, array in enumerate(arrays):
-        arguments += [None, None] if array is None else [lazy(array), tuple((i, axis) for axis in range(array.ndim))]
-    token = name or funcname(func).strip("_")
-    return da.blockwise(_call_boxed, (), func, None, *arguments, meta=_meta(0), token=token, align_arrays=False)
+    wholes = [None if array is None else lazy(array) for array in arrays]
+    keys = [None if whole is None else (whole.name, *[0] * whole.ndim) for whole in wholes]
+    layer = f"{name or funcname(func).strip('_')}-{tokenize(func, keys)}"
+    task = {(layer,): (partial(_call_boxed, func), *keys)}
+    graph = HighLevelGraph.from_collections(layer, task, [whole for whole in wholes if whole is not None])
+    return da.Array(graph, layer, (), meta=_meta(0))
 
 
 def _call_boxed(func: Callable[..., Any], *blocks: Any) -> Array:

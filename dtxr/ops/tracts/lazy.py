@@ -76,7 +76,7 @@ class LazyStreamlines:
         parts = self.partitions()
         while len(parts) > 1:
             parts = parts.rechunk(4).map_blocks(_added, chunks=(1,), meta=np.empty(0, object))
-        return gather(unboxed, parts, name="total")
+        return gather(lambda total: total, parts, name="total")
 
     def stream(self) -> Iterator[Streamlines]:
         """Compute the partitions in order, holding only a few at a time."""

@@ -1,0 +1,40 @@
+import os
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import dtxr
+
+matplotlib.use("Agg")
+settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+# No test may find real credentials, or ask a metadata service for any.
+os.environ |= {
+    "AWS_ACCESS_KEY_ID": "testing",
+    "AWS_SECRET_ACCESS_KEY": "testing",
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_EC2_METADATA_DISABLED": "true",
+}
+
+
+@pytest.fixture(scope="session")
+def head():
+    """A small noisy head, in memory."""
+    return dtxr.phantom("head", shape=(30, 34, 26), snr=30, bvecs=20).compute()
+
+
+@pytest.fixture(scope="session")
+def maps(head):
+    return head.dti.auto_mask().dti.fit().dti.shape_measures()
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes, not made the default scheduler."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+import dtxr
+from dtxr.model.grid import Grid
+from tests.support import angle, data, scan
+
+BRAINS = ["philips-3mm/dwi", "philips-2mm/dwi", "philips-tiny-b/dwi", "siemens-tilts/2axis_lps", "siemens-sagittal/ap"]
+BRAINS += ["siemens-sagittal/ap_mosaic", "siemens-scanner-maps/dwi", "canon-wrong-table/good_ax_PA"]
+
+
+@pytest.mark.parametrize("name", BRAINS)
+def test_right_tables_pass(name):
+    result = scan(name).dti.check_gradients()
+    assert result.ok is True and len(result.scores) == 24 and "fits" in str(result)
+
+
+def test_the_wrong_canon_table_is_found_and_mended():
+    ds = dtxr.open_dwi(data("canon-wrong-table/bad_ax_AP.nii.gz"))
+    result = ds.dti.check_gradients()
+    assert result.ok is False and result.scores.index[0] == "x y -z" and "x y -z" in str(result)
+    assert result.apply(ds).dti.check_gradients().ok
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2), (2, 1, 0), (0, 2, 1), (1, 2, 0), (2, 0, 1)])
+def test_every_injected_flip_and_swap_is_undone(order):
+    ds = scan("philips-3mm/dwi").isel(z=slice(12, 30))
+    frame = Grid.of(ds).frame("fsl")
+    for signs in [(1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)][order == (0, 1, 2) :]:
+        broken = ds.assign_coords(bvec=ds.bvec.copy(data=(ds.bvec.values @ frame)[:, order] * signs @ frame.T))
+        result = broken.dti.check_gradients()
+        assert result.ok is False
+        assert angle(result.apply(broken).bvec.values[1:], ds.bvec.values[1:]).max() < 1e-3
+
+
+def test_water_cannot_decide():
+    result = scan("water-phantom/water").dti.check_gradients()
+    assert result.ok is None and "cannot decide" in str(result)
+    np.testing.assert_array_equal(result.correction, np.eye(3))
+
+
+def test_select_shells_keeps_signal_and_table_together():
+    ds = dtxr.phantom("ring", shape=6, bvals=[5, 990, 2000, 1010, 0, 3000], bvecs=dtxr.directions(6))
+    assert ds.dti.select_shells(1000).equals(ds.isel(volume=[0, 1, 3, 4]))
+    assert ds.dti.select_shells(max_b=2000).equals(ds.isel(volume=slice(5)))
+    assert ds.dti.select_shells([0, 3000], keep_b0=False).bval.values.tolist() == [5, 0, 3000]
+    with pytest.raises(dtxr.GradientError, match=r"no shell near b=1500.*2 at b=1000"):
+        ds.dti.select_shells(1500)

@@ -1,0 +1,119 @@
+"""Every operation is lazy, and gives the same for any chunking, backing, dimension order or scheduler."""
+
+import copy
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+
+import dtxr
+from dtxr.io import voxels
+from dtxr.ops import inputs
+from tests.support import no_compute, save_scan
+
+ON_SIGNAL = {
+    "auto_mask": lambda ds: ds.dti.auto_mask(),
+    "adc": lambda ds: ds.dti.adc(),
+    "iwls": lambda ds: ds.dti.fit("iwls"),
+    "restore": lambda ds: ds.dti.fit("restore", positive=True),
+}
+ON_TENSORS = {
+    "eigen": lambda ds: ds.dti.eigen(),
+    "shape_measures": lambda ds: ds.dti.shape_measures(),
+    "gaussian": lambda ds: ds.dti.smooth(9.0, weights="cl"),
+    "log_euclidean": lambda ds: ds.dti.smooth(6.0, method="log_euclidean"),
+    "nonlinear": lambda ds: ds.dti.smooth(7.0, method="nonlinear"),
+    "bspline": lambda ds: ds.dti.smooth(3.0, method="bspline"),
+    "macrostructure": lambda ds: ds.dti.macrostructure(),
+    "map_eigenvalues": lambda ds: ds.dti.map_eigenvalues(),
+    "colors": lambda ds: ds.dti.colors(),
+}
+
+
+@pytest.fixture(params=[*ON_SIGNAL, *ON_TENSORS])
+def case(request, head, maps):
+    if request.param in ON_SIGNAL:
+        return ON_SIGNAL[request.param], head.isel(x=slice(0, 16), y=slice(8, 20))
+    return ON_TENSORS[request.param], maps[["tensor", "mask", "flags", "cl"]]
+
+
+@pytest.mark.parametrize("chunks", [{"z": 1}, {"z": 14, "y": 7, "x": 15, "volume": 9, "component": 4}])
+def test_chunking_changes_nothing(case, chunks):
+    operation, ds = case
+    lazy = ds.chunk({dim: n for dim, n in chunks.items() if dim in ds.dims})
+    with no_compute():
+        result = operation(lazy)
+    xr.testing.assert_identical(result.compute(), operation(ds))
+
+
+def test_dimension_order_and_extra_dimensions_change_nothing(case):
+    operation, ds = case
+    before = copy.deepcopy(ds)
+    expected = operation(ds)
+    xr.testing.assert_identical(ds, before)
+    shuffled = ds.expand_dims(subject=2).transpose("x", "subject", ..., "z").isel(component=slice(None, None, -1))
+    for name, array in operation(shuffled.chunk(y=20)).isel(subject=1).compute().items():
+        xr.testing.assert_equal(array.transpose(*expected[name].dims).reindex_like(expected[name]), expected[name])
+
+
+def test_voxelwise_steps_work_on_a_slice_or_a_voxel(head, maps):
+    for where in ({"z": 13}, {"z": 13, "y": 17, "x": 11}):
+        xr.testing.assert_equal(head.assign(mask=maps.mask).isel(where).dti.fit().dti.shape_measures().fa, maps.fa.isel(where))
+
+
+def chain(ds):
+    return ds.dti.auto_mask().dti.fit().dti.smooth(sigma=2.0).dti.shape_measures()
+
+
+@pytest.fixture
+def counted(monkeypatch):
+    calls = {"_inflated": [], "_read": []}
+    for name, log in calls.items():
+        original = getattr(voxels, name)
+        monkeypatch.setattr(voxels, name, lambda *a, f=original, log=log, **k: log.append(1) or f(*a, **k))
+    return calls
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_building_reads_nothing_and_each_compute_inflates_once(large, tmp_path, counted, monkeypatch):
+    path, _ = save_scan(tmp_path, shape=(8, 8, 8))
+    expected = chain(dtxr.open_dwi(path)).compute()
+    counted["_inflated"].clear(), counted["_read"].clear()
+    if large:
+        monkeypatch.setattr(voxels, "_IN_MEMORY", 0)
+        monkeypatch.setattr(inputs, "_WORTH_HOLDING", 0)
+    with no_compute():
+        maps = chain(dtxr.open_dwi(path, chunks={"z": 2}))
+        tracts = maps.dti.track(batch_size=1).sample(maps.fa)
+    assert counted == {"_inflated": [], "_read": []}
+    maps.dti.to_zarr(tmp_path / "out.zarr")
+    assert (len(counted["_inflated"]), len(counted["_read"])) == (1, 8 if large else 4)
+    tracts.save(tmp_path / "out.trk")
+    assert (len(counted["_inflated"]), len(counted["_read"])) == (2, 16 if large else 8)
+    xr.testing.assert_equal(dtxr.open_zarr(tmp_path / "out.zarr"), expected)
+
+
+def test_one_slice_reads_only_the_chunk_under_it(tmp_path, counted):
+    path, _ = save_scan(tmp_path, shape=(8, 8, 8), ending=".nii")
+    assert dtxr.open_dwi(path, chunks={"z": 2}).dti.fit().dti.shape_measures().fa.isel(z=5).values.shape == (8, 8)
+    assert len(counted["_read"]) == 1
+
+
+def test_a_cluster_gives_the_same(client, tmp_path):
+    path, _ = save_scan(tmp_path, shape=(12, 12, 12))
+    maps = chain(dtxr.open_dwi(path, chunks={"z": 3}))
+    with dask.config.set(scheduler=client):
+        maps.dti.to_zarr(tmp_path / "out.zarr")
+        maps.dti.track(maps.mask, min_fa=0.05, batch_size=20).save(tmp_path / "out.tck")
+    xr.testing.assert_identical(dtxr.open_zarr(tmp_path / "out.zarr"), maps)
+    expected = maps.dti.track(maps.mask, min_fa=0.05).streamlines
+    assert len(expected) > 0
+    np.testing.assert_array_equal(dtxr.open_tracts(tmp_path / "out.tck").streamlines.get_data(), expected.get_data())
+
+
+def test_history_has_each_step_with_its_resolved_parameters(maps):
+    lines = maps.dti.track().attrs["history"].split("\n")
+    assert [line.split(": ")[1].split("(")[0] for line in lines] == ["phantom", "auto_mask", "fit", "shape_measures", "track"]
+    assert all(line.startswith(f"dtxr {dtxr.__version__}") for line in lines)
+    assert "method='wls'" in lines[2] and f"step={min(maps.grid.spacing) / 2:.3f}"[:-1] in lines[4]
