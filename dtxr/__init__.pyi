@@ -1,13 +1,15 @@
-from .ops.colors import colors as colors
 from .functions import fit as fit
 from .functions import open_tracts as open_tracts
+from .functions import region_stats as region_stats
 from .functions import smooth as smooth
 from .functions import track as track
 from .io.dwi import from_arrays as from_arrays
 from .io.dwi import open_dwi as open_dwi
+from .io.export import export as export
 from .io.images import open_image as open_image
 from .io.store.maps import open_zarr as open_zarr
 from .io.store.maps import to_zarr as to_zarr
+from .io.tensors import open_tensor as open_tensor
 from .model.errors import DatasetError as DatasetError
 from .model.errors import DtxrError as DtxrError
 from .model.errors import DtxrWarning as DtxrWarning
@@ -24,19 +26,17 @@ from .model.regions import Sphere as Sphere
 from .model.schemes import b_value as b_value
 from .model.schemes import directions as directions
 from .model.schemes import dual_basis as dual_basis
+from .ops.colors import colors as colors
+from .ops.eigenvalues import map_eigenvalues as map_eigenvalues
 from .ops.fit import adc as adc
+from .ops.gradients import GradientCheck as GradientCheck
+from .ops.gradients import check_gradients as check_gradients
+from .ops.gradients import select_shells as select_shells
+from .ops.macrostructure import macrostructure as macrostructure
 from .ops.mask import auto_mask as auto_mask
 from .ops.measures import eigen as eigen
 from .ops.measures import shape_measures as shape_measures
 from .phantoms import phantom as phantom
 from .tractogram import Tractogram as Tractogram
-from .functions import region_stats as region_stats
-from .io.export import export as export
-from .io.tensors import open_tensor as open_tensor
-from .ops.eigenvalues import map_eigenvalues as map_eigenvalues
-from .ops.gradients import GradientCheck as GradientCheck
-from .ops.gradients import check_gradients as check_gradients
-from .ops.gradients import select_shells as select_shells
-from .ops.macrostructure import macrostructure as macrostructure
 
 __version__: str

@@ -27,14 +27,20 @@ class DtxrBackend(BackendEntrypoint):
     description = "Open diffusion-weighted NIfTI, NRRD and MRtrix images"
     open_dataset_parameters = ("filename_or_obj", "drop_variables")
 
-    def open_dataset(self, filename_or_obj: Any, *, drop_variables: str | Iterable[str] | None = None, **options: Any) -> xr.Dataset:
+    def open_dataset(
+        self, filename_or_obj: Any, *, drop_variables: str | Iterable[str] | None = None, **options: Any
+    ) -> xr.Dataset:
         from dtxr.io.dwi import open_dwi  # xarray imports this module whatever it opens
         from dtxr.io.formats import read_header
 
         ds = open_dwi(filename_or_obj, **options).drop_vars(drop_variables or [], errors="ignore")
-        zipped = read_header(filename_or_obj).voxels.gzip_from is not None  # every read would inflate it again
+        zipped = (
+            read_header(filename_or_obj).voxels.gzip_from is not None
+        )  # every read would inflate it again
         for name, array in ds.data_vars.items():
-            chunks = dict(array.sizes) if zipped else {dim: sizes[0] for dim, sizes in array.chunksizes.items()}
+            chunks = (
+                dict(array.sizes) if zipped else {dim: sizes[0] for dim, sizes in array.chunksizes.items()}
+            )
             data = indexing.LazilyIndexedArray(_Deferred(array.data))
             ds[name] = xr.Variable(array.dims, data, array.attrs, {"preferred_chunks": chunks})
         return ds

@@ -9,8 +9,8 @@ from typing import Any, ParamSpec
 import xarray as xr
 
 from dtxr.io import tracts as files
-from dtxr.io.files import PathLike, ending_of
 from dtxr.io.arguments import opening
+from dtxr.io.files import PathLike, ending_of
 from dtxr.io.store.node import Node
 from dtxr.io.store.streamlines import read_streamlines
 from dtxr.model.grid import Grid

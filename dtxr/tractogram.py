@@ -22,12 +22,13 @@ from dtxr.model.streamlines import Streamlines
 from dtxr.ops.tracts import edit, summarise
 from dtxr.ops.tracts.lazy import LINES_PER_PARTITION, LazyStreamlines
 
-
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def _summarising(func: Callable[Concatenate[LazyStreamlines, P], R], *maps: str) -> Callable[Concatenate["Tractogram", P], R]:
+def _summarising(
+    func: Callable[Concatenate[LazyStreamlines, P], R], *maps: str
+) -> Callable[Concatenate["Tractogram", P], R]:
     """The operation as a method, which takes image files for the parameters *maps*."""
     call = opening(func, *maps)
 
@@ -78,7 +79,9 @@ class Tractogram(DaskMethodsMixin):
 
     def __len__(self) -> int:
         """The number of streamlines. This traces them."""
-        return len(self._held) if self._held is not None else sum(self._lines.then(len).partitions().compute())
+        return (
+            len(self._held) if self._held is not None else sum(self._lines.then(len).partitions().compute())
+        )
 
     def __bool__(self) -> bool:
         return self._held is None or len(self._held) > 0
@@ -128,7 +131,9 @@ class Tractogram(DaskMethodsMixin):
             write_streamlines(self._lines, stage)
 
     def __repr__(self) -> str:
-        return "\n  ".join(["<dtxr.Tractogram>", *(f"{key}: {value}" for key, value in self._summary().items())])
+        return "\n  ".join(
+            ["<dtxr.Tractogram>", *(f"{key}: {value}" for key, value in self._summary().items())]
+        )
 
     def _summary(self) -> dict[str, str]:
         held, grid = self._held, self._lines.grid

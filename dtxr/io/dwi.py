@@ -24,7 +24,6 @@ from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE, attrs_of
 from dtxr.ops.blocks import lazy
 
-
 Frame = Literal["fsl", "voxel", "world"]
 BScaling = Literal["auto", "always", "never"]
 
@@ -82,11 +81,18 @@ def open_dwi(
     for file, *given in zip(paths, *tables, strict=True):
         header = read_header(file)  # type: ignore[arg-type]
         if header.n_volumes == 1 and len(paths) == 1:
-            raise FileError(f"{header.path} is a single 3-D image, not a diffusion-weighted series. Use dtxr.open_image() for it.")
+            raise FileError(
+                f"{header.path} is a single 3-D image, not a diffusion-weighted series. Use dtxr.open_image() for it."
+            )
         raw = find_table(header, *given)
         frame = raw.frame if raw.name == str(header.path) else bvec_frame or raw.frame or _assume_fsl(raw)
         table, keep = clean_table(
-            raw.bvals, raw.bvecs, header.grid.frame(str(frame)), name=raw.name, b0_threshold=b0_threshold, b_scaling=b_scaling
+            raw.bvals,
+            raw.bvecs,
+            header.grid.frame(str(frame)),
+            name=raw.name,
+            b0_threshold=b0_threshold,
+            b_scaling=b_scaling,
         )
         grid = grid or header.grid
         if not grid.matches(header.grid):
@@ -104,7 +110,14 @@ def open_dwi(
         signal = da.concatenate([run[0].rechunk((-1, *sizes[1:])) for run in runs]).rechunk(sizes)
     warn_if_odd_units(table, name)
     attrs = recorded(
-        {}, "open_dwi", path=path, table=[run[2] for run in runs], frame=frame, b0_threshold=table.b0_threshold, b_scaling=b_scaling, mask=mask
+        {},
+        "open_dwi",
+        path=path,
+        table=[run[2] for run in runs],
+        frame=frame,
+        b0_threshold=table.b0_threshold,
+        b_scaling=b_scaling,
+        mask=mask,
     )
     return _dataset(signal, grid, table, mask, attrs)
 
@@ -115,7 +128,9 @@ def _per_run(name: str, value: Any, path: Any) -> list[Any]:
     if value is None or isinstance(value, str | os.PathLike):
         return [value] * len(path)
     if len(value) != len(path):
-        raise ParameterError(f"For {len(path)} runs, {name}= must be a list of {len(path)} tables, not {len(value)}.")
+        raise ParameterError(
+            f"For {len(path)} runs, {name}= must be a list of {len(path)} tables, not {len(value)}."
+        )
     return list(value)
 
 
@@ -159,13 +174,19 @@ def from_arrays(
     """
     signal = dwi if isinstance(dwi, da.Array) else np.asanyarray(dwi)
     if signal.ndim != 4 or signal.dtype.kind not in "iuf" or 0 in signal.shape:
-        raise DatasetError(f"dwi must hold real numbers as (i, j, k, volume), not {signal.dtype} of shape {signal.shape}.")
+        raise DatasetError(
+            f"dwi must hold real numbers as (i, j, k, volume), not {signal.dtype} of shape {signal.shape}."
+        )
     grid = Grid.from_source(signal.shape[:3], affine)
     raw = read_fsl(bvals, bvecs, signal.shape[3], "dwi")
     if bvec_frame is None and np.shape(bvecs) == (3, signal.shape[3]):
-        warn("bvecs has three rows like an FSL file, but is taken to be in world axes. State bvec_frame='fsl' or 'world'.")
+        warn(
+            "bvecs has three rows like an FSL file, but is taken to be in world axes. State bvec_frame='fsl' or 'world'."
+        )
     frame = checks.choice("bvec_frame", bvec_frame or "world", FRAMES)
-    table, keep = clean_table(raw.bvals, raw.bvecs, grid.frame(frame), name="bvecs", b0_threshold=b0_threshold, b_scaling=b_scaling)
+    table, keep = clean_table(
+        raw.bvals, raw.bvecs, grid.frame(frame), name="bvecs", b0_threshold=b0_threshold, b_scaling=b_scaling
+    )
     warn_if_odd_units(table, "bvals")
     if mask is not None and not isinstance(mask, xr.DataArray):
         if np.shape(mask) != signal.shape[:3]:
@@ -173,11 +194,19 @@ def from_arrays(
         mask = grid.from_source_order(np.asarray(mask))
 
     signal = grid.from_source_order(signal)
-    signal = lazy(signal if len(keep) == len(signal) else signal[keep], tuple(chunk_sizes(grid, len(keep), chunks)))
-    attrs = recorded({}, "from_arrays", frame=frame, b0_threshold=table.b0_threshold, b_scaling=b_scaling, mask=mask)
+    signal = lazy(
+        signal if len(keep) == len(signal) else signal[keep], tuple(chunk_sizes(grid, len(keep), chunks))
+    )
+    attrs = recorded(
+        {}, "from_arrays", frame=frame, b0_threshold=table.b0_threshold, b_scaling=b_scaling, mask=mask
+    )
     return _dataset(signal.astype(np.float32), grid, table, mask, attrs)
 
 
-def _dataset(signal: da.Array, grid: Grid, table: GradientTable, mask: Any, attrs: dict[str, Any]) -> xr.Dataset:
-    ds = xr.Dataset({"dwi": (("volume", *SPACE), signal, attrs_of("dwi"))}, grid.coords() | table.coords(), attrs)
+def _dataset(
+    signal: da.Array, grid: Grid, table: GradientTable, mask: Any, attrs: dict[str, Any]
+) -> xr.Dataset:
+    ds = xr.Dataset(
+        {"dwi": (("volume", *SPACE), signal, attrs_of("dwi"))}, grid.coords() | table.coords(), attrs
+    )
     return with_mask(ds, mask, "dwi")

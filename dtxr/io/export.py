@@ -22,7 +22,9 @@ from dtxr.model.variables import SPACE, labels_of
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.measures import eigen, shape_measures
 
-_DTIFIT = {"fa": "FA", "md": "MD", "mode": "MO", "s0": "S0"} | {f"{a}{n}": f"{a.upper()}{n}" for a in "lv" for n in "123"}
+_DTIFIT = {"fa": "FA", "md": "MD", "mode": "MO", "s0": "S0"} | {
+    f"{a}{n}": f"{a.upper()}{n}" for a in "lv" for n in "123"
+}
 
 
 class Image(NamedTuple):
@@ -63,7 +65,9 @@ def export(
     """
     checks.choice("convention", convention, CONVENTIONS)
     if not isinstance(prefix, str) or re.search(r"[/\\]", prefix):
-        raise ParameterError(f"prefix is the start of a file name, so it cannot be {prefix!r}. Put folders in folder=.")
+        raise ParameterError(
+            f"prefix is the start of a file name, so it cannot be {prefix!r}. Put folders in folder=."
+        )
     grid = Grid.of(ds)
     if convention == "fsl" and "tensor" in ds:
         ds = shape_measures(eigen(ds), ["fa", "md", "mode"])
@@ -71,18 +75,34 @@ def export(
     if not images:
         raise DatasetError("export() found no map to write. Call .dti.fit() first.")
     name_of, write = _WRITERS.get(convention, (_plain_name, _write_nifti))
-    paths = [as_path(folder) / name_of(prefix, re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", image.name)) for image in images]
+    paths = [
+        as_path(folder) / name_of(prefix, re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", image.name))
+        for image in images
+    ]
     if len({path.name.lower() for path in paths}) < len(paths):
-        raise DatasetError(f"Two of the variables {[image.name for image in images]} would get one file name. Rename one.")
+        raise DatasetError(
+            f"Two of the variables {[image.name for image in images]} would get one file name. Rename one."
+        )
     if not checks.flag("overwrite", overwrite) and (taken := [path for path in paths if path.exists()]):
-        raise FileError(f"{taken[0]} exists. Pass overwrite=True to replace it, or choose another folder or prefix.")
+        raise FileError(
+            f"{taken[0]} exists. Pass overwrite=True to replace it, or choose another folder or prefix."
+        )
 
     from_world = np.linalg.inv(grid.frame(CONVENTIONS[convention].frame))
     matrices = {"vector": from_world, "tensor": congruence(from_world)[CONVENTIONS[convention].order]}
-    lazy = {i: single_volume(image.array, "export", *image.array.dims[: image.kind != "scalar"]) for i, image in enumerate(images)}
-    computed = xr.Dataset({i: ([f"{i}_{n}" for n in range(data.ndim)], data) for i, data in lazy.items()}).compute()
+    lazy = {
+        i: single_volume(image.array, "export", *image.array.dims[: image.kind != "scalar"])
+        for i, image in enumerate(images)
+    }
+    computed = xr.Dataset(
+        {i: ([f"{i}_{n}" for n in range(data.ndim)], data) for i, data in lazy.items()}
+    ).compute()
     for path, image, array in zip(paths, images, computed.values(), strict=True):
-        data = array.values.astype(np.uint8) if array.dtype == bool else np.nan_to_num(array.values, posinf=0, neginf=0)
+        data = (
+            array.values.astype(np.uint8)
+            if array.dtype == bool
+            else np.nan_to_num(array.values, posinf=0, neginf=0)
+        )
         if image.kind in matrices:
             data = np.einsum("ij,j...->i...", matrices[image.kind], data).astype(np.float32)
         write(path, data, grid, image, convention)
@@ -94,7 +114,13 @@ def _images(ds: xr.Dataset) -> Iterator[Image]:
         name = str(key)
         if "volume" in array.dims or not {dim for dim in SPACE if dim in ds.dims} <= set(array.dims):
             continue
-        array = array.sel({dim: label.values for dim, label in labels_of(*array.dims).items() if dim in ("axis", "component")})
+        array = array.sel(
+            {
+                dim: label.values
+                for dim, label in labels_of(*array.dims).items()
+                if dim in ("axis", "component")
+            }
+        )
         parts = {name: array}
         if "eigen" in array.dims:
             stem = {"eigenvalues": "l", "eigenvectors": "v"}.get(name, name)
@@ -125,7 +151,9 @@ def _write_nrrd(path: Path, data: Array, grid: Grid, image: Image, convention: s
 def _bids_name(prefix: str, name: str) -> str:
     """After the draft of BIDS extension proposal 16."""
     parameter = "diffusivity" if name == "tensor" else re.sub("[^A-Za-z0-9]", "", name)
-    return _plain_name(prefix, "desc-brain_mask" if name == "mask" else f"model-tensor_param-{parameter}_dwimap")
+    return _plain_name(
+        prefix, "desc-brain_mask" if name == "mask" else f"model-tensor_param-{parameter}_dwimap"
+    )
 
 
 def _write_bids(path: Path, data: Array, grid: Grid, image: Image, convention: str) -> None:

@@ -2,14 +2,14 @@
 
 import os
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 from scipy import ndimage
 
 from dtxr.io.files import PathLike
-from dtxr.io.formats import is_image, read_header, stem_of
+from dtxr.io.formats import read_header, stem_of
 from dtxr.io.formats.header import ChunksLike
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
@@ -68,14 +68,23 @@ def open_image(
     image = image.assign_coords({name: like[name].variable for name in (*SPACE, "grid")})
     arrays = like.data_vars.values() if isinstance(like, xr.Dataset) else [like]
     model = next((a for a in arrays if a.chunks and set(SPACE) <= set(a.dims)), None)
-    return image.chunk({dim: model.chunksizes[dim] for dim in SPACE}) if model is not None and chunks == "auto" else image
+    return (
+        image.chunk({dim: model.chunksizes[dim] for dim in SPACE})
+        if model is not None and chunks == "auto"
+        else image
+    )
 
 
 def _resampled(image: xr.DataArray, source: Grid, target: Grid, order: int, name: str) -> xr.DataArray:
     matrix = (np.linalg.inv(source.affine) @ target.affine)[np.ix_([2, 1, 0, 3], [2, 1, 0, 3])]
-    corners = matrix[:3, :3] @ (np.indices((2, 2, 2)).reshape(3, -1) * (np.array(target.shape)[:, None] - 1)) + matrix[:3, 3:]
+    corners = (
+        matrix[:3, :3] @ (np.indices((2, 2, 2)).reshape(3, -1) * (np.array(target.shape)[:, None] - 1))
+        + matrix[:3, 3:]
+    )
     if (corners.max(axis=1) < -0.5).any() or (corners.min(axis=1) > np.array(source.shape) - 0.5).any():
-        raise GridError(f"{name} does not overlap the data: it has {source.describe()}, and they have {target.describe()}.")
+        raise GridError(
+            f"{name} does not overlap the data: it has {source.describe()}, and they have {target.describe()}."
+        )
     dtype = image.dtype if order == 0 else np.dtype(np.float32)
     data = image.data.reshape(-1, *source.shape).rechunk((1, -1, -1, -1))
     kernel = partial(_resample, matrix=matrix, shape=target.shape, order=order)
@@ -85,7 +94,9 @@ def _resampled(image: xr.DataArray, source: Grid, target: Grid, order: int, name
 
 def _resample(block: Array, matrix: Array, shape: tuple[int, ...], order: int) -> Array:
     values = ndimage.affine_transform(block[0], matrix, output_shape=shape, order=order, mode="nearest")
-    covered = ndimage.affine_transform(np.ones(block.shape[1:], np.uint8), matrix, output_shape=shape, order=0, mode="grid-constant")
+    covered = ndimage.affine_transform(
+        np.ones(block.shape[1:], np.uint8), matrix, output_shape=shape, order=0, mode="grid-constant"
+    )
     return np.asarray(np.where(covered, values, 0)[None], block.dtype)
 
 
@@ -94,7 +105,9 @@ def with_mask(ds: xr.Dataset, mask: MapLike | None, main: str) -> xr.Dataset:
     if mask is None:
         return ds
     name = os.fspath(mask) if isinstance(mask, str | os.PathLike) else "mask"
-    image = nonzero(map_on(Grid.of(ds), open_image(mask, like=ds) if isinstance(mask, str | os.PathLike) else mask, name))
+    image = nonzero(
+        map_on(Grid.of(ds), open_image(mask, like=ds) if isinstance(mask, str | os.PathLike) else mask, name)
+    )
     if image.ndim != 3:
         raise DatasetError(f"{name} must be a 3-D image to be a mask, but its sizes are {dict(image.sizes)}.")
     if isinstance(image.data, np.ndarray):
@@ -106,5 +119,7 @@ def with_mask(ds: xr.Dataset, mask: MapLike | None, main: str) -> xr.Dataset:
 
 def _not_empty(mask: Array, name: str) -> Array:
     if not mask.any():
-        raise DatasetError(f"{name} is empty: it has no non-zero voxel. Pass another mask, or use .dti.auto_mask().")
+        raise DatasetError(
+            f"{name} is empty: it has no non-zero voxel. Pass another mask, or use .dti.auto_mask()."
+        )
     return mask

@@ -18,7 +18,11 @@ def beside(image: Path) -> dict[str, Path]:
     try:
         files = {file.name: file for file in image.parent.iterdir()}
     except OSError:  # a folder that may be entered but not listed
-        files = {name: image.with_name(name) for name in (stem + e for e in (".bval", ".bvec", ".b")) if image.with_name(name).exists()}
+        files = {
+            name: image.with_name(name)
+            for name in (stem + e for e in (".bval", ".bvec", ".b"))
+            if image.with_name(name).exists()
+        }
     folded = {name.lower(): file for name, file in files.items()}
 
     def first(names: Iterable[str]) -> Path | None:
@@ -27,11 +31,15 @@ def beside(image: Path) -> dict[str, Path]:
     found = {"grad": first(stem + ending for ending in (".b", ".scheme", ".bmat", ".bmtxt"))}
     for kind in ("bval", "bvec"):
         spellings = [kind + plural + text for text in ("", ".txt") for plural in ("", "s")]
-        found[kind] = first(stem + joint + spelling for joint in "._" for spelling in spellings) or first(spellings)
+        found[kind] = first(stem + joint + spelling for joint in "._" for spelling in spellings) or first(
+            spellings
+        )
     return {kind: file for kind, file in found.items() if file is not None and not is_image(file)}
 
 
-def find_table(header: Header, bval: TableLike | None, bvec: TableLike | None, grad: TableLike | None) -> RawTable:
+def find_table(
+    header: Header, bval: TableLike | None, bvec: TableLike | None, grad: TableLike | None
+) -> RawTable:
     """The table that the user named; or else the image's own, a `.b` beside it, or a `.bvec`, in that order."""
     volumes, image = header.n_volumes, str(header.path)
     if grad is not None:
@@ -41,20 +49,35 @@ def find_table(header: Header, bval: TableLike | None, bvec: TableLike | None, g
     if bval is None and bvec is None and header.gradients is not None:
         bvals, bvecs = header.gradients
         if len(bvals) != volumes:
-            raise GradientError(f"{image} has {volumes} volumes but {len(bvals)} gradients in its header. Pass the matching table with grad=.")
+            raise GradientError(
+                f"{image} has {volumes} volumes but {len(bvals)} gradients in its header. Pass the matching table with grad=."
+            )
         return RawTable(bvals, bvecs, "world", image)
 
     files = beside(header.path)
     has_fsl = (bval is not None or "bval" in files) and (bvec is not None or "bvec" in files)
-    if bval is None and bvec is None and "grad" in files and (not has_fsl or files["grad"].suffix.lower() == ".b"):
+    if (
+        bval is None
+        and bvec is None
+        and "grad" in files
+        and (not has_fsl or files["grad"].suffix.lower() == ".b")
+    ):
         table = read_combined(files["grad"], volumes, image)
         if has_fsl:
             compare(table, files["bval"], files["bvec"], header.grid, image)
         return table
     if not has_fsl:
-        missing = " and ".join(f"{stem_of(header.path.name)}.{kind}" for kind, given in (("bval", bval), ("bvec", bvec)) if given is None and kind not in files)
-        raise GradientError(f"{image} has no gradient table: {missing} not found beside it. Pass bval= and bvec=, or grad=.")
-    return read_fsl(files["bval"] if bval is None else bval, files["bvec"] if bvec is None else bvec, volumes, image)
+        missing = " and ".join(
+            f"{stem_of(header.path.name)}.{kind}"
+            for kind, given in (("bval", bval), ("bvec", bvec))
+            if given is None and kind not in files
+        )
+        raise GradientError(
+            f"{image} has no gradient table: {missing} not found beside it. Pass bval= and bvec=, or grad=."
+        )
+    return read_fsl(
+        files["bval"] if bval is None else bval, files["bvec"] if bvec is None else bvec, volumes, image
+    )
 
 
 def compare(table: RawTable, bval: Path, bvec: Path, grid: Grid, image: str) -> None:
@@ -65,7 +88,10 @@ def compare(table: RawTable, bval: Path, bvec: Path, grid: Grid, image: str) -> 
         warn(f"{table.name} is used. The FSL table beside it is unusable: {error}")
         return
     ours, theirs = np.nan_to_num(table.bvecs), np.nan_to_num(other.bvecs) @ grid.frame("fsl").T
-    matrices = [np.einsum("k,ki,kj->kij", np.nan_to_num(b), g, g) for b, g in ((table.bvals, ours), (other.bvals, theirs))]
+    matrices = [
+        np.einsum("k,ki,kj->kij", np.nan_to_num(b), g, g)
+        for b, g in ((table.bvals, ours), (other.bvals, theirs))
+    ]
     if np.abs(matrices[0] - matrices[1]).max() > 0.02 * np.abs(matrices[0]).max():
         warn(
             f"{table.name} and {bvec.name} disagree, as they do in QSIPrep's output. The .b file is used. "

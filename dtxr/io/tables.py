@@ -46,20 +46,28 @@ def _numbers(source: TableLike, role: str) -> tuple[Array, str]:
 
 def _check_count(found: int, name: str, what: str, volumes: int, image: str, option: str) -> None:
     if found != volumes:
-        raise GradientError(f"{name} has {found} {what} but {image} has {volumes} volumes. Pass the matching table with {option}=.")
+        raise GradientError(
+            f"{name} has {found} {what} but {image} has {volumes} volumes. Pass the matching table with {option}=."
+        )
 
 
 def read_fsl(bval: TableLike, bvec: TableLike, volumes: int, image: str) -> RawTable:
     """Separate b-values and vectors, each in rows or in columns."""
     bvals, bval_name = _numbers(bval, "bval")
-    if bvals.shape == (volumes, 2) and isinstance(bval, str | os.PathLike):  # one column, with decimal commas?
-        raise GradientError(f"{bval_name} has two numbers a line. If those are decimal commas, write points instead.")
+    if bvals.shape == (volumes, 2) and isinstance(
+        bval, str | os.PathLike
+    ):  # one column, with decimal commas?
+        raise GradientError(
+            f"{bval_name} has two numbers a line. If those are decimal commas, write points instead."
+        )
     if 1 not in bvals.shape:
         raise GradientError(f"{bval_name} must hold one row or column of b-values, but has {_shape(bvals)}.")
     _check_count(bvals.size, bval_name, "values", volumes, image, "bval")
     bvecs, name = _numbers(bvec, "bvec")
     if 3 not in bvecs.shape:
-        raise GradientError(f"{name} must hold three rows or columns, but has {_shape(bvecs)}. For a table with b-values, use grad=.")
+        raise GradientError(
+            f"{name} must hold three rows or columns, but has {_shape(bvecs)}. For a table with b-values, use grad=."
+        )
     bvecs = bvecs.T if len(bvecs) == 3 else bvecs
     _check_count(len(bvecs), name, "vectors", volumes, image, "bvec")
     return RawTable(bvals.ravel(), bvecs, "fsl", f"{bval_name} and {Path(name).name}")
@@ -85,10 +93,16 @@ def _four_columns(table: Array, name: str) -> RawTable:
     if largest[0] > 10 > largest[1:].max():
         return RawTable(table[:, 0], table[:, 1:], None, name)
     if largest[:3].max() > 10:
-        raise GradientError(f"{name} has four columns, but neither x y z b nor b x y z: the vectors reach {largest[:3].max():g}.")
-    if largest[3] > 1e6 and name.lower().endswith((".scheme", ".scheme1", ".scheme2")):  # Camino's BVECTOR, in s/m²
+        raise GradientError(
+            f"{name} has four columns, but neither x y z b nor b x y z: the vectors reach {largest[:3].max():g}."
+        )
+    if largest[3] > 1e6 and name.lower().endswith(
+        (".scheme", ".scheme1", ".scheme2")
+    ):  # Camino's BVECTOR, in s/m²
         return RawTable(table[:, 3] * 1e-6, table[:, :3], None, name)
-    return RawTable(table[:, 3], table[:, :3], None if ".scheme" in Path(name).suffix.lower() else "world", name)
+    return RawTable(
+        table[:, 3], table[:, :3], None if ".scheme" in Path(name).suffix.lower() else "world", name
+    )
 
 
 def _camino(table: Array, name: str) -> RawTable:
@@ -96,14 +110,18 @@ def _camino(table: Array, name: str) -> RawTable:
     strength, separation, duration = table[:, 3:6].T
     if not ((strength >= 0) & (duration >= 0) & (separation >= duration) & (separation < 10)).all():
         raise GradientError(f"{name} has 7 columns, but not Camino's x y z |G| Δ δ TE in T/m and seconds.")
-    return RawTable(np.asarray(b_value(1e3 * strength, 1e3 * duration, 1e3 * separation)), table[:, :3], None, name)
+    return RawTable(
+        np.asarray(b_value(1e3 * strength, 1e3 * duration, 1e3 * separation)), table[:, :3], None, name
+    )
 
 
 def _b_matrices(table: Array, name: str) -> RawTable:
     """Take the layout, doubled off the diagonal or not, under which the matrices have rank one."""
     table = np.nan_to_num(table, posinf=0, neginf=0)
     layouts = [(0, 1, 2, 4, 5, 8)] if table.shape[1] == 9 else _LAYOUTS
-    readings = [directions_of(table[:, list(order)] * [1, s, s, 1, s, 1]) for order in layouts for s in (1, 0.5)]
+    readings = [
+        directions_of(table[:, list(order)] * [1, s, s, 1, s, 1]) for order in layouts for s in (1, 0.5)
+    ]
 
     def misfit(reading: Any) -> float:
         bvals, _, off_axis = reading
@@ -116,7 +134,9 @@ def _b_matrices(table: Array, name: str) -> RawTable:
             "Planar and spherical encodings are not supported."
         )
     if misfit(best) > 0.005:
-        warn(f"{name}: each b-matrix was reduced to its trace and main axis; up to {misfit(best):.1%} lies off that axis.")
+        warn(
+            f"{name}: each b-matrix was reduced to its trace and main axis; up to {misfit(best):.1%} lies off that axis."
+        )
     return RawTable(best[0].clip(0), best[1], None, name)
 
 

@@ -57,9 +57,15 @@ def open_tensor(
         With ``tensor``. Voxels that are all zero, or of a confidence under 0.5, become NaN.
     """
     header = read_header(path)
-    name = checks.choice("convention", convention, CONVENTIONS) if convention is not None else _own_convention(header)
+    name = (
+        checks.choice("convention", convention, CONVENTIONS)
+        if convention is not None
+        else _own_convention(header)
+    )
     if header.gradients is not None and header.measurement_frame is not None:
-        raise FileError(f"{header.path} is a diffusion-weighted series, not a tensor image. Use dtxr.open_dwi().")
+        raise FileError(
+            f"{header.path} is a diffusion-weighted series, not a tensor image. Use dtxr.open_dwi()."
+        )
     if header.n_volumes not in (_NRRD_VOLUMES if name == "nrrd" else [6]):
         raise FileError(f"{header.path} has {header.n_volumes} volumes, but a {name} tensor image has 6.")
 
@@ -70,7 +76,14 @@ def open_tensor(
     matrix[:, _NRRD_VOLUMES[header.n_volumes]] = congruence(to_world)[:, CONVENTIONS[name].order]
     stored = xr.Variable(("volume", *SPACE), header.array(np.float32, chunks))
     tensor = apply(partial(_converted, matrix=matrix), [stored], ["tensor"])
-    ds = with_results(xr.Dataset(coords=header.grid.coords()), tensor, "open_tensor", path=path, convention=name, frame=frame)
+    ds = with_results(
+        xr.Dataset(coords=header.grid.coords()),
+        tensor,
+        "open_tensor",
+        path=path,
+        convention=name,
+        frame=frame,
+    )
     return with_mask(ds, mask, "tensor")
 
 

@@ -26,7 +26,9 @@ def read_text(path: Path) -> str:
     with reading(path, "text"), path.open("rb") as file:
         raw = file.read(MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
-        raise FileError(f"{path} is larger than {MAX_BYTES >> 20} MiB, the limit for a text file. Is it the right file?")
+        raise FileError(
+            f"{path} is larger than {MAX_BYTES >> 20} MiB, the limit for a text file. Is it the right file?"
+        )
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -60,7 +62,9 @@ def parse_numbers(text: str, name: str) -> Array:
         del rows[0], lines[0]
     for (n, _), row in zip(lines, rows, strict=True):
         if len(row) != len(rows[0]):
-            raise GradientError(f"{name}, line {n} has {len(row)} numbers, but line {lines[0][0]} has {len(rows[0])}.")
+            raise GradientError(
+                f"{name}, line {n} has {len(row)} numbers, but line {lines[0][0]} has {len(rows[0])}."
+            )
     return np.array(rows)
 
 

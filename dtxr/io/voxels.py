@@ -53,10 +53,16 @@ class Voxels:
         if self.dtype.kind not in "biuf":
             raise FileError(f"{claim}. Only real numbers can be read; save the magnitude image.")
         if not self.shape or min(self.shape) < 1 or max(self.shape) > MAX_AXIS or self.nbytes > MAX_BYTES:
-            raise FileError(f"{claim}. The limits are 1 to {MAX_AXIS:,} along an axis and {MAX_BYTES >> 30} GiB.")
-        room = status.st_size if self.gzip_from is None else 1032 * status.st_size  # the best that gzip can do
+            raise FileError(
+                f"{claim}. The limits are 1 to {MAX_AXIS:,} along an axis and {MAX_BYTES >> 30} GiB."
+            )
+        room = (
+            status.st_size if self.gzip_from is None else 1032 * status.st_size
+        )  # the best that gzip can do
         if self.loader is None and max(self.offset, 0) + self.nbytes > room:
-            raise FileError(f"{claim}, or {self.nbytes:,} bytes, but the file has {status.st_size:,}. It is truncated or corrupt.")
+            raise FileError(
+                f"{claim}, or {self.nbytes:,} bytes, but the file has {status.st_size:,}. It is truncated or corrupt."
+            )
 
     @property
     def nbytes(self) -> int:
@@ -67,13 +73,21 @@ class Voxels:
         return (self.slope, self.intercept) != (1, 0)
 
 
-def lazy_array(voxels: Voxels, axes: list[int], indices: list[Array], chunks: list[Any], dtype: Any) -> da.Array:
+def lazy_array(
+    voxels: Voxels, axes: list[int], indices: list[Array], chunks: list[Any], dtype: Any
+) -> da.Array:
     """The stored *axes* in that order (the others have length 1), each taken at its *indices*."""
     opened = gather(partial(_open, voxels), name=OPEN_TASK)
-    arguments = [item for n, (index, c) in enumerate(zip(indices, chunks, strict=True)) for item in (da.from_array(index, (c,)), (n,))]
+    arguments = [
+        item
+        for n, (index, c) in enumerate(zip(indices, chunks, strict=True))
+        for item in (da.from_array(index, (c,)), (n,))
+    ]
     read = partial(_read, voxels=voxels, axes=axes, dtype=np.dtype(dtype))
     meta = np.empty((0,) * len(axes), dtype)
-    return da.blockwise(read, tuple(range(len(axes))), opened, (), *arguments, meta=meta, token="read", align_arrays=False)
+    return da.blockwise(
+        read, tuple(range(len(axes))), opened, (), *arguments, meta=meta, token="read", align_arrays=False
+    )
 
 
 def _open(voxels: Voxels) -> "Array | _Spilled | None":
@@ -145,7 +159,9 @@ def _payload(voxels: Voxels) -> Iterator[memoryview]:
             yield memoryview(piece)[max(start - seen, 0) : stop - seen]
         seen += len(piece)
     if start < 0 or seen < stop:
-        raise FileError(f"{voxels.path} is truncated: it inflates to {seen:,} bytes, and the header needs {max(stop, voxels.nbytes):,}.")
+        raise FileError(
+            f"{voxels.path} is truncated: it inflates to {seen:,} bytes, and the header needs {max(stop, voxels.nbytes):,}."
+        )
 
 
 class _Spilled:

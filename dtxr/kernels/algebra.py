@@ -72,7 +72,14 @@ def apply(t: Tensor, v: Vector) -> Vector:
 @inline
 def blend(a: Tensor, s: float, b: Tensor) -> Tensor:
     """a + s·b"""
-    return a[0] + s * b[0], a[1] + s * b[1], a[2] + s * b[2], a[3] + s * b[3], a[4] + s * b[4], a[5] + s * b[5]
+    return (
+        a[0] + s * b[0],
+        a[1] + s * b[1],
+        a[2] + s * b[2],
+        a[3] + s * b[3],
+        a[4] + s * b[4],
+        a[5] + s * b[5],
+    )
 
 
 @inline

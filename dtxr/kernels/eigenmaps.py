@@ -33,7 +33,9 @@ def _map(values: Array, kind: int, threshold: float) -> None:
     for n in range(values.shape[1]):
         if values[0, n] == values[0, n]:
             v = (values[0, n] + 0.0, values[1, n] + 0.0, values[2, n] + 0.0)
-            values[0, n], values[1, n], values[2, n] = mapped(clipped(v) if 0 < kind < 4 else v, kind, threshold)
+            values[0, n], values[1, n], values[2, n] = mapped(
+                clipped(v) if 0 < kind < 4 else v, kind, threshold
+            )
 
 
 def map_values(values: Array, name: str, threshold: float) -> Array:

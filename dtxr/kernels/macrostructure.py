@@ -29,7 +29,9 @@ def _compare(field: Array, offsets: Array, weights: Array, out: Array) -> None:
                 t, size = deviator(d), contract(d, d)
                 total = lattice = similarity = organization = 0.0
                 for k in range(len(offsets)):
-                    dk = as_tensor(field[:, z + 1 + offsets[k, 0], y + 1 + offsets[k, 1], x + 1 + offsets[k, 2]])
+                    dk = as_tensor(
+                        field[:, z + 1 + offsets[k, 0], y + 1 + offsets[k, 1], x + 1 + offsets[k, 2]]
+                    )
                     norms = math.sqrt(size * contract(dk, dk))
                     if not 0.0 < norms < math.inf:
                         continue
@@ -39,7 +41,11 @@ def _compare(field: Array, offsets: Array, weights: Array, out: Array) -> None:
                     similarity += weights[k] * dd / norms
                     organization += weights[k] * tt / norms
                     total += weights[k]
-                out[0, z, y, x], out[1, z, y, x], out[2, z, y, x] = lattice / total, similarity / total, organization / total
+                out[0, z, y, x], out[1, z, y, x], out[2, z, y, x] = (
+                    lattice / total,
+                    similarity / total,
+                    organization / total,
+                )
 
 
 def compare(tensor: Array, offsets: Array, weights: Array) -> list[Array]:

@@ -25,11 +25,16 @@ def brain_mask(b0: Array, spacing: Array) -> Array:
         return np.asarray(present)
     bright = present & (b0 > threshold ** (1 / _POWER))
     view = (np.array(b0.shape) * spacing).max()
-    small, large = (np.minimum(np.round(view / parts / spacing), np.array(b0.shape) // 4).astype(int) for parts in (65, 38))
+    small, large = (
+        np.minimum(np.round(view / parts / spacing), np.array(b0.shape) // 4).astype(int)
+        for parts in (65, 38)
+    )
     voted = _share(bright, small) > 0.5
     if not voted.any():
         return np.asarray(bright)
-    box = tuple(slice(max(0, s.start - r), s.stop + r) for s, r in zip(bounding_box(voted), large, strict=True))
+    box = tuple(
+        slice(max(0, s.start - r), s.stop + r) for s, r in zip(bounding_box(voted), large, strict=True)
+    )
     part = voted[box]
     core = _share(part, large) > 0.9
     if core.any():  # an opening, which cuts the bridges to the scalp and the eyes
@@ -42,7 +47,10 @@ def brain_mask(b0: Array, spacing: Array) -> Array:
 def _share(mask: Array, radii: Array) -> Array:
     """The share of true voxels in a box around each voxel, of those on the grid."""
     taps = [np.ones(2 * radius + 1, np.float32) for radius in radii]
-    z, y, x = (ndimage.convolve1d(np.ones(n, np.float32), t, mode="constant") for n, t in zip(mask.shape, taps, strict=True))
+    z, y, x = (
+        ndimage.convolve1d(np.ones(n, np.float32), t, mode="constant")
+        for n, t in zip(mask.shape, taps, strict=True)
+    )
     return np.asarray(convolve(mask, taps) / (z[:, None, None] * y[:, None] * x))
 
 

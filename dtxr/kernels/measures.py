@@ -40,7 +40,11 @@ def shape(v: Vector, normalization: int, sigma: float) -> Vector:
     plane, sphere = (1.0, 1.0) if normalization == 0 else (2.0, 3.0)
     scale = _ratio(1.0, size + sigma)
     point = math.sqrt(3.0) if normalization == 2 else 1.0  # the zero tensor counts as a sphere
-    return (v[0] - v[1]) * scale, plane * (v[1] - v[2]) * scale, sphere * v[2] * scale if scale > 0.0 else point
+    return (
+        (v[0] - v[1]) * scale,
+        plane * (v[1] - v[2]) * scale,
+        sphere * v[2] * scale if scale > 0.0 else point,
+    )
 
 
 @inline

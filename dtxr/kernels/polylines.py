@@ -67,9 +67,15 @@ def _resample(points: Array, offsets: Array, totals: Array, new_offsets: Array, 
             while i < last - 1 and passed + _distance(points, i) < goal:
                 passed += _distance(points, i)
                 i += 1
-            share = min((goal - passed) / _distance(points, i), 1.0) if i < last and _distance(points, i) > 0.0 else 0.0
+            share = (
+                min((goal - passed) / _distance(points, i), 1.0)
+                if i < last and _distance(points, i) > 0.0
+                else 0.0
+            )
             for axis in range(3):
-                out[new_offsets[line] + n, axis] = (1.0 - share) * points[i, axis] + share * points[min(i + 1, last), axis]
+                out[new_offsets[line] + n, axis] = (1.0 - share) * points[i, axis] + share * points[
+                    min(i + 1, last), axis
+                ]
 
 
 def resample(points: Array, offsets: Array, counts: Array) -> Array:
@@ -88,7 +94,11 @@ def _interpolate(points: Array, placing: Placing, volume: Array, out: Array) -> 
         total = covered = 0.0
         if -0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5 and -0.5 <= z <= nz - 0.5:
             for corner in range(8):
-                i, j, k = math.floor(x) + (corner & 1), math.floor(y) + (corner >> 1 & 1), math.floor(z) + (corner >> 2)
+                i, j, k = (
+                    math.floor(x) + (corner & 1),
+                    math.floor(y) + (corner >> 1 & 1),
+                    math.floor(z) + (corner >> 2),
+                )
                 if 0 <= i < nx and 0 <= j < ny and 0 <= k < nz and volume[k, j, i] == volume[k, j, i]:
                     weight = (1.0 - abs(x - i)) * (1.0 - abs(y - j)) * (1.0 - abs(z - k))
                     total += weight * volume[k, j, i]
@@ -140,7 +150,11 @@ def _walk(a: Vector, b: Vector, shape: tuple[int, int, int], out: Array) -> int:
     if not (enter <= leave and dot(d, d) < math.inf):
         return 0
     x, y, z = shifted(a, enter, d)
-    i, j, k = min(max(int(x + 0.5), 0), nx - 1), min(max(int(y + 0.5), 0), ny - 1), min(max(int(z + 0.5), 0), nz - 1)
+    i, j, k = (
+        min(max(int(x + 0.5), 0), nx - 1),
+        min(max(int(y + 0.5), 0), ny - 1),
+        min(max(int(z + 0.5), 0), nz - 1),
+    )
     count = 0
     while 0 <= i < nx and 0 <= j < ny and 0 <= k < nz:
         out[count] = (k * ny + j) * nx + i
@@ -159,13 +173,22 @@ def _walk(a: Vector, b: Vector, shape: tuple[int, int, int], out: Array) -> int:
 
 @kernel
 def _visit(
-    points: Array, offsets: Array, placing: Placing, shape: tuple[int, int, int], region: Array, path: Array, last: Array, out: Array
+    points: Array,
+    offsets: Array,
+    placing: Placing,
+    shape: tuple[int, int, int],
+    region: Array,
+    path: Array,
+    last: Array,
+    out: Array,
 ) -> None:
     """With a *region*, mark the lines that touch it. Without one, count the lines in each voxel."""
     for line in range(len(offsets) - 1):
         stop = offsets[line + 1] - 1
         for i in range(offsets[line], stop + 1):
-            for n in range(_walk(_placed(placing, points, i), _placed(placing, points, min(i + 1, stop)), shape, path)):
+            for n in range(
+                _walk(_placed(placing, points, i), _placed(placing, points, min(i + 1, stop)), shape, path)
+            ):
                 if len(region):
                     out[line] |= region[path[n]]
                 elif last[path[n]] != line + 1:
@@ -178,19 +201,43 @@ def _visit(
 def density(points: Array, offsets: Array, to_index: Array, shape: tuple[int, int, int]) -> Array:
     """How many lines pass through each voxel."""
     last, out = np.zeros((2, math.prod(shape)), np.uint32)
-    _visit(_plain(points), offsets, _placing(to_index), shape, np.empty(0, bool), np.empty(sum(shape), np.int64), last, out)
+    _visit(
+        _plain(points),
+        offsets,
+        _placing(to_index),
+        shape,
+        np.empty(0, bool),
+        np.empty(sum(shape), np.int64),
+        last,
+        out,
+    )
     return out.reshape(shape)
 
 
 def touches(points: Array, offsets: Array, to_index: Array, region: Array) -> Array:
     """Which lines pass through a true voxel."""
-    last, out, path = np.empty(0, np.uint32), np.zeros(len(offsets) - 1, np.uint32), np.empty(sum(region.shape), np.int64)
-    _visit(_plain(points), offsets, _placing(to_index), region.shape, np.require(region, bool, "CW").ravel(), path, last, out)  # type: ignore[arg-type]
+    last, out, path = (
+        np.empty(0, np.uint32),
+        np.zeros(len(offsets) - 1, np.uint32),
+        np.empty(sum(region.shape), np.int64),
+    )
+    _visit(
+        _plain(points),
+        offsets,
+        _placing(to_index),
+        region.shape,
+        np.require(region, bool, "CW").ravel(),
+        path,
+        last,
+        out,
+    )  # type: ignore[arg-type]
     return np.asarray(out != 0)
 
 
 @kernel
-def _touches_solid(points: Array, offsets: Array, low: Vector, high: Vector, radius: float, out: Array) -> None:
+def _touches_solid(
+    points: Array, offsets: Array, low: Vector, high: Vector, radius: float, out: Array
+) -> None:
     for line in range(len(offsets) - 1):
         stop = offsets[line + 1] - 1
         for i in range(offsets[line], stop + 1):

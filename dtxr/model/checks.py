@@ -39,7 +39,7 @@ def choices(name: str, values: object, options: Iterable[str]) -> list[str]:
 
 def number(name: str, value: Any, low: float = 0, high: float = math.inf, *, strict: bool = False) -> float:
     """A finite number from *low* (excluded if *strict*) to *high*."""
-    if isinstance(value, np.ndarray) and value.ndim == 0 or getattr(value, "dims", None) == ():
+    if (isinstance(value, np.ndarray) and value.ndim == 0) or getattr(value, "dims", None) == ():
         value = value.item()
     real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if not real or not low <= value <= high or (strict and value == low):
@@ -91,7 +91,11 @@ def options_of(method: str, defaults: Mapping[str, Any], given: Mapping[str, Any
     """A method's own options: its *defaults*, overridden by those of *given* that are not None."""
     chosen = {name: value for name, value in given.items() if value is not None}
     if foreign := [name for name in chosen if name not in defaults]:
-        own = f"Its own options are {', '.join(defaults)}." if defaults else "Leave it out, or change the method."
+        own = (
+            f"Its own options are {', '.join(defaults)}."
+            if defaults
+            else "Leave it out, or change the method."
+        )
         raise ParameterError(f"{foreign[0]}= does not apply to method {method!r}. {own}")
     return {**defaults, **chosen}
 

@@ -49,7 +49,9 @@ class GradientTable:
         attrs = {"long_name": "b-value", "units": "s/mm2", "b0_threshold": self.b0_threshold}
         return {
             "bval": xr.Variable("volume", self.bvals, attrs),
-            "bvec": xr.Variable(("volume", "axis"), self.bvecs, {"long_name": "gradient direction in world axes"}),
+            "bvec": xr.Variable(
+                ("volume", "axis"), self.bvecs, {"long_name": "gradient direction in world axes"}
+            ),
             **labels_of("axis"),
         }
 
@@ -70,13 +72,17 @@ class GradientTable:
     def shells(self) -> list[tuple[float, int]]:
         """The mean b-value and the number of volumes of each shell."""
         index = self.shell_index
-        return [(float(self.bvals[index == i].mean()), int((index == i).sum())) for i in range(index.max() + 1)]
+        return [
+            (float(self.bvals[index == i].mean()), int((index == i).sum())) for i in range(index.max() + 1)
+        ]
 
     def describe(self) -> str:
         shells = self.shells()
         if len(shells) > 8:
             return f"{len(self.bvals)} volumes on {len(shells)} shells up to b={self.bvals.max():.4g}"
-        return ", ".join(f"{count} at b={round(b, 1 if self.bvals.max() > 50 else 4):g}" for b, count in shells)
+        return ", ".join(
+            f"{count} at b={round(b, 1 if self.bvals.max() > 50 else 4):g}" for b, count in shells
+        )
 
     @property
     def directions(self) -> Array:
@@ -85,7 +91,9 @@ class GradientTable:
 
     def singular_values(self) -> Array:
         """Of the directions' outer products, in a basis that makes them independent of rotation."""
-        rows = design_matrix(np.ones(len(self.directions)), self.directions)[:, :6] / np.sqrt([1, 2, 2, 1, 2, 1])
+        rows = design_matrix(np.ones(len(self.directions)), self.directions)[:, :6] / np.sqrt(
+            [1, 2, 2, 1, 2, 1]
+        )
         return np.asarray(np.linalg.svd(np.vstack([rows, np.zeros((6, 6))]), compute_uv=False))
 
     def check_determines_tensor(self) -> None:
@@ -122,7 +130,9 @@ def clean_table(
         raise GradientError(f"{name}: volume {bad[0]} has the b-value {bvals[bad[0]]}; it must be 0 or more.")
     bvecs = np.where(np.isnan(bvecs).all(axis=1, keepdims=True), 0, bvecs)
     if (bad := np.flatnonzero(~np.isfinite(bvecs).all(axis=1))).size:
-        raise GradientError(f"{name}: volume {bad[0]} has the vector {bvecs[bad[0]].tolist()}, which is not finite.")
+        raise GradientError(
+            f"{name}: volume {bad[0]} has the vector {bvecs[bad[0]].tolist()}, which is not finite."
+        )
 
     lengths = np.linalg.norm(bvecs, axis=1)
     pointed = lengths > 1e-6

@@ -45,11 +45,18 @@ class Grid:
                 "Open the data with dtxr, and do not drop those coordinates."
             )
         direction = np.reshape(attrs["direction"], (3, 3))
-        start, step, count = np.array([_axis(obj, dim, s) for dim, s in zip("xyz", attrs["spacing"], strict=True)]).T
+        start, step, count = np.array(
+            [_axis(obj, dim, s) for dim, s in zip("xyz", attrs["spacing"], strict=True)]
+        ).T
         affine = np.eye(4)
         affine[:3, :3], affine[:3, 3] = direction * step, direction @ start
         sform, qform = attrs["source_codes"]
-        return cls((int(count[2]), int(count[1]), int(count[0])), affine, attrs["source_axes"], (int(sform), int(qform)))
+        return cls(
+            (int(count[2]), int(count[1]), int(count[0])),
+            affine,
+            attrs["source_axes"],
+            (int(sform), int(qform)),
+        )
 
     @property
     def spacing(self) -> Array:
@@ -102,9 +109,13 @@ class Grid:
 
     def describe(self) -> str:
         shape, spacing = "×".join(map(str, self.shape[::-1])), "×".join(f"{s:.4g}" for s in self.spacing)
-        centre = ", ".join(f"{c:.5g}" for c in self.to_world((np.array(self.shape[::-1]) - 1) / 2).round(3) + 0)
+        centre = ", ".join(
+            f"{c:.5g}" for c in self.to_world((np.array(self.shape[::-1]) - 1) / 2).round(3) + 0
+        )
         tilt = np.degrees(np.arccos(min(1, np.diag(self.direction).min())))
-        return f"{shape} voxels of {spacing} mm, centred on ({centre})" + (f", tilted {tilt:.1f}°" if tilt > 0.05 else "")
+        return f"{shape} voxels of {spacing} mm, centred on ({centre})" + (
+            f", tilted {tilt:.1f}°" if tilt > 0.05 else ""
+        )
 
     def with_codes(self, codes: tuple[int, int]) -> Self:
         return replace(self, source_codes=codes)
@@ -114,7 +125,9 @@ class Grid:
     @property
     def _to_source(self) -> Array:
         now = np.column_stack([np.arange(3), np.where(np.diag(self.affine)[:3] < 0, -1, 1)])
-        return np.asarray(orientations.ornt_transform(now, orientations.axcodes2ornt(tuple(self.source_axes))))
+        return np.asarray(
+            orientations.ornt_transform(now, orientations.axcodes2ornt(tuple(self.source_axes)))
+        )
 
     @property
     def source_dims(self) -> tuple[str, ...]:
@@ -127,7 +140,9 @@ class Grid:
 
     def to_source(self, array: Array) -> Array:
         """A view of (…, z, y, x) as (i, j, k, …), as the source stores it."""
-        return np.asarray(orientations.apply_orientation(np.moveaxis(array, (-1, -2, -3), (0, 1, 2)), self._to_source))
+        return np.asarray(
+            orientations.apply_orientation(np.moveaxis(array, (-1, -2, -3), (0, 1, 2)), self._to_source)
+        )
 
     def from_source_order(self, array: Any) -> Any:
         """A view of (i, j, k, …) as (…, z, y, x); for NumPy and Dask arrays."""
@@ -153,7 +168,9 @@ def checked_affine(affine: ArrayLike, name: str) -> Array:
         raise GridError(f"{name} must be a finite 4×4 matrix from voxel indices to world millimetres.")
     sizes = np.linalg.norm(matrix[:3, :3], axis=0)
     if not sizes.all() or abs(np.linalg.det(matrix[:3, :3] / sizes)) < 1e-3:
-        raise GridError(f"{name} is singular: its voxel axes {matrix[:3, :3].T.round(4).tolist()} span no volume.")
+        raise GridError(
+            f"{name} is singular: its voxel axes {matrix[:3, :3].T.round(4).tolist()} span no volume."
+        )
     matrix[3] = 0, 0, 0, 1
     return matrix
 
@@ -168,7 +185,9 @@ def _axis(obj: xr.Dataset | xr.DataArray, dim: str, spacing: float) -> tuple[flo
     coordinate = obj.coords[dim].variable
     values = np.atleast_1d(coordinate.values).astype(float)
     if coordinate.dims not in ((), (dim,)) or len(values) == 0:
-        raise GridError(f"The selection leaves no regular {dim} axis. Select ranges; sel() takes millimetres.")
+        raise GridError(
+            f"The selection leaves no regular {dim} axis. Select ranges; sel() takes millimetres."
+        )
     if len(values) == 1:
         return values[0], spacing, 1
     step = (values[-1] - values[0]) / (len(values) - 1)

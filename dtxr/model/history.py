@@ -9,7 +9,9 @@ import numpy as np
 from dtxr.version import __version__
 
 
-def recorded(attrs: Mapping[Hashable, Any] | Mapping[str, Any], step: str, /, **parameters: Any) -> dict[Any, Any]:
+def recorded(
+    attrs: Mapping[Hashable, Any] | Mapping[str, Any], step: str, /, **parameters: Any
+) -> dict[Any, Any]:
     """A copy of *attrs* whose history ends with this step."""
     arguments = ", ".join(f"{name}={_brief(value)}" for name, value in parameters.items())
     lines = [str(attrs["history"])] if attrs.get("history") else []

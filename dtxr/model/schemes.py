@@ -57,7 +57,9 @@ def directions(scheme: int | Literal["westin", "basser"]) -> Array:
 def _repelled(n: int) -> Array:
     """Minimise the Coulomb energy of n antipodal pairs, from a spiral over the upper half sphere."""
     height, turn = (np.arange(n) + 0.5) / n, np.arange(n) * np.pi * (3 - np.sqrt(5))
-    start = np.column_stack([np.sqrt(1 - height**2) * np.cos(turn), np.sqrt(1 - height**2) * np.sin(turn), height])
+    start = np.column_stack(
+        [np.sqrt(1 - height**2) * np.cos(turn), np.sqrt(1 - height**2) * np.sin(turn), height]
+    )
 
     def energy(flat: Array) -> tuple[float, Array]:
         lengths = np.linalg.norm(flat.reshape(n, 3), axis=1, keepdims=True)
@@ -68,7 +70,9 @@ def _repelled(n: int) -> Array:
         return (near + far).sum(), ((force - g * (force * g).sum(axis=1, keepdims=True)) / lengths).ravel()
 
     options = {"maxiter": 500, "ftol": 1e-14}
-    best = optimize.minimize(energy, start.ravel(), jac=True, method="L-BFGS-B", options=options).x.reshape(n, 3)
+    best = optimize.minimize(energy, start.ravel(), jac=True, method="L-BFGS-B", options=options).x.reshape(
+        n, 3
+    )
     return np.asarray(best / np.linalg.norm(best, axis=1, keepdims=True))
 
 

@@ -96,7 +96,9 @@ class Streamlines:
     @classmethod
     def from_dataset(cls, ds: xr.Dataset) -> Self:
         def along(dim: str) -> dict[str, Array]:
-            return {str(name): array.values for name, array in ds.data_vars.items() if array.dims[:1] == (dim,)}
+            return {
+                str(name): array.values for name, array in ds.data_vars.items() if array.dims[:1] == (dim,)
+            }
 
         point_data, line_data = along("point"), along("streamline")
         return cls(point_data.pop("points"), line_data.pop("n_points"), point_data, line_data)

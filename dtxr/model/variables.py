@@ -94,7 +94,11 @@ _HOW_TO_GET = {
 def attrs_of(name: str) -> dict[str, Any]:
     spec = VARIABLES[name]
     if name == "flags":
-        return {"long_name": spec.long_name, "flag_masks": list(FLAGS.values()), "flag_meanings": " ".join(FLAGS)}
+        return {
+            "long_name": spec.long_name,
+            "flag_masks": list(FLAGS.values()),
+            "flag_meanings": " ".join(FLAGS),
+        }
     return {"long_name": spec.long_name, "units": spec.units}
 
 
@@ -118,7 +122,9 @@ def require(ds: xr.Dataset, name: str, step: str) -> xr.DataArray:
     array = ds[name]
     for dim in VARIABLES[name].dims:
         if dim not in array.dims:
-            raise DatasetError(f"{step}() needs {name!r} with its {dim!r} dimension. Select along it afterwards.")
+            raise DatasetError(
+                f"{step}() needs {name!r} with its {dim!r} dimension. Select along it afterwards."
+            )
         if dim in LABELS:
             wanted = list(LABELS[dim])
             found = array[dim].values.tolist() if dim in array.coords else wanted[: array.sizes[dim]]
@@ -139,7 +145,9 @@ def without(ds: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
 
 
 def derived_from_tensor(ds: xr.Dataset) -> list[Hashable]:
-    return [name for name in ds.data_vars if name in VARIABLES and VARIABLES[str(name)].made_by in _FROM_TENSOR]
+    return [
+        name for name in ds.data_vars if name in VARIABLES and VARIABLES[str(name)].made_by in _FROM_TENSOR
+    ]
 
 
 def scalar_maps(ds: xr.Dataset) -> list[str]:

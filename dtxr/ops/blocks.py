@@ -39,11 +39,15 @@ def apply(
     given = [getattr(array, "variable", array) for array in inputs if array is not None]
     sizes = {dim: n for variable in given for dim, n in variable.sizes.items()}
     if empty := [dim for dim, n in sizes.items() if n == 0]:
-        raise GridError(f"The selection is empty along {empty[0]!r}. Note that sel() takes millimetres, not indices.")
+        raise GridError(
+            f"The selection is empty along {empty[0]!r}. Note that sel() takes millimetres, not indices."
+        )
     loop = {dim: n for dim, n in sizes.items() if dim not in _CORE and dim not in SPACE}
     space = {dim: sizes.get(dim, 1) for dim in SPACE}
     full = [v.set_dims({**loop, **{d: sizes[d] for d in _CORE if d in v.dims}, **space}) for v in given]
-    shapes = [tuple(len(LABELS[d]) if d in LABELS else sizes[d] for d in spec.dims) for spec in specs.values()]
+    shapes = [
+        tuple(len(LABELS[d]) if d in LABELS else sizes[d] for d in spec.dims) for spec in specs.values()
+    ]
     dtypes = [spec.dtype for spec in specs.values()]
     block = _Block(func, tuple(array is not None for array in inputs), len(loop), tuple(dtypes))
 
@@ -53,7 +57,9 @@ def apply(
         results = block(*(variable.values for variable in full))
     absent = {dim: 0 for dim in SPACE if dim not in sizes}
     return {
-        name: xr.Variable((*loop, *spec.dims, *SPACE), data, attrs_of(name) if name in VARIABLES else {}).isel(absent)
+        name: xr.Variable(
+            (*loop, *spec.dims, *SPACE), data, attrs_of(name) if name in VARIABLES else {}
+        ).isel(absent)
         for (name, spec), data in zip(specs.items(), results, strict=True)
     }
 
@@ -99,7 +105,10 @@ def _lazily(
     arguments: list[Any] = []
     for variable in inputs:
         array = lazy(variable.data, tuple(chunks.get(dim, (n,)) for dim, n in variable.sizes.items()))
-        arguments += [overlap(array, by_axis(variable.dims), "none") if any(halo.values()) else array, variable.dims]
+        arguments += [
+            overlap(array, by_axis(variable.dims), "none") if any(halo.values()) else array,
+            variable.dims,
+        ]
 
     # Every input dimension stays in the index: Dask fuses no task that contracts one with its inputs.
     index = tuple(dict.fromkeys(dim for dims in arguments[1::2] for dim in dims))
@@ -110,7 +119,9 @@ def _lazily(
         new = {f"new{axis}": n for axis, n in enumerate(shape)}
         dims = (*outer[:-3], *new, *SPACE)
         meta = _meta(len(dims), dtype)
-        result = da.blockwise(_pick, dims, bundles, index, i, None, new_axes=new, meta=meta, token=f"{name}-output")
+        result = da.blockwise(
+            _pick, dims, bundles, index, i, None, new_axes=new, meta=meta, token=f"{name}-output"
+        )
         if any(halo.values()):
             result = trim_internal(result, by_axis(dims), "none")
         results.append(result.rechunk(tuple(original.get(dim, -1) for dim in dims)))
@@ -165,7 +176,9 @@ def unpack(box: da.Array, key: Any, shape: tuple[int, ...], dtype: Any) -> da.Ar
     """The array ``object[key]`` of a boxed object, whose shape is known in advance."""
     axes = dict(enumerate(shape))
     meta = _meta(len(shape), dtype)
-    return da.blockwise(_item, tuple(axes), box, (), key, None, str(meta.dtype), None, new_axes=axes, meta=meta)
+    return da.blockwise(
+        _item, tuple(axes), box, (), key, None, str(meta.dtype), None, new_axes=axes, meta=meta
+    )
 
 
 def _item(box: Array, key: Any, dtype: str) -> Array:

@@ -20,7 +20,10 @@ EigenvalueMap = Literal["max_shape", "principal", "threshold", "line", "plane", 
 
 
 def map_eigenvalues(
-    ds: xr.Dataset, method: EigenvalueMap | Callable[[Array], ArrayLike] = "max_shape", *, threshold: float | None = None
+    ds: xr.Dataset,
+    method: EigenvalueMap | Callable[[Array], ArrayLike] = "max_shape",
+    *,
+    threshold: float | None = None,
 ) -> xr.Dataset:
     """Replace each tensor's eigenvalues and keep its eigenvectors: Westin (51).
 
@@ -42,7 +45,9 @@ def map_eigenvalues(
     """
     tensor = tensor_of(ds, "map_eigenvalues")
     name = "a function" if callable(method) else checks.choice("method", method, MAPS[1:])
-    options = checks.options_of(name, {"threshold": 0.5} if name == "threshold" else {}, {"threshold": threshold})
+    options = checks.options_of(
+        name, {"threshold": 0.5} if name == "threshold" else {}, {"threshold": threshold}
+    )
     share = checks.number("threshold", options.get("threshold", 0), 0, 1)
     function = method if callable(method) else partial(map_values, name=name, threshold=share)
     mapped = apply(partial(_mapped, function=function), [tensor], ["tensor"])["tensor"]
@@ -55,6 +60,8 @@ def _mapped(tensor: Array, function: Callable[[Array], ArrayLike]) -> Array:
         values, vectors = decompose(tensor[:, inside])
         new = np.asarray(function(values), np.float32)
         if new.shape != values.shape:
-            raise ParameterError(f"The eigenvalue function must return the shape that it is given, {values.shape}, not {new.shape}.")
+            raise ParameterError(
+                f"The eigenvalue function must return the shape that it is given, {values.shape}, not {new.shape}."
+            )
         out[:, inside] = compose(new, vectors)
     return out

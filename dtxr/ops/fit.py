@@ -81,19 +81,27 @@ def fit(
     results = apply(kernel, [dwi, mask_of(ds), deviation], driver.Fit._fields)
     if not estimator.robust:
         del results["outliers"]
-    stale = ["dwi", *derived_from_tensor(ds), *(n for n in ds.data_vars if n in VARIABLES and VARIABLES[str(n)].made_by == "fit")]
+    stale = [
+        "dwi",
+        *derived_from_tensor(ds),
+        *(n for n in ds.data_vars if n in VARIABLES and VARIABLES[str(n)].made_by == "fit"),
+    ]
     out = without(ds, stale)
     if checks.flag("residuals", residuals):
         results |= _residuals(ds, dwi, results, deviation, table)
         out = out.assign_coords(bval=ds["bval"].variable)
-    return with_results(out, results, "fit", method=method, positive=positive, **own, grad_dev=grad_dev, residuals=residuals)
+    return with_results(
+        out, results, "fit", method=method, positive=positive, **own, grad_dev=grad_dev, residuals=residuals
+    )
 
 
 def _check_dual(table: GradientTable) -> None:
     """The dual basis spends the baseline on S0 alone, so the other volumes must span the tensor."""
     values = GradientTable(table.bvals[~table.baseline], table.bvecs[~table.baseline], -1).singular_values()
     if not values[5] > 2e-3 * values[0]:
-        raise GradientError(f"method='dual' needs 6 directions besides the b0 volumes, but has {table.describe()}.")
+        raise GradientError(
+            f"method='dual' needs 6 directions besides the b0 volumes, but has {table.describe()}."
+        )
 
 
 def _world_deviation(ds: xr.Dataset, grad_dev: MapLike) -> xr.Variable:
@@ -101,7 +109,9 @@ def _world_deviation(ds: xr.Dataset, grad_dev: MapLike) -> xr.Variable:
     if nine.sizes.get("volume") != 9:
         raise ParameterError(f"grad_dev must have nine volumes, but its sizes are {dict(nine.sizes)}.")
     kernel = partial(_to_world, frame=Grid.of(ds).frame("fsl"))
-    return apply(kernel, [nine], {"deviation": Spec("", dims=("eigen", "axis"))})["deviation"]  # any two of length 3
+    return apply(kernel, [nine], {"deviation": Spec("", dims=("eigen", "axis"))})[
+        "deviation"
+    ]  # any two of length 3
 
 
 def _to_world(nine: Array, frame: Array) -> Array:
@@ -110,7 +120,11 @@ def _to_world(nine: Array, frame: Array) -> Array:
 
 
 def _residuals(
-    ds: xr.Dataset, dwi: xr.DataArray, fitted: dict[str, xr.Variable], deviation: xr.Variable | None, table: GradientTable
+    ds: xr.Dataset,
+    dwi: xr.DataArray,
+    fitted: dict[str, xr.Variable],
+    deviation: xr.Variable | None,
+    table: GradientTable,
 ) -> dict[str, xr.Variable]:
     kernel = partial(driver.squared_residuals, design=design_matrix(table.bvals, table.bvecs))
     squares = apply(kernel, [dwi, fitted["tensor"], fitted["s0"], deviation], ["dwi"])["dwi"]

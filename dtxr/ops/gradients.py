@@ -27,7 +27,11 @@ _LEAST_COHERENCE = 0.015
 
 
 def select_shells(
-    ds: xr.Dataset, shells: float | Sequence[float] | None = None, *, max_b: float | None = None, keep_b0: bool = True
+    ds: xr.Dataset,
+    shells: float | Sequence[float] | None = None,
+    *,
+    max_b: float | None = None,
+    keep_b0: bool = True,
 ) -> xr.Dataset:
     """Keep some of the volumes, with their rows of the table.
 
@@ -43,7 +47,9 @@ def select_shells(
     require(ds, "dwi", "select_shells")
     table = GradientTable.of(ds)
     if (shells is None) == (max_b is None):
-        raise ParameterError(f"select_shells() needs either shells or max_b. The scan has {table.describe()}.")
+        raise ParameterError(
+            f"select_shells() needs either shells or max_b. The scan has {table.describe()}."
+        )
     means = np.array([b for b, _ in table.shells()])
     keep = table.baseline & checks.flag("keep_b0", keep_b0)
     if max_b is not None:
@@ -87,7 +93,12 @@ class GradientCheck:
         table = GradientTable.of(ds)
         bvecs = table.bvecs @ self.correction.T
         bvecs /= np.linalg.norm(bvecs, axis=1, keepdims=True).clip(1e-30)
-        mended = with_results(ds, {"bvec": xr.Variable(("volume", "axis"), bvecs, ds["bvec"].attrs)}, "correct_gradients", matrix=self.correction.round(6))
+        mended = with_results(
+            ds,
+            {"bvec": xr.Variable(("volume", "axis"), bvecs, ds["bvec"].attrs)},
+            "correct_gradients",
+            matrix=self.correction.round(6),
+        )
         return mended.set_coords("bvec")
 
     def __repr__(self) -> str:
@@ -124,12 +135,16 @@ def check_gradients(ds: xr.Dataset, *, frame: Literal["fsl", "voxel", "world"] =
     fa, flags = (single_volume(maps[name], "check_gradients") for name in ("fa", "flags"))
     directions = np.nan_to_num(single_volume(maps["e1"], "check_gradients", "axis"))
     weight = np.where(flags & FLAGS["not_positive_definite"], 0, np.nan_to_num(fa))
-    voxels = np.argwhere(weight > np.percentile(weight[weight > 0], 70)) if weight.any() else np.empty((0, 3), int)
+    voxels = (
+        np.argwhere(weight > np.percentile(weight[weight > 0], 70)) if weight.any() else np.empty((0, 3), int)
+    )
     voxels = voxels[:: 1 + len(voxels) // _SAMPLE]
 
     to_index = np.linalg.inv(grid.affine[:3, :3])[::-1]
     candidates = {name: axes @ matrix @ np.linalg.inv(axes) for name, matrix in _candidates().items()}
-    each = {name: coherence(directions, weight, voxels, to_index @ matrix) for name, matrix in candidates.items()}
+    each = {
+        name: coherence(directions, weight, voxels, to_index @ matrix) for name, matrix in candidates.items()
+    }
     scores = pd.Series({name: s.sum() / max(len(s), 1) for name, s in each.items()}, name="coherence")
     scores = scores.sort_values(ascending=False, kind="stable")
 

@@ -75,9 +75,13 @@ def map_on(grid: Grid, value: MapLike, name: str, ds: xr.Dataset | None = None) 
             )
         value = xr.DataArray(array, dims=SPACE)
     elif all(dim in value.coords for dim in SPACE):
-        value = _cropped_to(grid, value.assign_coords({} if "grid" in value.coords else {"grid": grid.coords()["grid"]}), name)
+        value = _cropped_to(
+            grid, value.assign_coords({} if "grid" in value.coords else {"grid": grid.coords()["grid"]}), name
+        )
     elif tuple(value.sizes.get(dim) for dim in SPACE) != grid.shape:
-        raise GridError(f"{name} has the sizes {dict(value.sizes)}, but the grid is {grid.shape} along z, y, x.")
+        raise GridError(
+            f"{name} has the sizes {dict(value.sizes)}, but the grid is {grid.shape} along z, y, x."
+        )
     if value.dtype.kind not in "biuf":
         raise ParameterError(f"{name} must hold numbers, not {value.dtype}.")
     return value.transpose(..., *SPACE).assign_coords(grid.coords())
@@ -89,9 +93,14 @@ def _cropped_to(grid: Grid, array: xr.DataArray, name: str) -> xr.DataArray:
     array = array.expand_dims([dim for dim in SPACE if dim not in array.dims])
     if own.matches(grid):
         return array
-    first, last = np.rint(own.to_index(grid.to_world([[0, 0, 0], np.array(grid.shape[::-1]) - 1]))).astype(int)
-    spans = {dim: np.rint(np.linspace(a, b, n)).astype(int) for dim, a, b, n in zip("xyz", first, last, grid.shape[::-1], strict=True)}
-    if all(0 <= span.min() and span.max() < array.sizes[dim] for dim, span in spans.items()):
+    first, last = np.rint(own.to_index(grid.to_world([[0, 0, 0], np.array(grid.shape[::-1]) - 1]))).astype(
+        int
+    )
+    spans = {
+        dim: np.rint(np.linspace(a, b, n)).astype(int)
+        for dim, a, b, n in zip("xyz", first, last, grid.shape[::-1], strict=True)
+    }
+    if all(span.min() >= 0 and span.max() < array.sizes[dim] for dim, span in spans.items()):
         even = all(len(set(np.diff(span))) <= 1 and np.diff(span).all() for span in spans.values())
         if even and Grid.of(array.isel(spans)).matches(grid):
             return array.isel(spans)
@@ -104,7 +113,11 @@ def _cropped_to(grid: Grid, array: xr.DataArray, name: str) -> xr.DataArray:
 def variable_on(ds: xr.Dataset, value: MapLike, name: str) -> xr.Variable:
     """Like `map_on`, less the axes that the dataset has been sliced along."""
     if not isinstance(value, str | os.PathLike | xr.DataArray):
-        value = value.reshape(Grid.of(ds).shape) if np.shape(value) == tuple(ds.sizes[d] for d in SPACE if d in ds.dims) else value
+        value = (
+            value.reshape(Grid.of(ds).shape)
+            if np.shape(value) == tuple(ds.sizes[d] for d in SPACE if d in ds.dims)
+            else value
+        )
     return map_on(Grid.of(ds), value, name, ds).variable.isel({dim: 0 for dim in SPACE if dim not in ds.dims})
 
 
@@ -115,12 +128,23 @@ def single_volume(array: xr.DataArray | xr.Variable, step: str, *core: str) -> A
     return getattr(array, "variable", array).set_dims((*core, *SPACE)).data
 
 
-def with_results(ds: xr.Dataset, results: Mapping[str, xr.Variable], step: str, /, **parameters: Any) -> xr.Dataset:
+def with_results(
+    ds: xr.Dataset, results: Mapping[str, xr.Variable], step: str, /, **parameters: Any
+) -> xr.Dataset:
     """A copy of *ds* with the results added and the step recorded."""
     dims = {dim for variable in results.values() for dim in variable.dims}
     labels = labels_of(*dims)
-    order = {dim: label.values for dim, label in labels.items() if dim in ds.indexes and not label.equals(ds[dim].variable)}
-    out = ds.drop_vars([name for name in results if name in ds]).reindex(order).assign_coords(labels).assign(results)
+    order = {
+        dim: label.values
+        for dim, label in labels.items()
+        if dim in ds.indexes and not label.equals(ds[dim].variable)
+    }
+    out = (
+        ds.drop_vars([name for name in results if name in ds])
+        .reindex(order)
+        .assign_coords(labels)
+        .assign(results)
+    )
     out.attrs = recorded(ds.attrs, step, **parameters)
     return out
 

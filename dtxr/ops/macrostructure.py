@@ -55,7 +55,11 @@ def macrostructure(
     original = tensor = tensor_of(ds, "macrostructure")
     names = checks.choices("measure", _DEFAULT if measures is None else measures, [*_DEFAULT, *_BY_VOXEL])
     grid = Grid.of(ds)
-    dims = SPACE if checks.choice("neighborhood", neighborhood, ["3d", "in_plane"]) == "3d" else grid.source_dims[:2]
+    dims = (
+        SPACE
+        if checks.choice("neighborhood", neighborhood, ["3d", "in_plane"]) == "3d"
+        else grid.source_dims[:2]
+    )
     if scales is None:
         sigma = float(grid.spacing.min()) if sigma is None else sigma
         blurred = smooth(ds, sigma)["tensor"].variable
@@ -67,7 +71,9 @@ def macrostructure(
 
     offsets, weights = kernels.neighbours(grid.spacing[::-1], [SPACE.index(dim) for dim in dims])
     depth = [int(dim in dims) for dim in SPACE]
-    results = apply(partial(kernels.compare, offsets=offsets, weights=weights), [tensor], _BY_NEIGHBOURS, depth=depth)
+    results = apply(
+        partial(kernels.compare, offsets=offsets, weights=weights), [tensor], _BY_NEIGHBOURS, depth=depth
+    )
     results |= apply(kernels.similarity, [blurred, original], ["blurred_similarity"])
     for name, kernel in _BY_VOXEL.items():
         results |= apply(kernel, [tensor], [name])

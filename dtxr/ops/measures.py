@@ -26,7 +26,9 @@ def eigen(ds: xr.Dataset) -> xr.Dataset:
         With ``eigenvalues`` (mm²/s, descending, negative ones kept) and ``eigenvectors`` (unit vectors
         in world axes, each with its largest component positive).
     """
-    return with_results(ds, apply(decompose, [tensor_of(ds, "eigen")], ["eigenvalues", "eigenvectors"]), "eigen")
+    return with_results(
+        ds, apply(decompose, [tensor_of(ds, "eigen")], ["eigenvalues", "eigenvectors"]), "eigen"
+    )
 
 
 def shape_measures(
@@ -58,12 +60,16 @@ def shape_measures(
     checks.choice("normalization", normalization, NORMALIZATIONS)
     sigma = checks.number("regularization", regularization)
 
-    results = apply(partial(_measures, names=names, normalization=normalization, sigma=sigma), [tensor], names)
+    results = apply(
+        partial(_measures, names=names, normalization=normalization, sigma=sigma), [tensor], names
+    )
     for name in {"cl", "cp", "cs", "ca"} & set(names):
         results[name].attrs |= {"normalization": normalization, "regularization": sigma}
         if normalization == "norm":
             results[name].attrs["comment"] = "Westin (37)-(39) as printed: cl + cp + cs is not 1"
-    return with_results(ds, results, "shape_measures", measures=names, normalization=normalization, regularization=sigma)
+    return with_results(
+        ds, results, "shape_measures", measures=names, normalization=normalization, regularization=sigma
+    )
 
 
 def _measures(tensor: Array, names: list[str], normalization: str, sigma: float) -> list[Array]:

@@ -20,7 +20,11 @@ STATISTICS = ("count", "mean", "std", "median")
 
 
 def region_stats(
-    ds: xr.Dataset, labels: MapLike, maps: str | Sequence[str] | None = None, *, names: Mapping[int, str] | None = None
+    ds: xr.Dataset,
+    labels: MapLike,
+    maps: str | Sequence[str] | None = None,
+    *,
+    names: Mapping[int, str] | None = None,
 ) -> xr.Dataset:
     """Summarise maps by label. ``.to_dataframe()`` makes a tidy table of the result.
 
@@ -51,7 +55,10 @@ def region_stats(
     values = coords["label"].values
 
     def summary(array: xr.DataArray) -> xr.Variable:
-        inputs = [v.set_dims({**v.sizes, **{d: 1 for d in SPACE if d not in v.dims}}) for v in (array.variable, regions.variable)]
+        inputs = [
+            v.set_dims({**v.sizes, **{d: 1 for d in SPACE if d not in v.dims}})
+            for v in (array.variable, regions.variable)
+        ]
         return xr.apply_ufunc(  # type: ignore[no-any-return]
             partial(_summarise, values=values),
             *(v.chunk(dict.fromkeys(SPACE, -1)) if v.chunks else v for v in inputs),
@@ -71,7 +78,9 @@ def region_stats(
     for name in chosen:
         result = summary(ds[name].where(ds["mask"] != 0) if "mask" in ds else ds[name])
         variables[name] = (result.dims, result.data, ds[name].attrs)
-    out = xr.Dataset(variables, coords | {"statistic": xr.Variable("statistic", np.array(STATISTICS, object))})
+    out = xr.Dataset(
+        variables, coords | {"statistic": xr.Variable("statistic", np.array(STATISTICS, object))}
+    )
     out.attrs = recorded(ds.attrs, "region_stats", labels=labels, maps=chosen)
     return out.assign_coords({dim: ds[dim].variable for dim in out.dims if dim in ds.indexes})
 
@@ -81,7 +90,9 @@ def whole_numbers(labels: Array) -> Array:
     if labels.dtype.kind == "f":
         labels = np.nan_to_num(labels)
         if np.abs(labels - np.rint(labels)).max(initial=0) > 1e-3:
-            raise ParameterError("labels must hold whole numbers. If the image was resampled, use resample='nearest'.")
+            raise ParameterError(
+                "labels must hold whole numbers. If the image was resampled, use resample='nearest'."
+            )
         labels = np.rint(labels)
     return labels.astype(np.int64)
 
@@ -97,8 +108,13 @@ def label_coords(labels: xr.DataArray, names: Any, dim: str, name: str = "name")
         return {dim: xr.Variable(dim, values[values != 0])}
     if not isinstance(names, Mapping) or not names:
         raise ParameterError(f"names must map label values to names, as in {{1: 'genu'}}, not {names!r}.")
-    pairs = sorted((checks.integer("A label in names", value, -(2**31)), str(text)) for value, text in names.items())
-    return {dim: xr.Variable(dim, [v for v, _ in pairs]), name: xr.Variable(dim, np.array([t for _, t in pairs], object))}
+    pairs = sorted(
+        (checks.integer("A label in names", value, -(2**31)), str(text)) for value, text in names.items()
+    )
+    return {
+        dim: xr.Variable(dim, [v for v, _ in pairs]),
+        name: xr.Variable(dim, np.array([t for _, t in pairs], object)),
+    }
 
 
 def _summarise(array: Array, labels: Array, values: Array) -> Array:
@@ -107,7 +123,9 @@ def _summarise(array: Array, labels: Array, values: Array) -> Array:
     order = np.argsort(labels[used], kind="stable")
     labels, array = labels[used][order], array[used][order].astype(float)
     out = np.full((len(values), len(STATISTICS)), np.nan)
-    for row, start, stop in zip(out, np.searchsorted(labels, values), np.searchsorted(labels, values, "right"), strict=True):
+    for row, start, stop in zip(
+        out, np.searchsorted(labels, values), np.searchsorted(labels, values, "right"), strict=True
+    ):
         part = array[start:stop]
         row[0] = len(part)
         if len(part):

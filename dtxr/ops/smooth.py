@@ -37,7 +37,9 @@ def _radii(size: Any) -> list[int | None]:
     return [n // 2 for n in sizes[::-1]]
 
 
-def _separable(kernel: Callable[..., Array], taps_of: Callable[..., Array], passes: int, sigmas: Array, size: Any) -> Filter:
+def _separable(
+    kernel: Callable[..., Array], taps_of: Callable[..., Array], passes: int, sigmas: Array, size: Any
+) -> Filter:
     taps = [taps_of(sigma, radius) for sigma, radius in zip(sigmas, _radii(size), strict=True)]
     return Filter(partial(kernel, taps=taps), [passes * (len(t) // 2) for t in taps])
 
@@ -45,7 +47,12 @@ def _separable(kernel: Callable[..., Array], taps_of: Callable[..., Array], pass
 def _nonlinear(sigmas: Array, contrast: float) -> Filter:
     """Diffuse for as long as would give a Gaussian of *sigmas* where there is no edge, in stable steps."""
     steps = max(1, math.ceil(1.5 * (sigmas**2).sum()))
-    kernel = partial(smoothing.nonlinear, rates=sigmas**2 / (2 * steps), steps=steps, contrast=checks.positive("contrast", contrast))
+    kernel = partial(
+        smoothing.nonlinear,
+        rates=sigmas**2 / (2 * steps),
+        steps=steps,
+        contrast=checks.positive("contrast", contrast),
+    )
     return Filter(kernel, [steps if sigma else 0 for sigma in sigmas])
 
 
@@ -114,7 +121,9 @@ def smooth(
     if scales is None:
         return with_tensor(ds, smoothed(sigma), "smooth", sigma=sigma, **settings)
     ds, levels = with_scales(ds, scales)
-    return with_tensor(ds, xr.Variable.concat(list(map(smoothed, levels)), "scale"), "smooth", scales=levels, **settings)
+    return with_tensor(
+        ds, xr.Variable.concat(list(map(smoothed, levels)), "scale"), "smooth", scales=levels, **settings
+    )
 
 
 def _smooth(tensor: Array, weight: Array | None, kernel: Callable[[Array, Array], Array]) -> Array:
@@ -130,7 +139,9 @@ def _smooth(tensor: Array, weight: Array | None, kernel: Callable[[Array, Array]
 def in_voxels(ds: xr.Dataset, sigma: Any) -> Array:
     """A width in mm, for all axes or for x, y and z, in voxels along z, y, x."""
     if isinstance(sigma, list | tuple) and len(sigma) != 3:
-        raise ParameterError(f"sigma takes one value, or one each for x, y and z. For a pyramid, pass scales={sigma}.")
+        raise ParameterError(
+            f"sigma takes one value, or one each for x, y and z. For a pyramid, pass scales={sigma}."
+        )
     grid = Grid.of(ds)
     widths = np.array([checks.number("sigma", value) for value in checks.per_axis("sigma", sigma)])
     if widths.max() > grid.diagonal:
@@ -141,7 +152,9 @@ def in_voxels(ds: xr.Dataset, sigma: Any) -> Array:
 def with_scales(ds: xr.Dataset, scales: Any) -> tuple[xr.Dataset, list[float]]:
     """*ds* with a ``scale`` coordinate, and its checked values."""
     if "scale" in ds.dims:
-        raise ParameterError("The dataset is a scale pyramid already. Select one scale before making another.")
+        raise ParameterError(
+            "The dataset is a scale pyramid already. Select one scale before making another."
+        )
     levels = [checks.number("scales", value) for value in np.atleast_1d(np.asarray(scales, object))]
     if not levels or len(set(levels)) < len(levels):
         raise ParameterError(f"scales must list different widths in mm, not {scales!r}.")

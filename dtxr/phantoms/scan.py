@@ -73,9 +73,18 @@ def phantom(
         ``attrs`` hold the object's ``phantom_center`` and sizes.
     """
     design = PHANTOMS[checks.choice("phantom", name, PHANTOMS)]
-    size = np.array([checks.integer("shape", n, 1, 1024) for n in checks.per_axis("shape", design.shape if shape is None else shape)])
+    size = np.array(
+        [
+            checks.integer("shape", n, 1, 1024)
+            for n in checks.per_axis("shape", design.shape if shape is None else shape)
+        ]
+    )
     if affine is None:
-        spacing = design.extent / design.shape[0] * (np.prod(design.shape) / size.prod()) ** (1 / 3) if name == "head" else 2.0
+        spacing = (
+            design.extent / design.shape[0] * (np.prod(design.shape) / size.prod()) ** (1 / 3)
+            if name == "head"
+            else 2.0
+        )
         affine = np.block([[spacing * np.eye(3), -spacing * (size[:, None] - 1) / 2], [np.zeros(3), 1]])
     grid, table = Grid.from_source(size, affine), _table(bvals, bvecs)
     noise = 0.0 if snr is None else 1000 / checks.positive("snr", snr)
@@ -85,8 +94,15 @@ def phantom(
     points = grid.to_world(np.indices(grid.shape).reshape(3, -1).T[:, ::-1]) - centre
     tissue = design.build(points, grid.spacing * grid.shape[::-1], float(grid.spacing.min()))
     tensor = np.where(tissue.s0 > 0, tissue.tensor.T, np.nan).astype(np.float32).reshape(6, *grid.shape)
-    legend = {"long_name": "structure", "flag_values": list(tissue.names), "flag_meanings": " ".join(tissue.names.values())}
-    facts = {f"phantom_{key}": np.asarray(value).tolist() for key, value in {"center": centre, **tissue.facts}.items()}
+    legend = {
+        "long_name": "structure",
+        "flag_values": list(tissue.names),
+        "flag_meanings": " ".join(tissue.names.values()),
+    }
+    facts = {
+        f"phantom_{key}": np.asarray(value).tolist()
+        for key, value in {"center": centre, **tissue.facts}.items()
+    }
     ds = xr.Dataset(
         {
             "true_tensor": (("component", *SPACE), tensor, attrs_of("tensor")),
@@ -97,7 +113,9 @@ def phantom(
     )
     slab = {"z": max(1, 2**21 // (len(table.bvals) * grid.shape[1] * grid.shape[2]))}
     s0, slices = xr.Variable(SPACE, tissue.s0.reshape(grid.shape)), xr.Variable("z", np.arange(grid.shape[0]))
-    kernel = partial(_signal, design=design_matrix(table.bvals, table.bvecs), noise=noise, random_seed=random_seed)
+    kernel = partial(
+        _signal, design=design_matrix(table.bvals, table.bvecs), noise=noise, random_seed=random_seed
+    )
     dwi = apply(kernel, [ds["true_tensor"].variable.chunk(slab), s0, slices, ds["bval"]], ["dwi"])["dwi"]
     return ds.assign(dwi=dwi)[["dwi", "true_tensor", "labels", "bvec"]]
 
@@ -112,14 +130,20 @@ def _table(bvals: Any, bvecs: Any) -> GradientTable:
         vectors = np.vstack([np.zeros((baselines, 3)), vectors])
     if np.shape(bvals) != (len(vectors),):
         raise ParameterError(f"bvals has {np.size(bvals)} values but bvecs has {len(vectors)} vectors.")
-    return clean_table(np.asarray(bvals, float), vectors, np.eye(3), name="bvecs", b0_threshold=None, b_scaling="auto")[0]
+    return clean_table(
+        np.asarray(bvals, float), vectors, np.eye(3), name="bvecs", b0_threshold=None, b_scaling="auto"
+    )[0]
 
 
-def _signal(tensor: Array, s0: Array, slices: Array, _: Array, design: Array, noise: float, random_seed: int) -> Array:
+def _signal(
+    tensor: Array, s0: Array, slices: Array, _: Array, design: Array, noise: float, random_seed: int
+) -> Array:
     """Westin (4), with each slice's noise drawn from a generator of its own."""
     signal = np.exp(np.einsum("vc,c...->v...", design[:, :6].astype(np.float32), np.nan_to_num(tensor)))
     signal *= s0.astype(np.float32)
     for z, number in enumerate(slices[:, 0, 0] if noise else ()):
-        real, imaginary = noise * np.random.default_rng([random_seed, number]).standard_normal((2, *signal[:, z].shape), np.float32)
+        real, imaginary = noise * np.random.default_rng([random_seed, number]).standard_normal(
+            (2, *signal[:, z].shape), np.float32
+        )
         signal[:, z] = np.sqrt((signal[:, z] + real) ** 2 + imaginary**2)
     return np.asarray(signal)

@@ -53,7 +53,10 @@ class Tissue:
     def paint_bundles(self, bundles: dict[str, tuple[Array, Array]], s0: float = 1000) -> None:
         """Mix in fibre bundles, each a share and directions. Where they meet, their tensors are averaged."""
         total = sum(share for share, _ in bundles.values())
-        mean = sum(share[:, None] * fibre(direction) for share, direction in bundles.values()) / np.maximum(total, 1e-9)[:, None]
+        mean = (
+            sum(share[:, None] * fibre(direction) for share, direction in bundles.values())
+            / np.maximum(total, 1e-9)[:, None]
+        )
         filled = np.minimum(total, 1)
         self.tensor += filled[:, None] * (mean - self.tensor)
         self.s0 += filled * (s0 - self.s0)

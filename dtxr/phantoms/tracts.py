@@ -16,7 +16,9 @@ def _straight(points: Array, axis: int, radius: float, voxel: float) -> tuple[Ar
 def crossing(points: Array, extent: Array, voxel: float) -> Tissue:
     """Westin's three tracts, along x, y and z. Where all meet the tensor is a sphere."""
     tissue, radius = Tissue.uniform(len(points)), 0.12 * extent.min()
-    tissue.paint_bundles({f"{name}_tract": _straight(points, axis, radius, voxel) for axis, name in enumerate("xyz")})
+    tissue.paint_bundles(
+        {f"{name}_tract": _straight(points, axis, radius, voxel) for axis, name in enumerate("xyz")}
+    )
     tissue.facts = {"tube_radius": radius}
     return tissue
 
@@ -37,7 +39,9 @@ def ring(points: Array, extent: Array, voxel: float) -> Tissue:
     x, y, z = points.T
     tissue, radius = Tissue.uniform(len(points)), 0.3 * extent[:2].min()
     tube = 0.4 * radius
-    tissue.paint_bundles({"ring": (edge(tube - np.hypot(np.hypot(x, y) - radius, z), voxel), np.column_stack([-y, x, 0 * z]))})
+    tissue.paint_bundles(
+        {"ring": (edge(tube - np.hypot(np.hypot(x, y) - radius, z), voxel), np.column_stack([-y, x, 0 * z]))}
+    )
     tissue.facts = {"radius": radius, "tube_radius": tube}
     return tissue
 

@@ -13,10 +13,18 @@ import dtxr
 from tests.support import angle, assert_truth, data, fslgrad, oblique, peer, principal, save_scan
 
 
-@pytest.fixture(params=[oblique(), oblique(flip=True), oblique()[:, [1, 2, 0, 3]]], ids=["positive", "negative", "sagittal"])
+@pytest.fixture(
+    params=[oblique(), oblique(flip=True), oblique()[:, [1, 2, 0, 3]]],
+    ids=["positive", "negative", "sagittal"],
+)
 def case(request, tmp_path):
     path, tensors = save_scan(tmp_path, affine=request.param)
-    return path, tensors, request.param, dtxr.open_dwi(path).dti.fit().dti.shape_measures().dti.eigen().compute()
+    return (
+        path,
+        tensors,
+        request.param,
+        dtxr.open_dwi(path).dti.fit().dti.shape_measures().dti.eigen().compute(),
+    )
 
 
 @pytest.mark.parametrize("convention", ["fsl", "mrtrix", "ants", "dipy", "nrrd", "bids"])
@@ -24,7 +32,11 @@ def test_round_trip_on_the_sources_own_grid(case, convention, tmp_path):
     _, tensors, affine, maps = case
     paths = maps.dti.export(tmp_path / "out", convention=convention)
     (tensor,) = (p for p in paths if "_tensor." in p.name or "diffusivity" in p.name)
-    assert_truth(dtxr.open_tensor(tensor, convention=None if convention in ("ants", "nrrd") else convention), tensors, affine)
+    assert_truth(
+        dtxr.open_tensor(tensor, convention=None if convention in ("ants", "nrrd") else convention),
+        tensors,
+        affine,
+    )
     if convention != "nrrd":
         np.testing.assert_allclose(nib.load(tensor).affine, affine, atol=1e-5)
     with pytest.raises(dtxr.FileError, match="overwrite=True"):
@@ -39,8 +51,17 @@ def assert_same_fa_and_direction(maps, fa, vectors):
 def test_tensor2metric_reads_ours(case, tmp_path):
     maps = case[3]
     maps.dti.export(tmp_path, convention="mrtrix")
-    peer("tensor2metric", tmp_path / "dti_tensor.nii.gz", "-fa", tmp_path / "fa.nii", "-vector", tmp_path / "v.nii")
-    assert_same_fa_and_direction(maps, *(dtxr.open_image(tmp_path / name, like=maps) for name in ("fa.nii", "v.nii")))
+    peer(
+        "tensor2metric",
+        tmp_path / "dti_tensor.nii.gz",
+        "-fa",
+        tmp_path / "fa.nii",
+        "-vector",
+        tmp_path / "v.nii",
+    )
+    assert_same_fa_and_direction(
+        maps, *(dtxr.open_image(tmp_path / name, like=maps) for name in ("fa.nii", "v.nii"))
+    )
 
 
 def test_teem_reads_ours(case, tmp_path):
@@ -49,7 +70,9 @@ def test_teem_reads_ours(case, tmp_path):
     peer("teem-tend", "unmf", "-i", tmp_path / "dti_tensor.nrrd", "-o", tmp_path / "t.nrrd")
     peer("teem-tend", "anvol", "-a", "fa", "-i", tmp_path / "t.nrrd", "-o", tmp_path / "fa.nrrd")
     peer("teem-tend", "evec", "-c", 0, "-i", tmp_path / "t.nrrd", "-o", tmp_path / "v.nrrd")
-    assert_same_fa_and_direction(maps, *(dtxr.open_image(tmp_path / name, like=maps) for name in ("fa.nrrd", "v.nrrd")))
+    assert_same_fa_and_direction(
+        maps, *(dtxr.open_image(tmp_path / name, like=maps) for name in ("fa.nrrd", "v.nrrd"))
+    )
 
 
 def test_dipy_and_fsl_files_are_what_a_fit_to_the_bvecs_gives(case, tmp_path):
@@ -62,9 +85,15 @@ def test_dipy_and_fsl_files_are_what_a_fit_to_the_bvecs_gives(case, tmp_path):
     def read(name):
         return nib.load(tmp_path / f"{name}.nii.gz").get_fdata()
 
-    assert {p.name[4:-7] for p in (tmp_path / "fsl").iterdir()} == set("FA MD MO S0 L1 L2 L3 V1 V2 V3 tensor".split())
-    np.testing.assert_allclose(dti.from_lower_triangular(read("dipy/dti_tensor")), theirs.quadratic_form, atol=1e-8)
-    np.testing.assert_allclose(read("fsl/dti_tensor"), theirs.lower_triangular()[..., [0, 1, 3, 2, 4, 5]], atol=1e-8)
+    assert {p.name[4:-7] for p in (tmp_path / "fsl").iterdir()} == set(
+        ["FA", "MD", "MO", "S0", "L1", "L2", "L3", "V1", "V2", "V3", "tensor"]
+    )
+    np.testing.assert_allclose(
+        dti.from_lower_triangular(read("dipy/dti_tensor")), theirs.quadratic_form, atol=1e-8
+    )
+    np.testing.assert_allclose(
+        read("fsl/dti_tensor"), theirs.lower_triangular()[..., [0, 1, 3, 2, 4, 5]], atol=1e-8
+    )
     np.testing.assert_allclose(read("fsl/dti_FA"), theirs.fa, atol=1e-4)
     assert angle(read("fsl/dti_V1"), theirs.evecs[..., 0]).max() < 0.1
 
@@ -72,9 +101,14 @@ def test_dipy_and_fsl_files_are_what_a_fit_to_the_bvecs_gives(case, tmp_path):
 def test_ants_tensors_are_in_plain_voxel_axes(case, tmp_path):
     _, tensors, affine, maps = case
     maps.dti.export(tmp_path, convention="ants")
-    image, axes = nib.load(tmp_path / "dti_tensor.nii.gz"), affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    image, axes = (
+        nib.load(tmp_path / "dti_tensor.nii.gz"),
+        affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0),
+    )
     assert image.shape[3:] == (1, 6) and image.header["intent_code"] == 1005
-    np.testing.assert_allclose(dti.from_lower_triangular(image.get_fdata()[:, :, :, 0]), axes.T @ tensors @ axes, atol=1e-8)
+    np.testing.assert_allclose(
+        dti.from_lower_triangular(image.get_fdata()[:, :, :, 0]), axes.T @ tensors @ axes, atol=1e-8
+    )
 
 
 def test_we_read_dwi2tensors(case, tmp_path):
@@ -99,10 +133,19 @@ def test_bids_names_and_sidecars(maps, tmp_path):
     maps[["tensor", "fa", "mask"]].rename(fa="f/a").dti.export(tmp_path, convention="bids", prefix="sub-01")
     sidecar = json.loads((tmp_path / "sub-01_model-tensor_param-diffusivity_dwimap.json").read_text())
     assert sidecar["OrientationEncoding"]["Reference"] == "xyz" and sidecar["Units"] == "mm^2/s"
-    assert (tmp_path / "sub-01_desc-brain_mask.nii.gz").exists() and (tmp_path / "sub-01_model-tensor_param-fa_dwimap.nii.gz").exists()
+    assert (tmp_path / "sub-01_desc-brain_mask.nii.gz").exists() and (
+        tmp_path / "sub-01_model-tensor_param-fa_dwimap.nii.gz"
+    ).exists()
 
 
-SLICER = {"cl": "LinearMeasure", "cp": "PlanarMeasure", "cs": "SphericalMeasure", "ra": "RelativeAnisotropy", "fa": "FractionalAnisotropy", "mode": "Mode"}
+SLICER = {
+    "cl": "LinearMeasure",
+    "cp": "PlanarMeasure",
+    "cs": "SphericalMeasure",
+    "ra": "RelativeAnisotropy",
+    "fa": "FractionalAnisotropy",
+    "mode": "Mode",
+}
 
 
 @pytest.mark.parametrize("name", SLICER)

@@ -15,7 +15,17 @@ from hypothesis import strategies as st
 import dtxr
 from dtxr.io import voxels
 from dtxr.io.formats import read_header
-from tests.support import assert_truth, data, fslgrad, matrices, no_compute, oblique, peer, relative_error, save_scan
+from tests.support import (
+    assert_truth,
+    data,
+    fslgrad,
+    matrices,
+    no_compute,
+    oblique,
+    peer,
+    relative_error,
+    save_scan,
+)
 
 
 def nifti(ending, kind=nib.Nifti1Image, dtype="<f4", edit=None, scale=1.0):
@@ -28,7 +38,9 @@ def nifti(ending, kind=nib.Nifti1Image, dtype="<f4", edit=None, scale=1.0):
             edit(out)
         nib.save(out, stem.with_name("temporary" + ending.lower()))
         for table in (".bval", ".bvec"):
-            shutil.copy(source.with_name("dwi" + table), f"{stem}{table.upper() if ending.isupper() else table}")
+            shutil.copy(
+                source.with_name("dwi" + table), f"{stem}{table.upper() if ending.isupper() else table}"
+            )
         return stem.with_name("temporary" + ending.lower()).rename(f"{stem}{ending}")
 
     return write
@@ -43,13 +55,24 @@ def qform_only(image):
 def in_members(source, stem):
     path = nifti(".nii")(source, stem)
     raw = path.read_bytes()
-    path.with_suffix(".nii.gz").write_bytes(b"".join(gzip.compress(raw[i : i + 999]) for i in range(0, len(raw), 999)) + bytes(8))
+    path.with_suffix(".nii.gz").write_bytes(
+        b"".join(gzip.compress(raw[i : i + 999]) for i in range(0, len(raw), 999)) + bytes(8)
+    )
     return path.with_suffix(".nii.gz")
 
 
 def mif(ending, strides, datatype="float32"):
     def write(source, stem):
-        peer("mrconvert", source, f"{stem}{ending}", *fslgrad(source), "-strides", strides, "-datatype", datatype)
+        peer(
+            "mrconvert",
+            source,
+            f"{stem}{ending}",
+            *fslgrad(source),
+            "-strides",
+            strides,
+            "-datatype",
+            datatype,
+        )
         return stem.with_name(stem.name + ending)
 
     return write
@@ -71,7 +94,11 @@ def teem(ending, encoding, axis, space="left-posterior-superior", b_matrix=False
         for n, g in enumerate(vectors):
             numbers = 7 * np.outer(g, g)[np.triu_indices(3)] if b_matrix else 0.5 * g
             header[f"DWMRI_{'B-matrix' if b_matrix else 'gradient'}_{n:04}"] = " ".join(map(str, numbers))
-        nrrd.write(str(stem.with_name("plain" + ending)), np.moveaxis(image.get_fdata().astype(dtype), 3, axis), header)
+        nrrd.write(
+            str(stem.with_name("plain" + ending)),
+            np.moveaxis(image.get_fdata().astype(dtype), 3, axis),
+            header,
+        )
         return stem.with_name("plain" + ending)
 
     return write
@@ -113,7 +140,9 @@ def test_gives_the_true_tensors_lazily_in_any_chunks(written):
         ds = dtxr.open_dwi(path)
     assert ds.dwi.dims == ("volume", "z", "y", "x") and ds.dwi.dtype == np.float32
     assert_truth(ds, tensors, affine)
-    xr.testing.assert_equal(pickle.loads(pickle.dumps(dtxr.open_dwi(str(path), chunks={"x": 1, "y": 3, "volume": 5}))), ds)
+    xr.testing.assert_equal(
+        pickle.loads(pickle.dumps(dtxr.open_dwi(str(path), chunks={"x": 1, "y": 3, "volume": 5}))), ds
+    )
     xr.testing.assert_equal(xr.open_dataset(path, engine="dtxr"), ds)
     np.testing.assert_allclose(dtxr.open_image(path, like=ds), ds.dwi, rtol=1e-6)
 
@@ -132,7 +161,10 @@ def test_a_damaged_header_never_escapes_as_another_error(name, tmp_path):
     path = FORMATS[name](save_scan(tmp_path)[0], tmp_path / "scan")
     original, start = path.read_bytes(), read_header(path).voxels.offset
 
-    @given(st.integers(0, start - 1), st.one_of(st.binary(min_size=1, max_size=4), st.sampled_from([b"-1", b"99999", b"\n", b"nan"])))
+    @given(
+        st.integers(0, start - 1),
+        st.one_of(st.binary(min_size=1, max_size=4), st.sampled_from([b"-1", b"99999", b"\n", b"nan"])),
+    )
     def check(place, damage):
         path.write_bytes(original[:place] + damage + original[place + len(damage) :])
         try:
@@ -195,23 +227,41 @@ def test_a_spilled_array_survives_being_sent(same_machine, tmp_path, monkeypatch
 
 
 def test_nex_repeats_a_gradient(tmp_path):
-    header = {"space": "RAS", "space directions": [[np.nan] * 3, *np.eye(3)], "DWMRI_b-value": 800, "DWMRI_NEX_0000": 2}
+    header = {
+        "space": "RAS",
+        "space directions": [[np.nan] * 3, *np.eye(3)],
+        "DWMRI_b-value": 800,
+        "DWMRI_NEX_0000": 2,
+    }
     header |= {"DWMRI_gradient_0000": "0 0 0", "DWMRI_gradient_0002": "0 2 0", "DWMRI_gradient_0003": "1 0 0"}
     nrrd.write(str(tmp_path / "a.nrrd"), np.ones((4, 2, 2, 2)), header)
     assert dtxr.open_dwi(tmp_path / "a.nrrd").bval.values.tolist() == [0, 0, 800, 200]
 
 
 def test_philips_gives_the_same_tensors_through_either_header():
-    a, b = (dtxr.open_dwi(data(f"nrrd-philips/WIP_dti_ax_601{ending}")).dti.auto_mask().dti.fit().compute() for ending in (".nhdr", ".nii.gz"))
+    a, b = (
+        dtxr.open_dwi(data(f"nrrd-philips/WIP_dti_ax_601{ending}")).dti.auto_mask().dti.fit().compute()
+        for ending in (".nhdr", ".nii.gz")
+    )
     np.testing.assert_allclose(a.dti.affine, b.dti.affine, atol=1e-4)
     assert np.nanpercentile(relative_error(matrices(a.tensor), matrices(b.tensor)), 99.9) < 1e-4
 
 
 def test_slicers_own_files_open():
     many = dtxr.open_dwi(data("nrrd-multishell/multishell-DWI-451dir.nhdr"))
-    assert many.sizes["volume"] == 451 and many.bval[1] == pytest.approx(250, rel=0.01) and many.bval.max() == 10000
-    assert 3e-4 < many.dti.select_shells(max_b=1000).dti.fit().dti.shape_measures().md.compute().median() < 3e-3
-    assert set(dtxr.open_dwi(data("nrrd-helix/3x3x3_13_b1000_b3000.nrrd")).bval.values.round(-1)) == {0, 1000, 3000}
+    assert (
+        many.sizes["volume"] == 451
+        and many.bval[1] == pytest.approx(250, rel=0.01)
+        and many.bval.max() == 10000
+    )
+    assert (
+        3e-4 < many.dti.select_shells(max_b=1000).dti.fit().dti.shape_measures().md.compute().median() < 3e-3
+    )
+    assert set(dtxr.open_dwi(data("nrrd-helix/3x3x3_13_b1000_b3000.nrrd")).bval.values.round(-1)) == {
+        0,
+        1000,
+        3000,
+    }
 
 
 def test_the_helix_fit_matches_slicers_tensors_through_a_rotated_frame():

@@ -63,7 +63,10 @@ def test_nothing_is_replaced_unasked(maps, tmp_path):
     (tmp_path / "thesis.txt").rename(tmp_path / "s/thesis.txt")
     with pytest.raises(dtxr.StoreError, match=r"also holds 'thesis\.txt'"):
         maps.dti.to_zarr(tmp_path / "s", overwrite=True)
-    assert list(dtxr.open_zarr(tmp_path / "s")) == ["fa"] and (tmp_path / "s/thesis.txt").read_text() == "precious"
+    assert (
+        list(dtxr.open_zarr(tmp_path / "s")) == ["fa"]
+        and (tmp_path / "s/thesis.txt").read_text() == "precious"
+    )
 
 
 @pytest.mark.parametrize("remote", [False, True])
@@ -73,7 +76,9 @@ def test_a_failed_write_leaves_the_old_store(maps, remote, tmp_path):
 
     store = f"memory://{tmp_path.name}" if remote else tmp_path / "s"
     maps[["fa"]].dti.to_zarr(store)
-    broken = maps.assign(md=maps.md.copy(data=maps.md.chunk(z=5).data.map_blocks(fail, meta=np.empty((0, 0, 0), "f4"))))
+    broken = maps.assign(
+        md=maps.md.copy(data=maps.md.chunk(z=5).data.map_blocks(fail, meta=np.empty((0, 0, 0), "f4")))
+    )
     with pytest.raises(dtxr.StoreError, match="No space left"):
         broken.dti.to_zarr(store, overwrite=True)
     xr.testing.assert_identical(dtxr.open_zarr(store), maps[["fa"]])

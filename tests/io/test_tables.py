@@ -21,8 +21,22 @@ def saved(tmp_path):
 
 def test_any_spelling_of_a_table_gives_its_numbers(tmp_path):
     @given(
-        table=st.integers(2, 5).flatmap(lambda n: st.lists(st.lists(st.floats(-1e4, 1e4), min_size=n, max_size=n), min_size=1, max_size=4)),
-        style=st.sampled_from([(" ", "."), ("\t", "."), (",", "."), (", ", "."), (";", "."), (";", ","), ("\t", ","), ("  ", ","), ("\u00a0", ".")]),
+        table=st.integers(2, 5).flatmap(
+            lambda n: st.lists(st.lists(st.floats(-1e4, 1e4), min_size=n, max_size=n), min_size=1, max_size=4)
+        ),
+        style=st.sampled_from(
+            [
+                (" ", "."),
+                ("\t", "."),
+                (",", "."),
+                (", ", "."),
+                (";", "."),
+                (";", ","),
+                ("\t", ","),
+                ("  ", ","),
+                ("\u00a0", "."),
+            ]
+        ),
         form=st.sampled_from(["{:.6f}", "{:.8e}", "{:+.7E}", '"{:.6f}"']),
         end=st.sampled_from(["\n", "\r\n", "\r", " \n\n"]),
         title=st.sampled_from(["", "# 3 rows", "Größe x y z", "VERSION: 1", "b-values 2024"]),
@@ -36,7 +50,7 @@ def test_any_spelling_of_a_table_gives_its_numbers(tmp_path):
     check()
 
 
-@given(st.text("0123456789 .,;e-\n\tnax#\"", max_size=40))
+@given(st.text('0123456789 .,;e-\n\tnax#"', max_size=40))
 def test_any_text_is_a_table_or_a_named_error(text):
     try:
         assert parse_numbers(text, "t.bval").ndim == 2
@@ -44,13 +58,29 @@ def test_any_text_is_a_table_or_a_named_error(text):
         assert "t.bval" in str(error)
 
 
-@pytest.mark.parametrize(("text", "message"), [("1 0 0\n0 1", "line 2 has 2"), ("0 1OOO 1000", "'1OOO' is not"), ("1,,3", "'' is not"), ("x y z", "no numbers")])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1 0 0\n0 1", "line 2 has 2"),
+        ("0 1OOO 1000", "'1OOO' is not"),
+        ("1,,3", "'' is not"),
+        ("x y z", "no numbers"),
+    ],
+)
 def test_a_damaged_table_names_the_place(text, message):
     with pytest.raises(dtxr.GradientError, match=message):
         parse_numbers(text, "t")
 
 
-@pytest.mark.parametrize("names", [("bvals", "bvecs"), ("bvals.txt", "bvecs.txt"), ("dwi.bvals", "dwi.bvecs"), ("dwi_bval.txt", "dwi_bvec.txt")])
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("bvals", "bvecs"),
+        ("bvals.txt", "bvecs.txt"),
+        ("dwi.bvals", "dwi.bvecs"),
+        ("dwi_bval.txt", "dwi_bvec.txt"),
+    ],
+)
 def test_other_names_and_columns_and_nan_for_b0(saved, names, tmp_path):
     bvecs = np.loadtxt(tmp_path / "dwi.bvec").T
     bvecs[0] = np.nan
@@ -61,15 +91,33 @@ def test_other_names_and_columns_and_nan_for_b0(saved, names, tmp_path):
 
 def outer(order, doubled):
     g = WORLD[:, :3]
-    return np.column_stack([WORLD[:, 3] * g[:, int(i)] * g[:, int(j)] * (1 + doubled * (i != j)) for i, j in order.split()])
+    return np.column_stack(
+        [WORLD[:, 3] * g[:, int(i)] * g[:, int(j)] * (1 + doubled * (i != j)) for i, j in order.split()]
+    )
 
 
-CAMINO = np.column_stack([WORLD[:, :3], np.sqrt(WORLD[:, 3] * 1e6 / (0.04 - 0.02 / 3)) / (2.675222e8 * 0.02), np.tile([0.04, 0.02, 0.08], (13, 1))])
+CAMINO = np.column_stack(
+    [
+        WORLD[:, :3],
+        np.sqrt(WORLD[:, 3] * 1e6 / (0.04 - 0.02 / 3)) / (2.675222e8 * 0.02),
+        np.tile([0.04, 0.02, 0.08], (13, 1)),
+    ]
+)
 
 
 @pytest.mark.parametrize(
     "table",
-    [WORLD, WORLD.T, WORLD[:, [3, 0, 1, 2]], CAMINO, outer("00 01 02 11 12 22", 0), outer("00 01 02 11 12 22", 1), outer("00 11 22 01 02 12", 1), outer("00 01 11 02 12 22", 0), outer("00 01 02 10 11 12 20 21 22", 0)],
+    [
+        WORLD,
+        WORLD.T,
+        WORLD[:, [3, 0, 1, 2]],
+        CAMINO,
+        outer("00 01 02 11 12 22", 0),
+        outer("00 01 02 11 12 22", 1),
+        outer("00 11 22 01 02 12", 1),
+        outer("00 01 11 02 12 22", 0),
+        outer("00 01 02 10 11 12 20 21 22", 0),
+    ],
 )
 def test_combined_tables_as_files_and_arrays(saved, table, tmp_path):
     np.savetxt(tmp_path / "table.txt", table, header="VERSION: STEJSKALTANNER", comments="")
@@ -112,10 +160,18 @@ def test_the_trace_image_is_left_out():
 
 
 def test_nothing_assumes_human_scale():
-    big = dtxr.phantom("head", shape=(30, 34, 26), affine=np.diag([0.1, 0.1, 0.1, 1]), bvecs=np.vstack([np.zeros(3), dtxr.directions(12)]), bvals=[0] + [1000] * 12)
+    big = dtxr.phantom(
+        "head",
+        shape=(30, 34, 26),
+        affine=np.diag([0.1, 0.1, 0.1, 1]),
+        bvecs=np.vstack([np.zeros(3), dtxr.directions(12)]),
+        bvals=[0] + [1000] * 12,
+    )
     ds = dtxr.from_arrays(big.dwi.values.T, big.dti.affine, [150] + [8000] * 12, big.bvec.values)
     maps = ds.dti.auto_mask().dti.fit().dti.smooth(0.05).dti.shape_measures().compute()
-    assert maps.md.median() == pytest.approx(1e-4, rel=0.05) and maps.dti.track().compute().lengths().max() > 1
+    assert (
+        maps.md.median() == pytest.approx(1e-4, rel=0.05) and maps.dti.track().compute().lengths().max() > 1
+    )
 
 
 #: Volumes and the largest b-value; or the reason for refusing. Second files are the vectors.

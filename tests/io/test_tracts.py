@@ -23,7 +23,9 @@ def test_round_trip(traced, ending, empty, tmp_path):
     (tracts.to_zarr if ending == ".zarr" else tracts.save)(path)
     back, expected = dtxr.open_tracts(path, like=maps if ending == ".tck" else None), tracts.to_dataset()
     bare = ending == ".tck" or (empty and ending != ".zarr")
-    xr.testing.assert_allclose(back.to_dataset(), expected[["points", "n_points"]] if bare else expected, atol=1e-4)
+    xr.testing.assert_allclose(
+        back.to_dataset(), expected[["points", "n_points"]] if bare else expected, atol=1e-4
+    )
     xr.testing.assert_allclose(back.density(), tracts.density(), atol=1e-4)
     assert [file.name for file in tmp_path.iterdir()] == [path.name]
 
@@ -49,10 +51,17 @@ def test_mrtrix_reads_tck_and_vtk(traced, tmp_path):
 
     points, lines = ds.sizes["point"], ds.sizes["streamline"]
     assert b"SPACE=RAS" in raw.split(b"\n")[1]
-    np.testing.assert_array_equal(after(f"POINTS {points} float\n", ">f4", 3 * points), ds.points.values.ravel())
+    np.testing.assert_array_equal(
+        after(f"POINTS {points} float\n", ">f4", 3 * points), ds.points.values.ravel()
+    )
     np.testing.assert_array_equal(after(f"fa 1 {points} float\n", ">f4", points), ds.fa)
     cells = after(f"LINES {lines} {lines + points}\n", ">i4", lines + points)
-    assert cells[0] == ds.n_points[0] and cells[1] == 0 and cells[-1] == points - 1 and cells[-1 - int(ds.n_points[-1])] == ds.n_points[-1]
+    assert (
+        cells[0] == ds.n_points[0]
+        and cells[1] == 0
+        and cells[-1] == points - 1
+        and cells[-1 - int(ds.n_points[-1])] == ds.n_points[-1]
+    )
 
 
 def test_plain_xarray_reads_the_ragged_array(traced, tmp_path):

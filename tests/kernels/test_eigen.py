@@ -5,14 +5,30 @@ from scipy.spatial.transform import Rotation
 from dtxr.kernels.eigen import compose, decompose
 from tests.support import SQUARE, UPPER
 
-SPECTRA = [(3, 2, 1), (1, 1, 1), (2, 1, 1), (2, 2, 1), (1, 0, 0), (1, 1, 0), (0, 0, 0), (1, -1, -2), (1, 0, -1)]
-SPECTRA += [s for gap in (1e-2, 1e-4, 1e-6, 1e-7) for s in [(1 + gap, 1, 0.3), (2, 1 + gap, 1), (1 + 2 * gap, 1 + gap, 1)]]
+SPECTRA = [
+    (3, 2, 1),
+    (1, 1, 1),
+    (2, 1, 1),
+    (2, 2, 1),
+    (1, 0, 0),
+    (1, 1, 0),
+    (0, 0, 0),
+    (1, -1, -2),
+    (1, 0, -1),
+]
+SPECTRA += [
+    s
+    for gap in (1e-2, 1e-4, 1e-6, 1e-7)
+    for s in [(1 + gap, 1, 0.3), (2, 1 + gap, 1), (1 + 2 * gap, 1 + gap, 1)]
+]
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1e-12, 1e6])
 @pytest.mark.parametrize("spectrum", SPECTRA)
 def test_matches_lapack_even_at_equal_eigenvalues(spectrum, scale):
-    axes = np.concatenate([Rotation.random(300, np.random.default_rng(0)).as_matrix(), Rotation.create_group("O").as_matrix()])
+    axes = np.concatenate(
+        [Rotation.random(300, np.random.default_rng(0)).as_matrix(), Rotation.create_group("O").as_matrix()]
+    )
     tensors = (axes * spectrum @ axes.swapaxes(1, 2) * scale)[:, UPPER[0], UPPER[1]].T.astype(np.float32)
     values, vectors = decompose(tensors)
     expected = np.linalg.eigvalsh(tensors.T.astype(float)[:, SQUARE])[:, ::-1].T

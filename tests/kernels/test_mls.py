@@ -23,12 +23,19 @@ def filtered(function, order, previous, *, radius=2.0, hole=False):
     tensor = np.zeros((6, 30, 30, 30), np.float32) + function(x, y, z)
     grid = field.make_field(np.where(hole & (x > 1), np.nan, tensor), np.eye(4))
     complete = samplers.cubic(field.make_field(tensor, np.eye(4)))
-    return at(moving_least_squares(complete, order, radius, False), grid, tuple(POINT + field.MARGIN), previous)[0]
+    return at(
+        moving_least_squares(complete, order, radius, False), grid, tuple(POINT + field.MARGIN), previous
+    )[0]
 
 
 def polynomial(degree):
     powers = [p for p in itertools.product(range(degree + 1), repeat=3) if 0 < sum(p) <= degree]
-    return lambda x, y, z: 1 + sum(0.3 * np.cos(n) * (x / 2) ** a * (y / 2) ** b * (z / 2) ** c for n, (a, b, c) in enumerate(powers))
+    return lambda x, y, z: (
+        1
+        + sum(
+            0.3 * np.cos(n) * (x / 2) ** a * (y / 2) ** b * (z / 2) ** c for n, (a, b, c) in enumerate(powers)
+        )
+    )
 
 
 @pytest.mark.parametrize("previous", [IDENTITY, STRETCHED])

@@ -8,7 +8,11 @@ import dtxr
 from dtxr.model.grid import Grid
 from tests.support import assert_truth, field, oblique, save_scan, world_points
 
-STORAGE_ORDERS = [np.eye(3)[list(order)] * signs for order in itertools.permutations(range(3)) for signs in itertools.product((1, -1), repeat=3)]
+STORAGE_ORDERS = [
+    np.eye(3)[list(order)] * signs
+    for order in itertools.permutations(range(3))
+    for signs in itertools.product((1, -1), repeat=3)
+]
 
 
 @pytest.mark.parametrize("axes", STORAGE_ORDERS)
@@ -25,7 +29,13 @@ def test_every_storage_order_gives_the_same_world(axes, tmp_path):
 
 @pytest.mark.parametrize(
     "selection",
-    [{"x": slice(2, 5)}, {"y": slice(None, None, 2)}, {"z": slice(None, None, -1)}, {"z": [3]}, {"x": slice(5, 0, -2)}],
+    [
+        {"x": slice(2, 5)},
+        {"y": slice(None, None, 2)},
+        {"z": slice(None, None, -1)},
+        {"z": [3]},
+        {"x": slice(5, 0, -2)},
+    ],
 )
 def test_the_affine_follows_a_selection(selection):
     ds = field(np.eye(3), (5, 6, 7), oblique())

@@ -24,7 +24,9 @@ def test_the_misprinted_set_has_rank_five():
 
 
 def test_b_value_of_a_typical_sequence():
-    assert dtxr.b_value(40, 20, 40) == pytest.approx((2.67522e8 * 0.04 * 0.02) ** 2 * (0.04 - 0.02 / 3) / 1e6, rel=1e-5)
+    assert dtxr.b_value(40, 20, 40) == pytest.approx(
+        (2.67522e8 * 0.04 * 0.02) ** 2 * (0.04 - 0.02 / 3) / 1e6, rel=1e-5
+    )
 
 
 @pytest.mark.parametrize(("n", "least"), [(3, 89.9), (6, 63.4), (30, 24), (64, 16)])

@@ -7,7 +7,18 @@ from scipy import optimize
 
 import dtxr
 from tests import support
-from tests.support import SQUARE, UPPER, angle, data, fitted, matrices, no_compute, oblique, relative_error, scan
+from tests.support import (
+    SQUARE,
+    UPPER,
+    angle,
+    data,
+    fitted,
+    matrices,
+    no_compute,
+    oblique,
+    relative_error,
+    scan,
+)
 
 METHODS = ["dual", "ols", "wls", "iwls", "nlls", "restore"]
 NOT_POSITIVE, DROPPED, FAILED, REJECTED, CONSTRAINED = 1, 2, 4, 8, 16
@@ -29,7 +40,9 @@ def clean_brain(ds, every=1):
 
 def design(ds):
     g = ds.bvec.values
-    return np.column_stack([-ds.bval.values[:, None] * g[:, UPPER[0]] * g[:, UPPER[1]] * [1, 2, 2, 1, 2, 1], np.ones(len(g))])
+    return np.column_stack(
+        [-ds.bval.values[:, None] * g[:, UPPER[0]] * g[:, UPPER[1]] * [1, 2, 2, 1, 2, 1], np.ones(len(g))]
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -38,7 +51,10 @@ def design(ds):
     [
         {"bvecs": dtxr.directions("westin")},
         {"bvecs": 30, "bvals": 3000},
-        {"bvecs": dtxr.directions(21), "bvals": [45, 20, 5] + [700, 1500] * 9},  # the b0s' own weighting counts
+        {
+            "bvecs": dtxr.directions(21),
+            "bvals": [45, 20, 5] + [700, 1500] * 9,
+        },  # the b0s' own weighting counts
         {"bvecs": dtxr.directions(13), "bvals": [150] + [2500] * 12},
     ],
 )
@@ -56,12 +72,16 @@ def test_dual_is_westins_sum():
     assert relative_error(ours, np.einsum("kzyx,kij->zyxij", beta, basis)).max() < 1e-5
 
 
-@pytest.mark.parametrize("name", ["philips-3mm/dwi", "philips-tiny-b/dwi", "siemens-sagittal/ap", "philips-2mm/dwi"])
+@pytest.mark.parametrize(
+    "name", ["philips-3mm/dwi", "philips-tiny-b/dwi", "siemens-sagittal/ap", "philips-2mm/dwi"]
+)
 def test_wls_agrees_with_dipy(name):
     where = clean_brain(scan(name), every=7)
     ours, theirs = fitted(name), dipy_fit(scan(name), where, "WLS")
     valid = ours["flags"].values[where] == 0
-    assert np.percentile(relative_error(matrices(ours.tensor)[where], theirs.quadratic_form)[valid], 99) < 1e-3
+    assert (
+        np.percentile(relative_error(matrices(ours.tensor)[where], theirs.quadratic_form)[valid], 99) < 1e-3
+    )
 
 
 @pytest.mark.parametrize("name", ["philips-3mm/dwi", "siemens-sagittal/ap", "siemens-tilts/2axis_lps"])
@@ -89,12 +109,20 @@ def test_storage_order_of_a_real_scan_changes_nothing():
 
 @pytest.mark.parametrize(
     ("first", "second", "limit"),
-    [("siemens-tilts/ortho", "siemens-tilts/pitch", 7.5), ("siemens-tilts/ortho", "siemens-tilts/2axis", 7.5), ("siemens-sagittal/ap", "siemens-sagittal/ap_mosaic", 10)],
+    [
+        ("siemens-tilts/ortho", "siemens-tilts/pitch", 7.5),
+        ("siemens-tilts/ortho", "siemens-tilts/2axis", 7.5),
+        ("siemens-sagittal/ap", "siemens-sagittal/ap_mosaic", 10),
+    ],
 )
 def test_directions_agree_in_world_space(first, second, limit):
     a, b = fitted(first), fitted(second)
     where = a.fa.values > 0.4
-    index = nib.affines.apply_affine(np.linalg.inv(b.dti.affine), support.world_points(a)[where]).round().astype(int)
+    index = (
+        nib.affines.apply_affine(np.linalg.inv(b.dti.affine), support.world_points(a)[where])
+        .round()
+        .astype(int)
+    )
     index = tuple(np.clip(index[:, ::-1], 0, np.array(b.fa.shape) - 1).T)
     both = b.fa.values[index] > 0.4
     assert np.median(angle(support.principal(a)[where], support.principal(b)[index])[both]) < limit
@@ -131,7 +159,8 @@ def test_background_noise_is_fitted_as_in_double_precision():
 
 
 @pytest.mark.parametrize(
-    ("volumes", "message"), [(slice(0, 7), "rank 4"), (slice(3, None), "cannot be told apart"), (slice(0, 3), "rank 0")]
+    ("volumes", "message"),
+    [(slice(0, 7), "rank 4"), (slice(3, None), "cannot be told apart"), (slice(0, 3), "rank 0")],
 )
 def test_a_table_too_small_is_refused_before_any_compute(volumes, message):
     ds = dtxr.phantom("ring", shape=8).isel(volume=volumes)
@@ -151,7 +180,9 @@ def test_nlls_agrees_with_dipy():
 def spoiled():
     clean = scan("philips-2mm/dwi")
     clean = clean.assign(mask=(clean.mask.dims, clean_brain(clean, every=211)))
-    return clean, clean.assign(dwi=clean.dwi * np.where(np.isin(np.arange(33), [7, 20]), 0.3, 1).astype("f4")[:, None, None, None])
+    return clean, clean.assign(
+        dwi=clean.dwi * np.where(np.isin(np.arange(33), [7, 20]), 0.3, 1).astype("f4")[:, None, None, None]
+    )
 
 
 def test_restore_shrugs_off_two_spoiled_volumes(spoiled):
@@ -208,8 +239,14 @@ def test_positive_is_the_constrained_optimum(method):
             log = x @ np.r_[six, log_s0]
             return log - np.log(signal) if method == "ols" else (np.exp(log) - signal) / 1000
 
-        best = optimize.least_squares(lambda p: error((p[:9].reshape(3, 3) @ p[:9].reshape(3, 3).T)[UPPER] / 1000, p[9]), [*np.eye(3).ravel(), 7.0], ftol=1e-12)
-        ours = (error(held.tensor.values[(slice(None), *index)], np.log(held.s0.values[tuple(index)])) ** 2).sum()
+        best = optimize.least_squares(
+            lambda p: error((p[:9].reshape(3, 3) @ p[:9].reshape(3, 3).T)[UPPER] / 1000, p[9]),
+            [*np.eye(3).ravel(), 7.0],
+            ftol=1e-12,
+        )
+        ours = (
+            error(held.tensor.values[(slice(None), *index)], np.log(held.s0.values[tuple(index)])) ** 2
+        ).sum()
         assert ours == pytest.approx(2 * best.cost, rel=1e-3)
 
 
@@ -218,9 +255,16 @@ def test_grad_dev_removes_the_bias_of_gradient_nonlinearity(flip, tmp_path):
     affine = oblique(flip=flip)
     path, tensors = support.save_scan(tmp_path, affine=affine)
     nine = np.random.default_rng(1).uniform(-0.1, 0.1, (*tensors.shape[:3], 9))
-    bent = np.einsum("...rc,cv->...vr", np.eye(3) + nine.reshape(*nine.shape[:3], 3, 3).swapaxes(-1, -2), np.loadtxt(tmp_path / "dwi.bvec"))
+    bent = np.einsum(
+        "...rc,cv->...vr",
+        np.eye(3) + nine.reshape(*nine.shape[:3], 3, 3).swapaxes(-1, -2),
+        np.loadtxt(tmp_path / "dwi.bvec"),
+    )
     world = bent * [1 if flip else -1, 1, 1] @ (affine[:3, :3] / (2.0, 2.5, 3.0)).T
-    nib.save(nib.Nifti1Image(np.exp(-1000 * np.einsum("...vi,...ij,...vj->...v", world, tensors, world)), affine), path)
+    nib.save(
+        nib.Nifti1Image(np.exp(-1000 * np.einsum("...vi,...ij,...vj->...v", world, tensors, world)), affine),
+        path,
+    )
     nib.save(nib.Nifti1Image(nine, affine), tmp_path / "grad_dev.nii.gz")
     ds = dtxr.open_dwi(path, chunks=2)
     corrected = ds.dti.fit(grad_dev=tmp_path / "grad_dev.nii.gz", residuals=True)
@@ -240,6 +284,8 @@ def test_residuals_show_the_noise_and_a_dropped_slice():
 
 def test_adc_from_three_directions_is_the_mean_diffusivity():
     ds = tiny(bvecs=np.eye(3))
-    np.testing.assert_allclose(ds.dti.adc().adc, np.trace(matrices(ds.true_tensor), axis1=-1, axis2=-2) / 3, rtol=1e-5)
+    np.testing.assert_allclose(
+        ds.dti.adc().adc, np.trace(matrices(ds.true_tensor), axis1=-1, axis2=-2) / 3, rtol=1e-5
+    )
     with pytest.raises(dtxr.GradientError, match="two different b-values"):
         ds.isel(volume=slice(1, None)).dti.adc()

@@ -5,7 +5,13 @@ import dtxr
 from dtxr.model.grid import Grid
 from tests.support import angle, data, scan
 
-BRAINS = ["philips-3mm/dwi", "philips-2mm/dwi", "philips-tiny-b/dwi", "siemens-tilts/2axis_lps", "siemens-sagittal/ap"]
+BRAINS = [
+    "philips-3mm/dwi",
+    "philips-2mm/dwi",
+    "philips-tiny-b/dwi",
+    "siemens-tilts/2axis_lps",
+    "siemens-sagittal/ap",
+]
 BRAINS += ["siemens-sagittal/ap_mosaic", "siemens-scanner-maps/dwi", "canon-wrong-table/good_ax_PA"]
 
 
@@ -27,7 +33,9 @@ def test_every_injected_flip_and_swap_is_undone(order):
     ds = scan("philips-3mm/dwi").isel(z=slice(12, 30))
     frame = Grid.of(ds).frame("fsl")
     for signs in [(1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)][order == (0, 1, 2) :]:
-        broken = ds.assign_coords(bvec=ds.bvec.copy(data=(ds.bvec.values @ frame)[:, order] * signs @ frame.T))
+        broken = ds.assign_coords(
+            bvec=ds.bvec.copy(data=(ds.bvec.values @ frame)[:, order] * signs @ frame.T)
+        )
         result = broken.dti.check_gradients()
         assert result.ok is False
         assert angle(result.apply(broken).bvec.values[1:], ds.bvec.values[1:]).max() < 1e-3

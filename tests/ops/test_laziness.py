@@ -52,14 +52,20 @@ def test_dimension_order_and_extra_dimensions_change_nothing(case):
     before = copy.deepcopy(ds)
     expected = operation(ds)
     xr.testing.assert_identical(ds, before)
-    shuffled = ds.expand_dims(subject=2).transpose("x", "subject", ..., "z").isel(component=slice(None, None, -1))
+    shuffled = (
+        ds.expand_dims(subject=2).transpose("x", "subject", ..., "z").isel(component=slice(None, None, -1))
+    )
     for name, array in operation(shuffled.chunk(y=20)).isel(subject=1).compute().items():
-        xr.testing.assert_equal(array.transpose(*expected[name].dims).reindex_like(expected[name]), expected[name])
+        xr.testing.assert_equal(
+            array.transpose(*expected[name].dims).reindex_like(expected[name]), expected[name]
+        )
 
 
 def test_voxelwise_steps_work_on_a_slice_or_a_voxel(head, maps):
     for where in ({"z": 13}, {"z": 13, "y": 17, "x": 11}):
-        xr.testing.assert_equal(head.assign(mask=maps.mask).isel(where).dti.fit().dti.shape_measures().fa, maps.fa.isel(where))
+        xr.testing.assert_equal(
+            head.assign(mask=maps.mask).isel(where).dti.fit().dti.shape_measures().fa, maps.fa.isel(where)
+        )
 
 
 def chain(ds):
@@ -96,7 +102,10 @@ def test_building_reads_nothing_and_each_compute_inflates_once(large, tmp_path, 
 
 def test_one_slice_reads_only_the_chunk_under_it(tmp_path, counted):
     path, _ = save_scan(tmp_path, shape=(8, 8, 8), ending=".nii")
-    assert dtxr.open_dwi(path, chunks={"z": 2}).dti.fit().dti.shape_measures().fa.isel(z=5).values.shape == (8, 8)
+    assert dtxr.open_dwi(path, chunks={"z": 2}).dti.fit().dti.shape_measures().fa.isel(z=5).values.shape == (
+        8,
+        8,
+    )
     assert len(counted["_read"]) == 1
 
 
@@ -109,11 +118,19 @@ def test_a_cluster_gives_the_same(client, tmp_path):
     xr.testing.assert_identical(dtxr.open_zarr(tmp_path / "out.zarr"), maps)
     expected = maps.dti.track(maps.mask, min_fa=0.05).streamlines
     assert len(expected) > 0
-    np.testing.assert_array_equal(dtxr.open_tracts(tmp_path / "out.tck").streamlines.get_data(), expected.get_data())
+    np.testing.assert_array_equal(
+        dtxr.open_tracts(tmp_path / "out.tck").streamlines.get_data(), expected.get_data()
+    )
 
 
 def test_history_has_each_step_with_its_resolved_parameters(maps):
     lines = maps.dti.track().attrs["history"].split("\n")
-    assert [line.split(": ")[1].split("(")[0] for line in lines] == ["phantom", "auto_mask", "fit", "shape_measures", "track"]
+    assert [line.split(": ")[1].split("(")[0] for line in lines] == [
+        "phantom",
+        "auto_mask",
+        "fit",
+        "shape_measures",
+        "track",
+    ]
     assert all(line.startswith(f"dtxr {dtxr.__version__}") for line in lines)
     assert "method='wls'" in lines[2] and f"step={min(maps.grid.spacing) / 2:.3f}"[:-1] in lines[4]

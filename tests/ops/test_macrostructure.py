@@ -14,7 +14,9 @@ def test_closed_forms_in_a_uniform_field():
     fa = ds.fa.values
     for name, expected in zip(SCALARS, [(fa + fa**2) / 2, 1, 2 / 3 * fa**2, 1, 2 / 3 * fa**2], strict=True):
         np.testing.assert_allclose(ds[name], expected, rtol=1e-5, err_msg=name)
-    np.testing.assert_allclose(matrices(ds.deviatoric)[0, 0, 0], stick([1, 2, 3]) - 2.3e-3 / 3 * np.eye(3), atol=1e-9)
+    np.testing.assert_allclose(
+        matrices(ds.deviatoric)[0, 0, 0], stick([1, 2, 3]) - 2.3e-3 / 3 * np.eye(3), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("neighborhood", ["3d", "in_plane"])
@@ -30,11 +32,17 @@ def test_matches_a_plain_loop(neighborhood):
         rows, weights = [], []
         for b in map(tuple, others[np.abs(others - a).max(axis=1) == 1]):
             if neighborhood == "3d" or b[0] == a[0]:
-                tt, dd, norms = np.sum(t[a] * t[b]), np.sum(d[a] * d[b]), np.linalg.norm(d[a]) * np.linalg.norm(d[b])
+                tt, dd, norms = (
+                    np.sum(t[a] * t[b]),
+                    np.sum(d[a] * d[b]),
+                    np.linalg.norm(d[a]) * np.linalg.norm(d[b]),
+                )
                 rows.append([np.sqrt(3 / 8 * max(tt, 0) / dd) + 0.75 * tt / norms, dd / norms, tt / norms])
                 weights.append(1 / np.linalg.norm(np.subtract(a, b) * (3.0, 2.5, 2.0)))
         cosine = np.sum(d[a] * blurred[a]) / np.linalg.norm(d[a]) / np.linalg.norm(blurred[a])
-        np.testing.assert_allclose([out[name].values[a] for name in SCALARS[:4]], [*np.average(rows, 0, weights), cosine], atol=1e-5)
+        np.testing.assert_allclose(
+            [out[name].values[a] for name in SCALARS[:4]], [*np.average(rows, 0, weights), cosine], atol=1e-5
+        )
     assert np.isnan(out.lattice_index[1, 1, 1])
 
 

@@ -9,11 +9,16 @@ def dice(a, b):
     return 2 * (a & b).sum() / (a.sum() + b.sum())
 
 
-@pytest.mark.parametrize("name", ["philips-3mm/dwi", "philips-2mm/dwi", "siemens-tilts/ortho", "siemens-sagittal/ap"])
+@pytest.mark.parametrize(
+    "name", ["philips-3mm/dwi", "philips-2mm/dwi", "siemens-tilts/ortho", "siemens-sagittal/ap"]
+)
 def test_agrees_with_dwi2mask(name, tmp_path):
     path = data(name + ".nii.gz")
     peer("dwi2mask", path, tmp_path / "mask.mif", *fslgrad(path))
-    assert dice(scan(name).mask.values, dtxr.open_image(tmp_path / "mask.mif", like=scan(name)).values > 0) >= 0.93
+    assert (
+        dice(scan(name).mask.values, dtxr.open_image(tmp_path / "mask.mif", like=scan(name)).values > 0)
+        >= 0.93
+    )
 
 
 @pytest.mark.parametrize("voxel", [0.1, 4.0])

@@ -6,7 +6,7 @@ from dipy.reconst import dti
 import dtxr
 from tests.support import field, matrices, random_tensors
 
-ALL = "cl cp cs ca fa ra md ad rd mode trace norm".split()
+ALL = ["cl", "cp", "cs", "ca", "fa", "ra", "md", "ad", "rd", "mode", "trace", "norm"]
 
 
 def measured(values, **options):
@@ -16,11 +16,17 @@ def measured(values, **options):
 
 @pytest.mark.parametrize(
     ("normalization", "expected"),
-    [("lambda1", [0.3, 0.3, 0.4]), ("trace", np.array([0.3, 0.6, 1.2]) / 2.1), ("norm", np.array([0.3, 0.6, 1.2]) / 1.65**0.5)],
+    [
+        ("lambda1", [0.3, 0.3, 0.4]),
+        ("trace", np.array([0.3, 0.6, 1.2]) / 2.1),
+        ("norm", np.array([0.3, 0.6, 1.2]) / 1.65**0.5),
+    ],
 )
 def test_shape_of_westins_example(normalization, expected):
     got = measured([0.4, 1, 0.7], normalization=normalization)
-    assert [got["cl"], got["cp"], got["cs"], got["ca"]] == pytest.approx([*expected, expected[0] + expected[1]], rel=1e-6)
+    assert [got["cl"], got["cp"], got["cs"], got["ca"]] == pytest.approx(
+        [*expected, expected[0] + expected[1]], rel=1e-6
+    )
 
 
 def test_regularization_is_westin_41():
@@ -46,8 +52,18 @@ def test_agrees_with_dipy():
     ds = field(random_tensors((4, 9, 11))).dti.shape_measures(ALL, normalization="trace")
     tensors = matrices(ds.tensor)
     values = np.linalg.eigvalsh(tensors)[..., ::-1]
-    by_values = {"cl": dti.linearity, "cp": dti.planarity, "cs": dti.sphericity, "fa": dti.fractional_anisotropy}
-    by_values |= {"md": dti.mean_diffusivity, "ad": dti.axial_diffusivity, "rd": dti.radial_diffusivity, "trace": dti.trace}
+    by_values = {
+        "cl": dti.linearity,
+        "cp": dti.planarity,
+        "cs": dti.sphericity,
+        "fa": dti.fractional_anisotropy,
+    }
+    by_values |= {
+        "md": dti.mean_diffusivity,
+        "ad": dti.axial_diffusivity,
+        "rd": dti.radial_diffusivity,
+        "trace": dti.trace,
+    }
     for name, function in by_values.items():
         np.testing.assert_allclose(ds[name], function(values), rtol=1e-5, err_msg=name)
     np.testing.assert_allclose(ds["mode"], dti.mode(tensors), atol=1e-5)

@@ -13,9 +13,15 @@ def test_matches_numpy_and_makes_a_table(maps):
     inside = maps.labels.values == row.label.item()
     fa = maps.fa.values[inside & maps.mask.values].astype(float)
     assert row.fa.values == pytest.approx([len(fa), fa.mean(), fa.std(), np.median(fa)])
-    assert row["count"] == inside.sum() and row["volume"] == pytest.approx(inside.sum() * np.prod(maps.grid.spacing))
+    assert row["count"] == inside.sum() and row["volume"] == pytest.approx(
+        inside.sum() * np.prod(maps.grid.spacing)
+    )
     table = stats.to_dataframe()
-    assert table.index.names == ["label", "statistic"] and {"name", "fa", "md", "count"} <= set(table) and stats.md.units == "mm2/s"
+    assert (
+        table.index.names == ["label", "statistic"]
+        and {"name", "fa", "md", "count"} <= set(table)
+        and stats.md.units == "mm2/s"
+    )
 
 
 def test_labels_are_found_or_named_and_extra_dimensions_are_kept(maps):

@@ -9,16 +9,27 @@ from tests.support import angle, field, label, matrices, oblique, principal, ran
 METHODS = ["gaussian", "log_euclidean", "nonlinear", "bspline"]
 
 
-@pytest.mark.parametrize(("sigma", "size"), [(2.0, None), ((1.0, 4.0, 0.0), None), (3.0, (5, 5, 3)), ({"z": 2, "x": 3, "y": 1}, (9, 9, 3))])
+@pytest.mark.parametrize(
+    ("sigma", "size"),
+    [(2.0, None), ((1.0, 4.0, 0.0), None), (3.0, (5, 5, 3)), ({"z": 2, "x": 3, "y": 1}, (9, 9, 3))],
+)
 def test_gaussian_is_scipys_renormalised(sigma, size):
     ds = field(random_tensors((9, 11, 13)), affine=oblique())
     inside = np.random.default_rng(0).random((9, 11, 13)) > 0.3
     ds["tensor"] = ds.tensor.where(inside[None])
     per_axis = [sigma[d] for d in "xyz"] if isinstance(sigma, dict) else sigma
-    options = {"sigma": (np.array(per_axis) / (2.0, 2.5, 3.0))[::-1], "mode": "constant", "axes": (-3, -2, -1)}
+    options = {
+        "sigma": (np.array(per_axis) / (2.0, 2.5, 3.0))[::-1],
+        "mode": "constant",
+        "axes": (-3, -2, -1),
+    }
     options["radius"] = size and [n // 2 for n in size[::-1]]
-    expected = ndimage.gaussian_filter(ds.tensor.fillna(0).values, **options) / ndimage.gaussian_filter(1.0 * inside, **options)
-    np.testing.assert_allclose(ds.dti.smooth(sigma, size=size).tensor, np.where(inside, expected, np.nan), atol=2e-9)
+    expected = ndimage.gaussian_filter(ds.tensor.fillna(0).values, **options) / ndimage.gaussian_filter(
+        1.0 * inside, **options
+    )
+    np.testing.assert_allclose(
+        ds.dti.smooth(sigma, size=size).tensor, np.where(inside, expected, np.nan), atol=2e-9
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -34,7 +45,10 @@ def test_what_came_from_the_old_tensor_goes(maps):
     noisy.tensor[0, 13, 17, 15] = -1e-3
     assert noisy.dti.smooth(0)["flags"][13, 17, 15] == 1
     out = noisy.dti.smooth(5.0)
-    assert set(out.data_vars) == {"mask", "tensor", "s0", "flags", "labels", "true_tensor"} and "eigen" not in out.dims
+    assert (
+        set(out.data_vars) == {"mask", "tensor", "s0", "flags", "labels", "true_tensor"}
+        and "eigen" not in out.dims
+    )
     assert out["flags"][13, 17, 15] == 0
 
 
@@ -50,7 +64,9 @@ def test_log_euclidean_is_the_mean_logarithm_and_fills_invalid_tensors():
 def test_bspline_is_the_smoothing_spline():
     tensors = random_tensors((1, 1, 80))
     out = field(tensors).dti.smooth((2.0, 0, 0), method="bspline").tensor.values[0, 0, 0]
-    expected = interpolate.make_smoothing_spline(np.arange(80.0), tensors[0, 0, :, 0, 0], lam=2.0**4 / (2 * np.log(2)) ** 2)
+    expected = interpolate.make_smoothing_spline(
+        np.arange(80.0), tensors[0, 0, :, 0, 0], lam=2.0**4 / (2 * np.log(2)) ** 2
+    )
     np.testing.assert_allclose(out[20:60], expected(np.arange(20, 60)), rtol=2e-3)
 
 
@@ -66,7 +82,9 @@ def direction_error(ds):
 @pytest.mark.parametrize("weights", [None, "cl"])
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_lowers_the_direction_error(noisy, method, weights):
-    assert direction_error(noisy.dti.smooth(2.0, method=method, weights=weights)) < 0.6 * direction_error(noisy)
+    assert direction_error(noisy.dti.smooth(2.0, method=method, weights=weights)) < 0.6 * direction_error(
+        noisy
+    )
 
 
 def test_weights_decide_who_counts():
@@ -77,7 +95,10 @@ def test_weights_decide_who_counts():
 
 def test_nonlinear_blurs_a_border_less_than_a_gaussian_that_removes_as_much_noise(noisy):
     ring = label(noisy, "ring").values
-    flat, border = ~ndimage.binary_dilation(ring, iterations=4), ndimage.binary_dilation(ring) & ~ndimage.binary_erosion(ring)
+    flat, border = (
+        ~ndimage.binary_dilation(ring, iterations=4),
+        ndimage.binary_dilation(ring) & ~ndimage.binary_erosion(ring),
+    )
 
     def error(ds, where):
         return np.linalg.norm((matrices(ds.tensor) - matrices(ds.true_tensor))[where])

@@ -29,15 +29,21 @@ def circles():
     return field(1e-5 * tangent[..., :, None] * tangent[..., None, :] + 1e-5 * np.eye(3), affine=affine)
 
 
-@pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("implicit_euler", 1), ("rk2", 2), ("rk4", 4)])
+@pytest.mark.parametrize(
+    ("integrator", "order"), [("euler", 1), ("implicit_euler", 1), ("rk2", 2), ("rk4", 4)]
+)
 def test_integrators_converge_at_their_order(circles, integrator, order):
     errors = []
     for step in (4.0, 2.0) if order == 4 else (0.5, 0.25):
-        line = circles.dti.track([10, 0, 0], integrator=integrator, interpolation="cubic", step=step, max_length=25).streamlines[0]
+        line = circles.dti.track(
+            [10, 0, 0], integrator=integrator, interpolation="cubic", step=step, max_length=25
+        ).streamlines[0]
         steps = round(16 / step)
         seed = np.linalg.norm(line - [10, 0, 0], axis=1).argmin()
         assert seed >= steps
-        errors.append(np.linalg.norm(np.abs(line[seed - steps]) - np.abs([10 * np.cos(1.6), 10 * np.sin(1.6), 0])))
+        errors.append(
+            np.linalg.norm(np.abs(line[seed - steps]) - np.abs([10 * np.cos(1.6), 10 * np.sin(1.6), 0]))
+        )
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.3)
 
 
@@ -59,7 +65,9 @@ def test_integrators_converge_at_their_order(circles, integrator, order):
 def test_follows_the_helix_on_an_oblique_grid(options, drift):
     ds = dtxr.phantom("helix", affine=oblique((2, 2.2, 1.8), flip=True), bvecs=6)
     centre, radius, pitch = np.array(ds.phantom_center), ds.phantom_radius, ds.phantom_pitch
-    x, y, z = (ds.dti.fit().dti.track(centre + [radius, 0, 0], max_length=60, **options).streamlines[0] - centre).T
+    x, y, z = (
+        ds.dti.fit().dti.track(centre + [radius, 0, 0], max_length=60, **options).streamlines[0] - centre
+    ).T
     turn = np.unwrap(np.arctan2(y, x))
     assert np.ptp(turn) > 2.2 and np.abs(np.hypot(x, y) - radius).max() < drift
     assert np.ptp(z - pitch * turn / (2 * np.pi)) < 2 * drift
@@ -73,7 +81,13 @@ def test_max_shape_tunnels_through_the_crossing():
 
         def through(axis=axis, seeds=seeds, **options):
             lines = ds.dti.track(seeds, min_fa=0, **options).streamlines
-            return np.mean([line[:, axis].max() > 28 and np.abs(np.delete(line, axis, 1)).max() < ds.phantom_tube_radius for line in lines])
+            return np.mean(
+                [
+                    line[:, axis].max() > 28
+                    and np.abs(np.delete(line, axis, 1)).max() < ds.phantom_tube_radius
+                    for line in lines
+                ]
+            )
 
         assert through(method="projection") >= 0.9 and through(method="principal") < 0.3
 
@@ -81,7 +95,11 @@ def test_max_shape_tunnels_through_the_crossing():
 def test_tensorline_takes_the_step_of_park_25():
     tensors = np.where(np.arange(9)[:, None, None] < 5, stick([1, 0, 0]), stick([1, 0.6, 0]))
     options = {"integrator": "euler", "interpolation": "nearest", "step": 1.0}
-    line = field(tensors, (3, 9, 9)).dti.track([2, 2, 1], method="tensorline", f=0.3, g=0.6, **options).streamlines[0]
+    line = (
+        field(tensors, (3, 9, 9))
+        .dti.track([2, 2, 1], method="tensorline", f=0.3, g=0.6, **options)
+        .streamlines[0]
+    )
     at = np.abs(line[:, 0] - 5).argmin()
     deflected = tensors[5][:, 0] / np.linalg.norm(tensors[5][:, 0])
     expected = 0.3 * np.array([1, 0.6, 0]) / 1.36**0.5 + 0.7 * (0.4 * np.eye(3)[0] + 0.6 * deflected)
@@ -101,7 +119,11 @@ def test_mls_bridges_the_gap_that_stops_principal():
     def bridged(**options):
         return np.mean([line[:, 0].max() > 30 for line in ds.dti.track(seeds, **options).streamlines])
 
-    assert bridged() < 0.05 and bridged(method="mls", radius=6) > 0.9 and bridged(method="mls", radius=5, weight_by_cl=True, order=0) > 0.9
+    assert (
+        bridged() < 0.05
+        and bridged(method="mls", radius=6) > 0.9
+        and bridged(method="mls", radius=5, weight_by_cl=True, order=0) > 0.9
+    )
 
 
 @pytest.mark.parametrize(
@@ -123,8 +145,10 @@ def test_each_end_keeps_its_reason(reason, beyond, options):
 
 
 def test_limits_hold_for_every_streamline(maps):
-    tracts = maps.dti.track(min_length=20, max_length=60, max_angle=20, seeds_per_voxel=3, jitter=True).compute()
-    assert len(tracts) > 500 and 20 - 1e-3 <= tracts.lengths().min() and tracts.lengths().max() <= 60 + 1e-3
+    tracts = maps.dti.track(
+        min_length=20, max_length=60, max_angle=20, seeds_per_voxel=3, jitter=True
+    ).compute()
+    assert len(tracts) > 500 and tracts.lengths().min() >= 20 - 1e-3 and tracts.lengths().max() <= 60 + 1e-3
     assert tracts.sample(maps.mask, interpolation="nearest").to_dataset().mask.min() == 1
     steps = [np.diff(line, axis=0) for line in tracts.streamlines]
     assert max(support.angle(s[1:], s[:-1]).max() for s in steps) <= 20.01
@@ -151,7 +175,12 @@ def test_seeds_in_every_form():
 
     one = (ds.x == 4) & (ds.y == 6) & (ds.z == 2)
     assert across(one).tolist() == across(one.transpose("z", "y", "x").values).tolist() == [[4, 6]]
-    assert {tuple(p) for p in across(one, seeds_per_voxel=8)} == {(3.5, 5.5), (4.5, 5.5), (3.5, 6.5), (4.5, 6.5)}
+    assert {tuple(p) for p in across(one, seeds_per_voxel=8)} == {
+        (3.5, 5.5),
+        (4.5, 5.5),
+        (3.5, 6.5),
+        (4.5, 6.5),
+    }
     jittered = across(one, seeds_per_voxel=50, jitter=True)
     assert len(jittered) == 50 and 0.8 < np.abs(jittered - [4, 6]).max() < 1
     assert not np.array_equal(jittered, across(one, seeds_per_voxel=50, jitter=True, random_seed=1))
@@ -178,7 +207,11 @@ def test_batches_chunks_and_workers_change_nothing(maps, method):
     with no_compute():
         lazy = maps.chunk(z=4, x=11).dti.track(batch_size=17, **options)
     expected = maps.dti.track(**options).compute(scheduler="synchronous")
-    same(lazy, expected), same(lazy.persist(), expected), same(dask.compute(lazy, maps.fa.chunk())[0], expected)
+    (
+        same(lazy, expected),
+        same(lazy.persist(), expected),
+        same(dask.compute(lazy, maps.fa.chunk())[0], expected),
+    )
     assert len(lazy) == len(expected) > 250
 
 
@@ -191,9 +224,37 @@ def test_density_agrees_with_tensor_det(tmp_path):
     path, ds = data("philips-3mm/dwi.nii.gz"), support.fitted("philips-3mm/dwi", "ols")
     seeds = ((ds.fa > 0.3) & (ds["flags"] == 0)).rename("seeds")
     ds[["mask"]].assign(seeds=seeds).dti.export(tmp_path, convention="mrtrix")
-    limits = "-step 1 -angle 45 -cutoff 0.2 -minlength 10 -maxlength 250 -select 0".split()
-    regions = ["-seed_grid_per_voxel", tmp_path / "dti_seeds.nii.gz", 1, "-mask", tmp_path / "dti_mask.nii.gz"]
-    support.peer("tckgen", path, tmp_path / "det.tck", "-algorithm", "Tensor_Det", *support.fslgrad(path), *limits, *regions)
+    limits = [
+        "-step",
+        "1",
+        "-angle",
+        "45",
+        "-cutoff",
+        "0.2",
+        "-minlength",
+        "10",
+        "-maxlength",
+        "250",
+        "-select",
+        "0",
+    ]
+    regions = [
+        "-seed_grid_per_voxel",
+        tmp_path / "dti_seeds.nii.gz",
+        1,
+        "-mask",
+        tmp_path / "dti_mask.nii.gz",
+    ]
+    support.peer(
+        "tckgen",
+        path,
+        tmp_path / "det.tck",
+        "-algorithm",
+        "Tensor_Det",
+        *support.fslgrad(path),
+        *limits,
+        *regions,
+    )
     theirs = dtxr.open_tracts(tmp_path / "det.tck", like=ds).density().values[ds.mask.values]
 
     def correlation(tensors):
@@ -201,7 +262,9 @@ def test_density_agrees_with_tensor_det(tmp_path):
         return np.corrcoef(ours.values[ds.mask.values], theirs)[0, 1]
 
     assert correlation(ds) >= 0.95
-    assert correlation(ds.assign(tensor=ds.tensor * xr.DataArray([1, -1, -1, 1, 1, 1], dims="component"))) < 0.7
+    assert (
+        correlation(ds.assign(tensor=ds.tensor * xr.DataArray([1, -1, -1, 1, 1, 1], dims="component"))) < 0.7
+    )
 
 
 def test_the_phantoms_callosum_joins_the_hemispheres(maps):

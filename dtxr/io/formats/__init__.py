@@ -29,6 +29,8 @@ def read_header(path: PathLike) -> Header:
     file = existing_file(path)
     ending = ending_of(file, READERS)
     if ending is None:
-        raise FileError(f"{file} is not an image that dtxr reads: {', '.join(READERS)}. Convert DICOM with dcm2niix.")
+        raise FileError(
+            f"{file} is not an image that dtxr reads: {', '.join(READERS)}. Convert DICOM with dcm2niix."
+        )
     with reading(file, f"a {ending} image"):
         return READERS[ending](file)

@@ -55,7 +55,9 @@ class Header:
         volume_axis = max(self._other_axes, key=lambda axis: self.voxels.shape[axis])
         if self.voxels.shape[volume_axis] != count:
             shape = "×".join(map(str, self.voxels.shape))
-            raise FileError(f"{self.path} has the shape {shape}: more than one axis besides the three of space.")
+            raise FileError(
+                f"{self.path} has the shape {shape}: more than one axis besides the three of space."
+            )
         order = np.arange(count)[:: -1 if self.volumes_reversed else 1]
         axes, indices = [volume_axis], [order if volumes is None else order[volumes]]
         for dim, length in zip(SPACE, grid.shape, strict=True):
@@ -69,14 +71,19 @@ def chunk_sizes(grid: Grid, volumes: int, chunks: ChunksLike) -> list[int]:
     """The chunk's size along volume, z, y and x."""
     whole = {"volume": volumes, **dict(zip(SPACE, grid.shape, strict=True))}
     if chunks is None or chunks == "auto":
-        slow, slice_bytes = grid.source_dims[2], 4 * volumes * math.prod(grid.shape) // whole[grid.source_dims[2]]
+        slow, slice_bytes = (
+            grid.source_dims[2],
+            4 * volumes * math.prod(grid.shape) // whole[grid.source_dims[2]],
+        )
         pairs = math.ceil(whole[slow] * slice_bytes / _CHUNK_BYTES / 2)  # an even number shares out well
         small = whole[slow] * slice_bytes < _CHUNK_BYTES / 8
         chunks = {slow: whole[slow] if small else math.ceil(whole[slow] / (2 * pairs))}
     elif not isinstance(chunks, Mapping):
         chunks = dict.fromkeys(SPACE, chunks)
     asked = {checks.choice("dimension in chunks", dim, whole): n for dim, n in chunks.items()}
-    return [n if asked.get(dim, -1) == -1 else checks.integer("chunks", asked[dim], 1) for dim, n in whole.items()]
+    return [
+        n if asked.get(dim, -1) == -1 else checks.integer("chunks", asked[dim], 1) for dim, n in whole.items()
+    ]
 
 
 def opened(path: Path) -> tuple[IO[bytes], bool]:

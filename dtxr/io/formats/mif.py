@@ -20,13 +20,17 @@ _MAX_HEADER = 2**24
 
 def read(path: Path) -> Header:
     fields, zipped = _fields(path)
-    if missing := [key for key in ("dim", "vox", "layout", "datatype", "transform", "file") if key not in fields]:
+    if missing := [
+        key for key in ("dim", "vox", "layout", "datatype", "transform", "file") if key not in fields
+    ]:
         raise FileError(f"{path} is corrupt: its header has no {missing[0]!r}.")
     dim = [int(n) for n in fields["dim"][-1].split(",")]
     layout = [entry.strip() for entry in fields["layout"][-1].split(",")]
     ranks, backwards = [abs(int(entry)) for entry in layout], [entry.startswith("-") for entry in layout]
     if len(dim) < 3 or len(layout) != len(dim):
-        raise FileError(f"{path}: dim {dim} and layout {layout} do not describe an image of three or more axes.")
+        raise FileError(
+            f"{path}: dim {dim} and layout {layout} do not describe an image of three or more axes."
+        )
 
     # The transform is for the header's axes; restate it for the axes as they are stored.
     affine = np.eye(4)
@@ -82,7 +86,9 @@ def _voxels(path: Path, fields: dict[str, list[str]], shape: tuple[int, ...], zi
     place: dict[str, Any] = {"offset": int(offset), "gzip_from": 0 if zipped else None}
     datatype = fields["datatype"][-1].lower()
     if datatype == "bit":
-        return Voxels(data, shape, np.dtype(np.uint8), loader=partial(_bits, data, int(offset), math.prod(shape)))
+        return Voxels(
+            data, shape, np.dtype(np.uint8), loader=partial(_bits, data, int(offset), math.prod(shape))
+        )
     match = re.fullmatch(r"(uint|int|float)(8|16|32|64)(le|be)?", datatype)
     if match is None:
         raise FileError(f"{path} has the datatype {datatype!r}. Only real numbers can be read.")

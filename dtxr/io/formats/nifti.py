@@ -22,11 +22,15 @@ def read(path: Path) -> Header:
         block = file.read(540)
     kind = next((k for k in (nib.Nifti1Header, nib.Nifti2Header) if _starts_with(block, k.sizeof_hdr)), None)
     if kind is None:
-        raise FileError(f"{path} is not a NIfTI file, or is truncated: it does not start with a NIfTI header.")
+        raise FileError(
+            f"{path} is not a NIfTI file, or is truncated: it does not start with a NIfTI header."
+        )
     endianness = "<" if int.from_bytes(block[:4], "little") == kind.sizeof_hdr else ">"
     header = kind(block[: kind.sizeof_hdr], endianness, check=False)
     if header["magic"].item() not in (b"n+1", b"n+2") or not 1 <= header["dim"][0] <= 7:
-        raise FileError(f"{path} is corrupt, or is half of an .hdr/.img pair: its header is not that of a .nii file.")
+        raise FileError(
+            f"{path} is corrupt, or is half of an .hdr/.img pair: its header is not that of a .nii file."
+        )
     shape = [int(n) for n in header["dim"][1 : header["dim"][0] + 1]]
     slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
     scaled = np.isfinite(slope) and slope != 0
@@ -67,7 +71,9 @@ def _affine(header: nib.Nifti1Header, path: Path, shape: tuple[int, ...]) -> Arr
             qform = header.get_qform()
         except (ValueError, nib.spatialimages.HeaderDataError):
             qform = np.full((4, 4), np.nan)
-        corners = np.vstack([np.indices((2, 2, 2)).reshape(3, -1) * (np.array(shape)[:, None] - 1), np.ones(8)])
+        corners = np.vstack(
+            [np.indices((2, 2, 2)).reshape(3, -1) * (np.array(shape)[:, None] - 1), np.ones(8)]
+        )
         apart = np.linalg.norm((sform - qform) @ corners, axis=0).max()
         # A quaternion in float32 loses up to a milliradian near a half turn, which most scans are.
         if not apart <= 2e-3 * np.linalg.norm(sform[:3, :3] @ shape):

@@ -25,7 +25,16 @@ _SPACES = {
     "left-posterior-superior": (-1, -1, 1),
     "lps": (-1, -1, 1),
 }
-_MILLIMETRES = {"": 1.0, "mm": 1.0, "cm": 10.0, "m": 1000.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "microns": 1e-3}
+_MILLIMETRES = {
+    "": 1.0,
+    "mm": 1.0,
+    "cm": 10.0,
+    "m": 1000.0,
+    "um": 1e-3,
+    "µm": 1e-3,
+    "micron": 1e-3,
+    "microns": 1e-3,
+}
 _TYPES = {
     "i1": "signed char,int8,int8_t",
     "u1": "uchar,unsigned char,uint8,uint8_t",
@@ -50,7 +59,11 @@ def read(path: Path) -> Header:
         end = file.tell()
     # Key/value pairs have a name space of their own, which pynrrd merges with that of the fields. It also
     # drops what is not ASCII, which would change a data file's name.
-    pairs = {key.strip(): value.strip() for key, mark, value in (line.partition(":=") for line in lines) if mark and ": " not in key}
+    pairs = {
+        key.strip(): value.strip()
+        for key, mark, value in (line.partition(":=") for line in lines)
+        if mark and ": " not in key
+    }
     plain = [line for line in lines if line.partition(":=")[0].strip() not in pairs]
     fields = nrrd.read_header([line.replace("µ", "u") for line in plain])
     for line in plain:
@@ -64,7 +77,9 @@ def read(path: Path) -> Header:
             f"{path} does not say how it lies in the body: it needs 'space directions' and a 'space' such as "
             f"left-posterior-superior, but its space is {fields.get('space')!r}."
         )
-    directions = [np.full(3, np.nan) if d is None else np.asarray(d, float) for d in fields["space directions"]]
+    directions = [
+        np.full(3, np.nan) if d is None else np.asarray(d, float) for d in fields["space directions"]
+    ]
     spatial = tuple(axis for axis, direction in enumerate(directions) if np.isfinite(direction).all())
     if len(spatial) != 3 or len(directions) != len(fields["sizes"]):
         raise GridError(f"{path} must have three axes with a space direction, but has {len(spatial)}.")
@@ -72,10 +87,14 @@ def read(path: Path) -> Header:
     if unknown := set(units) - set(_MILLIMETRES):
         raise GridError(f"{path} has the space units {unknown.pop()!r}. Known: mm, cm, m, um.")
     affine = np.eye(4)
-    affine[:3] = np.column_stack([*(directions[axis] for axis in spatial), fields.get("space origin", np.zeros(3))])
+    affine[:3] = np.column_stack(
+        [*(directions[axis] for axis in spatial), fields.get("space origin", np.zeros(3))]
+    )
     affine[:3] *= np.multiply(signs, [_MILLIMETRES[unit] for unit in units])[:, None]
 
-    frame = np.diag(signs) @ np.asarray(fields.get("measurement frame", np.eye(3)), float).T  # vectors are columns
+    frame = (
+        np.diag(signs) @ np.asarray(fields.get("measurement frame", np.eye(3)), float).T
+    )  # vectors are columns
     if not abs(np.linalg.det(frame)) > 1e-6:
         raise GridError(f"{path} has a singular measurement frame.")
     frame = frame / np.linalg.norm(frame, axis=0)
@@ -143,10 +162,14 @@ def _gradients(path: Path, pairs: dict[str, str], frame: Array) -> tuple[Array, 
     rows: list[list[float]] = []
     for index in sorted(entries):
         if index != len(rows) or not 1 <= repeats.get(index, 1) <= 10**5:
-            raise GradientError(f"{path}: the gradient of volume {len(rows)} is missing, or its NEX is wrong.")
+            raise GradientError(
+                f"{path}: the gradient of volume {len(rows)} is missing, or its NEX is wrong."
+            )
         rows += [entries[index]] * repeats.get(index, 1)
     if "DWMRI_b-value" not in pairs or {len(row) for row in rows} not in ({3}, {6}):
-        raise GradientError(f"{path} needs a DWMRI_b-value, and 3 numbers for each gradient or 6 for each B-matrix.")
+        raise GradientError(
+            f"{path} needs a DWMRI_b-value, and 3 numbers for each gradient or 6 for each B-matrix."
+        )
     table = np.nan_to_num(rows)
     if table.shape[1] == 6:
         sizes, vectors, _ = directions_of(table)

@@ -52,7 +52,9 @@ def write_dataset(ds: xr.Dataset, node: Node) -> None:
     coords = {name: variables.pop(name).compute() for name in ds.coords}
     clean = xr.Dataset(variables, coords, unmarked(ds.attrs))
     try:
-        clean.to_zarr(node.zarr_store(), mode="w-", zarr_format=3, consolidated=False, write_empty_chunks=True)
+        clean.to_zarr(
+            node.zarr_store(), mode="w-", zarr_format=3, consolidated=False, write_empty_chunks=True
+        )
     except TypeError as error:
         if "attr" not in str(error).lower():
             raise
@@ -81,7 +83,9 @@ def _slabs(variable: xr.Variable) -> list[int]:
     return list(sizes.values())
 
 
-def open_zarr(store: PathLike, *, group: str | None = None, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
+def open_zarr(
+    store: PathLike, *, group: str | None = None, storage_options: Mapping[str, Any] | None = None
+) -> xr.Dataset:
     """Open a dataset that dtxr wrote, lazily. Unlike ``xarray.open_zarr``, it refuses an unfinished one.
 
     Parameters
@@ -102,7 +106,11 @@ def read_dataset(node: Node) -> xr.Dataset:
         raise StoreError(f"{node} holds streamlines. Open it with dtxr.open_tracts().")
     if kind != "dataset":
         members = [name for name in node.entries() if name != "zarr.json"]
-        raise StoreError(f"{node} holds several results. Pass group=, one of {members[:10]}, or use xarray.open_datatree().")
+        raise StoreError(
+            f"{node} holds several results. Pass group=, one of {members[:10]}, or use xarray.open_datatree()."
+        )
     ds: xr.Dataset = xr.open_zarr(node.zarr_store(read_only=True), consolidated=True, zarr_format=3)
     ds.attrs = unmarked(ds.attrs)
-    return ds.assign_coords({name: coord.variable.compute() for name, coord in ds.coords.items() if coord.chunks is not None})
+    return ds.assign_coords(
+        {name: coord.variable.compute() for name, coord in ds.coords.items() if coord.chunks is not None}
+    )

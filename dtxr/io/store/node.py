@@ -43,8 +43,16 @@ class Node:
     def child(self, group: Any) -> Self:
         names = str(group).strip("/").split("/")
         for name in names:
-            if not name or name.startswith((".", "__")) or name == METADATA or "\\" in name or not name.isprintable():
-                raise ParameterError(f"{group!r} cannot name a group: no part may be empty, start with '.' or '__', or hold '\\'.")
+            if (
+                not name
+                or name.startswith((".", "__"))
+                or name == METADATA
+                or "\\" in name
+                or not name.isprintable()
+            ):
+                raise ParameterError(
+                    f"{group!r} cannot name a group: no part may be empty, start with '.' or '__', or hold '\\'."
+                )
         return replace(self, group=(*self.group, *names))
 
     @property
@@ -64,7 +72,9 @@ class Node:
         if self.is_local:
             return fsspec.filesystem("file", auto_mkdir=True)
         try:
-            return fsspec.core.url_to_fs(self.root, **{**(self.options or {}), "use_listings_cache": False})[0]
+            return fsspec.core.url_to_fs(self.root, **{**(self.options or {}), "use_listings_cache": False})[
+                0
+            ]
         except (ValueError, ImportError) as error:
             raise StoreError(f"{self.root} cannot be reached: {error}") from error
 
@@ -84,7 +94,9 @@ class Node:
         except FileNotFoundError:
             return []
         except OSError as error:
-            raise StoreError(f"{self} is not a folder that can be read: {error.strerror or error}.") from error
+            raise StoreError(
+                f"{self} is not a folder that can be read: {error.strerror or error}."
+            ) from error
         names = {name.rstrip("/").rpartition("/")[2] for name in found if name.rstrip("/") != self.path}
         return sorted(name for name in names - _LITTER if not name.startswith(OWN_PREFIX))
 
@@ -145,11 +157,23 @@ class Node:
         attrs = self.attrs()
         version = attrs.get(FORMAT_KEY)
         if version is None:
-            inside = [name for name in self.entries() if FORMAT_KEY in (self.metadata(name) or {}).get("attributes", {})]
-            advice = f"Pass group=, one of {inside[:10]}." if inside else "If another program wrote it, use xarray.open_zarr()."
-            raise StoreError(f"{self} is not a finished dtxr store: the mark that is written last is missing. {advice}")
+            inside = [
+                name
+                for name in self.entries()
+                if FORMAT_KEY in (self.metadata(name) or {}).get("attributes", {})
+            ]
+            advice = (
+                f"Pass group=, one of {inside[:10]}."
+                if inside
+                else "If another program wrote it, use xarray.open_zarr()."
+            )
+            raise StoreError(
+                f"{self} is not a finished dtxr store: the mark that is written last is missing. {advice}"
+            )
         if not isinstance(version, int) or version > FORMAT:
-            raise StoreError(f"{self} has store format {version}, and this dtxr reads up to {FORMAT}. Upgrade dtxr.")
+            raise StoreError(
+                f"{self} has store format {version}, and this dtxr reads up to {FORMAT}. Upgrade dtxr."
+            )
         return str(attrs.get(KIND_KEY))
 
 

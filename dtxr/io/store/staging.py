@@ -27,7 +27,9 @@ def check_target(node: Node, overwrite: bool) -> None:
     checks.flag("overwrite", overwrite)
     for parent in node.ancestors:
         if (parent.metadata() or {}).get("node_type") != "group" and parent.entries():
-            raise StoreError(f"{parent} exists and is not a Zarr 3 group, so nothing is written into it. Choose another path.")
+            raise StoreError(
+                f"{parent} exists and is not a Zarr 3 group, so nothing is written into it. Choose another path."
+            )
     entries = node.entries()
     if not entries:
         return
@@ -36,14 +38,20 @@ def check_target(node: Node, overwrite: bool) -> None:
     if not is_group and not node.is_local and node.fs.exists(_publishing(node)):
         return  # what an interrupted copy left
     if not is_group:
-        raise StoreError(f"{node} exists and is not a Zarr store, so it is never replaced. Choose another path.")
+        raise StoreError(
+            f"{node} exists and is not a Zarr store, so it is never replaced. Choose another path."
+        )
     if not overwrite:
         raise StoreError(f"{node} exists. Pass overwrite=True to replace it, or choose another path.")
     if metadata.get("attributes", {}).get(KIND_KEY) == "cohort":
-        raise StoreError(f"{node} holds a whole cohort, so one result does not replace it. Pass group=, or delete it yourself.")
+        raise StoreError(
+            f"{node} holds a whole cohort, so one result does not replace it. Pass group=, or delete it yourself."
+        )
     for name in set(entries) - _ZARR_2 - {METADATA}:
         if not any(node.fs.exists(f"{node.path}/{name}/{file}") for file in (METADATA, ".zarray", ".zgroup")):
-            raise StoreError(f"{node} also holds {name!r}, which is not part of the store. Move that away first.")
+            raise StoreError(
+                f"{node} also holds {name!r}, which is not part of the store. Move that away first."
+            )
 
 
 @contextlib.contextmanager
@@ -114,14 +122,20 @@ def _copy(stage: Node, node: Node) -> None:
     """An object store cannot rename. Take the old marks away, copy, and bring the new marks last."""
     fs = node.fs
     new = [file[len(stage.path) :] for file in fs.find(stage.path)]
-    old = [file[len(node.path) :] for file in fs.find(node.path) if not file[len(node.path) + 1 :].startswith(OWN_PREFIX)]
+    old = [
+        file[len(node.path) :]
+        for file in fs.find(node.path)
+        if not file[len(node.path) + 1 :].startswith(OWN_PREFIX)
+    ]
     fs.pipe_file(_publishing(node), b"")
     for files in ([f for f in old if f.endswith(METADATA)], set(old) - set(new)):
         _delete(node, [node.path + file for file in files])
     marks = sorted((file for file in new if file.endswith(METADATA)), key=lambda file: -file.count("/"))
     for files in (sorted(set(new) - set(marks)), marks[:-1], marks[-1:]):
         if files:
-            fs.copy([stage.path + file for file in files], [node.path + file for file in files], on_error="raise")
+            fs.copy(
+                [stage.path + file for file in files], [node.path + file for file in files], on_error="raise"
+            )
     fs.rm_file(_publishing(node))
 
 

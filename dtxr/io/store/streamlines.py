@@ -23,7 +23,11 @@ def dataset_attrs(lines: LazyStreamlines) -> dict[str, Any]:
     grid = lines.grid
     if grid is None:
         return dict(lines.attrs)
-    reference = {"shape": list(grid.shape), "affine": grid.affine.ravel().tolist(), "source_axes": grid.source_axes}
+    reference = {
+        "shape": list(grid.shape),
+        "affine": grid.affine.ravel().tolist(),
+        "source_axes": grid.source_axes,
+    }
     return {**lines.attrs, **{f"grid_{key}": value for key, value in reference.items()}}
 
 
@@ -65,7 +69,10 @@ def read_streamlines(node: Node) -> LazyStreamlines:
     """Reads the number of points of each line now, and the points when they are needed."""
     if node.finished_kind() != "tractogram":
         inside = [name for name in node.entries() if (node.metadata(name) or {}).get("node_type") == "group"]
-        raise StoreError(f"{node} holds no streamlines. " + (f"Pass group=, one of {inside[:10]}." if inside else "Open it with dtxr.open_zarr()."))
+        raise StoreError(
+            f"{node} holds no streamlines. "
+            + (f"Pass group=, one of {inside[:10]}." if inside else "Open it with dtxr.open_zarr().")
+        )
     attrs, grid = unmarked(node.attrs()), None
     if "grid_affine" in attrs:
         nz, ny, nx = attrs.pop("grid_shape")
@@ -78,7 +85,9 @@ def read_streamlines(node: Node) -> LazyStreamlines:
 
 
 def _opened(node: Node) -> xr.Dataset:
-    ds: xr.Dataset = xr.open_zarr(node.zarr_store(read_only=True), consolidated=True, zarr_format=3, chunks=None)
+    ds: xr.Dataset = xr.open_zarr(
+        node.zarr_store(read_only=True), consolidated=True, zarr_format=3, chunks=None
+    )
     return ds
 
 

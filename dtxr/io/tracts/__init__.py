@@ -17,7 +17,9 @@ def save(lines: LazyStreamlines, path: PathLike) -> None:
     if ending is None:
         raise FileError(f"{file}: streamlines are saved as {', '.join(WRITERS)}. For Zarr, use .to_zarr().")
     if lines.grid is None and ending in _NEED_A_GRID:
-        raise GridError(f"A {ending} file records a voxel grid, and these streamlines have none. Open them with like=.")
+        raise GridError(
+            f"A {ending} file records a voxel grid, and these streamlines have none. Open them with like=."
+        )
     with writing(file) as partial:
         WRITERS[ending](partial, lines.stream(), lines.grid)
 
@@ -26,7 +28,9 @@ def load(path: PathLike) -> LazyStreamlines:
     file = existing_file(path)
     ending = ending_of(file, READERS)
     if ending is None:
-        raise FileError(f"{file} is not a streamline file that dtxr reads: {', '.join(READERS)}, or a Zarr store.")
+        raise FileError(
+            f"{file} is not a streamline file that dtxr reads: {', '.join(READERS)}, or a Zarr store."
+        )
     with reading(file, f"a {ending} file"):
         lines, grid = READERS[ending](file)
     return LazyStreamlines.of(lines.split(LINES_PER_PARTITION), grid, recorded({}, "open_tracts", path=path))

@@ -15,12 +15,16 @@ from dtxr.model.streamlines import Streamlines
 
 def read(path: Path) -> tuple[Streamlines, Grid | None]:
     declared = trk.TrkFile.load(str(path), lazy_load=True).header
-    grid = Grid.from_source(declared[Field.DIMENSIONS], declared[Field.VOXEL_TO_RASMM], f"The affine of {path}")
+    grid = Grid.from_source(
+        declared[Field.DIMENSIONS], declared[Field.VOXEL_TO_RASMM], f"The affine of {path}"
+    )
     if path.stat().st_size == trk.TrkFile.HEADER_SIZE and not declared[Field.NB_STREAMLINES]:
         return Streamlines(), grid
     found = trk.TrkFile.load(str(path)).tractogram
     if len(found) < declared[Field.NB_STREAMLINES]:
-        raise FileError(f"{path} is truncated: it holds {len(found)} of {declared[Field.NB_STREAMLINES]} streamlines.")
+        raise FileError(
+            f"{path} is truncated: it holds {len(found)} of {declared[Field.NB_STREAMLINES]} streamlines."
+        )
     return from_sequences(found.streamlines, found.data_per_point, found.data_per_streamline), grid
 
 
@@ -31,7 +35,10 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
     for key, value in trk.TrkFile.create_empty_header().items():
         header[key] = value
     order = ["xyz".index(dim) for dim in grid.source_dims]
-    header[Field.DIMENSIONS], header[Field.VOXEL_SIZES] = np.array(grid.shape[::-1])[order], grid.spacing[order]
+    header[Field.DIMENSIONS], header[Field.VOXEL_SIZES] = (
+        np.array(grid.shape[::-1])[order],
+        grid.spacing[order],
+    )
     header[Field.VOXEL_TO_RASMM], header[Field.VOXEL_ORDER] = grid.source_affine, grid.source_axes
     to_file = trk.get_affine_rasmm_to_trackvis(header)
 

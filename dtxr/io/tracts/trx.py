@@ -17,7 +17,9 @@ from dtxr.model.streamlines import Streamlines
 def read(path: Path) -> tuple[Streamlines, Grid | None]:
     found = checks.extra("trx.trx_file_memmap", "trx", "Reading a .trx file").load(str(path))
     try:
-        grid = Grid.from_source(found.header["DIMENSIONS"], found.header["VOXEL_TO_RASMM"], f"The affine of {path}")
+        grid = Grid.from_source(
+            found.header["DIMENSIONS"], found.header["VOXEL_TO_RASMM"], f"The affine of {path}"
+        )
         return from_sequences(found.streamlines, found.data_per_vertex, found.data_per_streamline), grid
     finally:
         found.close()
@@ -40,9 +42,15 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
         archive.writestr("offsets.uint64", offsets.tobytes())
         for name, values in spool.sample.arrays().items():
             if set(name) & set("./\\"):
-                raise FileError(f"TRX cannot store data named {name!r}. Sample it under a name without '.' or '/'.")
+                raise FileError(
+                    f"TRX cannot store data named {name!r}. Sample it under a name without '.' or '/'."
+                )
             if name != "n_points":
-                stem = "positions" if name == "points" else f"{'dpv' if name in spool.sample.point_data else 'dps'}/{name}"
+                stem = (
+                    "positions"
+                    if name == "points"
+                    else f"{'dpv' if name in spool.sample.point_data else 'dps'}/{name}"
+                )
                 columns = f".{width(values)}" if width(values) > 1 else ""
                 with archive.open(f"{stem}{columns}.{values.dtype.name}", "w", force_zip64=True) as member:
                     member.writelines(piece.tobytes() for piece in spool.pieces(name))

@@ -17,7 +17,9 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
         counts = spool.n_points
         total = int(counts.sum(dtype=np.int64))
         if total + len(counts) >= 2**31:
-            raise FileError(f"A VTK file cannot index {total:,} points. Select fewer streamlines, or save as .trx.")
+            raise FileError(
+                f"A VTK file cannot index {total:,} points. Select fewer streamlines, or save as .trx."
+            )
 
         def put(title: str, name: str) -> None:
             file.write(f"{title} float\n".encode())
@@ -34,7 +36,10 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
             indices = np.arange(first, first := first + int(batch.sum()))
             file.write(np.insert(indices, np.cumsum(batch) - batch, batch).astype(">i4").tobytes())
         file.write(b"\n")
-        for section, size, data in (("CELL", len(counts), spool.sample.line_data), ("POINT", total, spool.sample.point_data)):
+        for section, size, data in (
+            ("CELL", len(counts), spool.sample.line_data),
+            ("POINT", total, spool.sample.point_data),
+        ):
             if data:
                 file.write(f"{section}_DATA {size}\nFIELD FieldData {len(data)}\n".encode())
             for name, values in data.items():

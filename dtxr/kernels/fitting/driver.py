@@ -57,7 +57,9 @@ def fit(
     else:
         found[:, again] = voxel.fit(signal, voxels[again], model, estimator)
         hard = indefinite(found[:6]) if positive else np.zeros(len(voxels), bool)
-    found[:, hard], rejected, constrained = nonlinear.fit(signal, voxels[hard], model, estimator, sigma, positive)
+    found[:, hard], rejected, constrained = nonlinear.fit(
+        signal, voxels[hard], model, estimator, sigma, positive
+    )
     outliers[voxels[hard]] = rejected
     bits[hard] |= (rejected > 0) * np.uint8(OUTLIERS_REJECTED) | constrained * np.uint8(CONSTRAINED)
 
@@ -66,11 +68,15 @@ def fit(
         found[:6] = _undistorted(found[:6], deviation.reshape(3, 3, -1)[:, :, voxels])
     failed = ~np.isfinite(found).all(axis=0)
     found[:, failed] = np.nan
-    flags[voxels] = bits | failed * np.uint8(FIT_FAILED) | indefinite(found[:6]) * np.uint8(NOT_POSITIVE_DEFINITE)
+    flags[voxels] = (
+        bits | failed * np.uint8(FIT_FAILED) | indefinite(found[:6]) * np.uint8(NOT_POSITIVE_DEFINITE)
+    )
     maps = np.full((7, size), np.nan, np.float32)
     for target, source in zip(maps, found, strict=True):
         target[voxels] = source
-    return Fit(maps[:6].reshape(6, *space), maps[6].reshape(space), flags.reshape(space), outliers.reshape(space))
+    return Fit(
+        maps[:6].reshape(6, *space), maps[6].reshape(space), flags.reshape(space), outliers.reshape(space)
+    )
 
 
 def _undistorted(tensor: Array, deviation: Array) -> Array:
@@ -81,7 +87,9 @@ def _undistorted(tensor: Array, deviation: Array) -> Array:
     """
     a, b, c = np.eye(3)[:, None] + np.moveaxis(deviation, 2, 1).astype(np.float64)  # rows of M
     with np.errstate(divide="ignore", invalid="ignore"):
-        columns = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)]) / (a * np.cross(b, c)).sum(1)[:, None]
+        columns = (
+            np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)]) / (a * np.cross(b, c)).sum(1)[:, None]
+        )
         return np.asarray(np.einsum("ivk,klv,jvl->ijv", columns, tensor[SQUARE], columns)[UPPER])
 
 

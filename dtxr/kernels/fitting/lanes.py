@@ -56,7 +56,9 @@ def _exp(x: float) -> float:
     power = (x if x > f32(-40) else f32(-40)) * f32(1.4426950408889634)
     whole = np.rint(power)
     r = (power - whole) * f32(0.6931471805599453)
-    series = f32(1) + r * (f32(1) + r * (f32(1 / 2) + r * (f32(1 / 6) + r * (f32(1 / 24) + r * f32(1 / 120)))))
+    series = f32(1) + r * (
+        f32(1) + r * (f32(1 / 2) + r * (f32(1 / 6) + r * (f32(1 / 24) + r * f32(1 / 120))))
+    )
     return series * i32((i32(whole) + i32(127)) << i32(23)).view(f32)  # type: ignore[no-any-return]
 
 
@@ -173,7 +175,9 @@ def _correct(m: _Matrices, s: _Scratch, volumes: int, weighting: int) -> None:
 
 
 @kernel
-def _fit(signal: Array, voxels: Array, m: _Matrices, measured: int, predicted: int, s: _Scratch, out: Array) -> None:
+def _fit(
+    signal: Array, voxels: Array, m: _Matrices, measured: int, predicted: int, s: _Scratch, out: Array
+) -> None:
     for start in range(0, len(voxels), LANES):
         incomplete = _gather(signal, voxels[start:], s)
         _product(m.start, s.log, s.x)

@@ -9,7 +9,16 @@ from dtxr.kernels.algebra import as_tensor, is_positive_definite
 from dtxr.kernels.dense import copy, normal_matrix
 from dtxr.kernels.fitting.model import Estimator, Model
 from dtxr.kernels.fitting.positive import Barrier, constrain, new_barrier
-from dtxr.kernels.fitting.voxel import Voxel, fit_linear, is_determined, load, new_voxel, predict, solve, unload
+from dtxr.kernels.fitting.voxel import (
+    Voxel,
+    fit_linear,
+    is_determined,
+    load,
+    new_voxel,
+    predict,
+    solve,
+    unload,
+)
 from dtxr.kernels.jit import Array, inner, kernel
 
 

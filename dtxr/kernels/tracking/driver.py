@@ -183,7 +183,9 @@ def trace(
     buffer = np.empty((2 * limits.max_steps + min(100 * len(seeds), 2**16), 3), np.float32)
     pieces, done = [buffer[:0]], 0
     while done < len(seeds):
-        count = _trace(field, sampler, rule, stepper, limits, seeds[done:], first_line + done, buffer, found[done:])
+        count = _trace(
+            field, sampler, rule, stepper, limits, seeds[done:], first_line + done, buffer, found[done:]
+        )
         pieces.append(buffer[: found[done : done + count, 0].sum()].copy())
         done += count
     kept = np.flatnonzero(found[:, 0])

@@ -42,7 +42,9 @@ def make_field(tensor: Array, affine: Array) -> Field:
     _interleave(np.require(tensor, np.float32, "CW"), values)
     x, y, z = (affine @ [-MARGIN, -MARGIN, -MARGIN, 1])[:3].tolist()
     last = (nx - MARGIN - 1.0, ny - MARGIN - 1.0, nz - MARGIN - 1.0)
-    return Field(values.ravel(), (1, nx, nx * ny), last, as_matrix(np.linalg.inv(affine)), as_matrix(affine), (x, y, z))
+    return Field(
+        values.ravel(), (1, nx, nx * ny), last, as_matrix(np.linalg.inv(affine)), as_matrix(affine), (x, y, z)
+    )
 
 
 def as_volume(field: Field) -> Array:

@@ -34,7 +34,9 @@ class MovingLeastSquares(NamedTuple):
     solution: Array
 
 
-def moving_least_squares(interpolator: Any, order: int, radius: float, weight_by_cl: bool) -> MovingLeastSquares:
+def moving_least_squares(
+    interpolator: Any, order: int, radius: float, weight_by_cl: bool
+) -> MovingLeastSquares:
     lattice = np.array([n for n in itertools.product(range(-2, 3), repeat=3) if np.dot(n, n) <= 6])
     nodes = 0.8 * lattice
     window = np.exp(-(nodes**2).sum(axis=1))
@@ -43,7 +45,9 @@ def moving_least_squares(interpolator: Any, order: int, radius: float, weight_by
     fixed = np.linalg.solve(monomials.T * window @ monomials, monomials.T * window)[0].copy()
     n, terms = monomials.shape
     scratch = np.zeros(n), np.zeros((n, 6)), np.zeros((terms, terms)), np.zeros(terms)
-    return MovingLeastSquares(interpolator, float(radius), bool(weight_by_cl), nodes, window, monomials, fixed, *scratch)
+    return MovingLeastSquares(
+        interpolator, float(radius), bool(weight_by_cl), nodes, window, monomials, fixed, *scratch
+    )
 
 
 @inner

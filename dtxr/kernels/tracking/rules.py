@@ -39,7 +39,9 @@ class Projection(NamedTuple):
 def _projected(t: Tensor, values: Vector, gains: Vector, v: Vector) -> Vector:
     """The direction of F(D)·v, where F(D) has the eigenvectors of *t* and the eigenvalues *gains*."""
     e1, e2, e3 = eigenvectors(t, values)
-    out = shifted(shifted(scaled(e1, gains[0] * dot(e1, v)), gains[1] * dot(e2, v), e2), gains[2] * dot(e3, v), e3)
+    out = shifted(
+        shifted(scaled(e1, gains[0] * dot(e1, v)), gains[1] * dot(e2, v), e2), gains[2] * dot(e3, v), e3
+    )
     return unit(out) if dot(out, out) > 1e-12 * gains[0] * gains[0] else ZERO
 
 

@@ -20,7 +20,14 @@ def sample(sampler: Any, field: Field, p: Vector, previous: Tensor, line: int) -
 def tensor_of(values: Array, voxel: int) -> Tensor:
     at, u = np.uint64(voxel * RECORD), np.uint64
     v = values
-    return v[at] + 0.0, v[at + u(1)] + 0.0, v[at + u(2)] + 0.0, v[at + u(3)] + 0.0, v[at + u(4)] + 0.0, v[at + u(5)] + 0.0
+    return (
+        v[at] + 0.0,
+        v[at + u(1)] + 0.0,
+        v[at + u(2)] + 0.0,
+        v[at + u(3)] + 0.0,
+        v[at + u(4)] + 0.0,
+        v[at + u(5)] + 0.0,
+    )
 
 
 class Nearest(NamedTuple):
@@ -73,7 +80,9 @@ def cubic(field: Field) -> Cubic:
     values = as_volume(field)
     empty = values[..., 6] == 0
     if not empty.all():
-        values = values[tuple(ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True))]
+        values = values[
+            tuple(ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True))
+        ]
     for axis in range(3):
         values = ndimage.spline_filter1d(values, 3, axis, output=np.float32, mode="nearest")
     return Cubic(values.ravel())
@@ -82,7 +91,12 @@ def cubic(field: Field) -> Cubic:
 @inline
 def _spline_weights(f: float) -> tuple[float, float, float, float]:
     g = 1.0 - f
-    return g * g * g / 6.0, 2.0 / 3.0 - f * f * (1.0 - 0.5 * f), 2.0 / 3.0 - g * g * (1.0 - 0.5 * g), f * f * f / 6.0
+    return (
+        g * g * g / 6.0,
+        2.0 / 3.0 - f * f * (1.0 - 0.5 * f),
+        2.0 / 3.0 - g * g * (1.0 - 0.5 * g),
+        f * f * f / 6.0,
+    )
 
 
 @plug(sample, Cubic)

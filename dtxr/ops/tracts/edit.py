@@ -49,20 +49,27 @@ def select(
     min_length, max_length
         In mm.
     """
-    groups = [_shared(lines, regions, name) for name, regions in (("include", include), ("exclude", exclude), ("ends", ends))]
+    groups = [
+        _shared(lines, regions, name)
+        for name, regions in (("include", include), ("exclude", exclude), ("ends", ends))
+    ]
     if len(groups[2]) > 2:
         raise ParameterError(f"A streamline has two ends, but ends= names {len(groups[2])} regions.")
     shortest = checks.number("min_length", min_length)
     longest = math.inf if max_length is None else checks.number("max_length", max_length, shortest)
     step = partial(_select, counts=[len(group) for group in groups], shortest=shortest, longest=longest)
     selected = lines.then(step, *groups[0], *groups[1], *groups[2])
-    return selected.noting("select", include=include, exclude=exclude, ends=ends, min_length=min_length, max_length=max_length)
+    return selected.noting(
+        "select", include=include, exclude=exclude, ends=ends, min_length=min_length, max_length=max_length
+    )
 
 
 def _shared(lines: LazyStreamlines, regions: Any, name: str) -> list[da.Array]:
     listed = [] if regions is None else regions if isinstance(regions, list | tuple) else [regions]
     return [
-        gather(partial(replace, region), name="solid") if isinstance(region, Sphere | Box) else shared_volume(nonzero(located(lines, region, name)), name)
+        gather(partial(replace, region), name="solid")
+        if isinstance(region, Sphere | Box)
+        else shared_volume(nonzero(located(lines, region, name)), name)
         for region in listed
     ]
 
@@ -70,11 +77,17 @@ def _shared(lines: LazyStreamlines, regions: Any, name: str) -> list[da.Array]:
 def _touches(points: Array, offsets: Array, region: Any) -> Array:
     if isinstance(region, Volume):
         return polylines.touches(points, offsets, region.to_index, region.values)
-    solid: Any = (region.center, region.center, region.radius) if isinstance(region, Sphere) else (region.lower, region.upper)
+    solid: Any = (
+        (region.center, region.center, region.radius)
+        if isinstance(region, Sphere)
+        else (region.lower, region.upper)
+    )
     return polylines.touches_solid(points, offsets, *solid)
 
 
-def _select(part: Streamlines, *regions: Any, counts: list[int], shortest: float, longest: float) -> Streamlines:
+def _select(
+    part: Streamlines, *regions: Any, counts: list[int], shortest: float, longest: float
+) -> Streamlines:
     passing, ends = regions[: counts[0] + counts[1]], regions[counts[0] + counts[1] :]
     if shortest > 0 or longest < math.inf:
         lengths = polylines.lengths(part.points, part.offsets)
@@ -89,7 +102,11 @@ def _select(part: Streamlines, *regions: Any, counts: list[int], shortest: float
 
 
 def sample(
-    lines: LazyStreamlines, maps: Maps, *, name: str | None = None, interpolation: Literal["trilinear", "nearest"] = "trilinear"
+    lines: LazyStreamlines,
+    maps: Maps,
+    *,
+    name: str | None = None,
+    interpolation: Literal["trilinear", "nearest"] = "trilinear",
 ) -> LazyStreamlines:
     """Attach the values of maps to the points. They are in `to_dataset`, and are saved with the streamlines.
 
@@ -113,11 +130,16 @@ def sample(
 
 def _sample(part: Streamlines, *volumes: Volume, names: list[str], nearest: bool) -> Streamlines:
     take = partial(polylines.look_up, outside=np.nan) if nearest else polylines.interpolate
-    values = {name: take(part.points, volume.to_index, volume.values) for name, volume in zip(names, volumes, strict=True)}
+    values = {
+        name: take(part.points, volume.to_index, volume.values)
+        for name, volume in zip(names, volumes, strict=True)
+    }
     return replace(part, point_data={**part.point_data, **values})
 
 
-def resample(lines: LazyStreamlines, step: float | None = None, *, n_points: int | None = None) -> LazyStreamlines:
+def resample(
+    lines: LazyStreamlines, step: float | None = None, *, n_points: int | None = None
+) -> LazyStreamlines:
     """Space each streamline's points equally, keeping its ends. Data on the old points are dropped.
 
     Parameters
@@ -131,12 +153,20 @@ def resample(lines: LazyStreamlines, step: float | None = None, *, n_points: int
         raise ParameterError("resample() needs either step (in mm) or n_points.")
     spacing = None if step is None else checks.positive("step", step)
     count = None if n_points is None else checks.integer("n_points", n_points, 2, 10**6)
-    return lines.then(partial(resampled, step=spacing, count=count)).noting("resample", step=step, n_points=n_points)
+    return lines.then(partial(resampled, step=spacing, count=count)).noting(
+        "resample", step=step, n_points=n_points
+    )
 
 
 def resampled(part: Streamlines, step: float | None, count: int | None) -> Streamlines:
-    wanted = np.full(len(part), count) if step is None else np.rint(polylines.lengths(part.points, part.offsets) / step).clip(1) + 1
+    wanted = (
+        np.full(len(part), count)
+        if step is None
+        else np.rint(polylines.lengths(part.points, part.offsets) / step).clip(1) + 1
+    )
     if wanted.sum() > 2**31 - 1:
-        raise ParameterError(f"That makes {wanted.sum():.3g} points in one batch. Use a longer step or fewer points.")
+        raise ParameterError(
+            f"That makes {wanted.sum():.3g} points in one batch. Use a longer step or fewer points."
+        )
     counts = wanted.astype(np.int32)
     return Streamlines(polylines.resample(part.points, part.offsets, counts), counts, {}, part.line_data)

@@ -17,7 +17,6 @@ from dtxr.model.history import recorded
 from dtxr.model.streamlines import Streamlines
 from dtxr.ops.blocks import boxed, gather, unboxed
 
-
 #: For streamlines that are read rather than traced.
 LINES_PER_PARTITION = 20_000
 
@@ -58,7 +57,9 @@ class LazyStreamlines:
     def with_shared(self, arrays: Sequence[da.Array]) -> Self:
         """The same steps on equivalent (for instance, persisted) shared objects."""
         rest = iter(arrays)
-        return replace(self, steps=tuple(Step(step.func, tuple(next(rest) for _ in step.shared)) for step in self.steps))
+        return replace(
+            self, steps=tuple(Step(step.func, tuple(next(rest) for _ in step.shared)) for step in self.steps)
+        )
 
     def partitions(self, which: slice = slice(None)) -> da.Array:
         """The steps' results, as a Dask array of objects."""

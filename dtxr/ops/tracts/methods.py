@@ -28,7 +28,9 @@ def _projection(eigenvalue_map: str, threshold: float) -> Tracker:
 
 
 def _tensorline(f: float | str, g: float) -> Tracker:
-    return Tracker(rules.Tensorline(-1.0 if f == "cl" else checks.number("f", f, 0, 1), checks.number("g", g, 0, 1)))
+    return Tracker(
+        rules.Tensorline(-1.0 if f == "cl" else checks.number("f", f, 0, 1), checks.number("g", g, 0, 1))
+    )
 
 
 def _mls(order: int, radius: float, weight_by_cl: bool) -> Tracker:
@@ -42,5 +44,7 @@ METHODS = {
     "fact": Method(partial(Tracker, to_face=True)),
     "projection": Method(_projection, lambda grid: {"eigenvalue_map": "max_shape", "threshold": 0.5}),
     "tensorline": Method(_tensorline, lambda grid: {"f": "cl", "g": 0.5}),
-    "mls": Method(_mls, lambda grid: {"order": 1, "radius": 1.5 * float(grid.spacing.min()), "weight_by_cl": False}),
+    "mls": Method(
+        _mls, lambda grid: {"order": 1, "radius": 1.5 * float(grid.spacing.min()), "weight_by_cl": False}
+    ),
 }

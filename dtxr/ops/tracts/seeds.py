@@ -20,7 +20,9 @@ from dtxr.model.regions import Box, Components, MapLike, Sphere
 from dtxr.ops.blocks import gather
 from dtxr.ops.inputs import map_on, single_volume
 
-SeedsLike: TypeAlias = MapLike | Sphere | Box | Components | Sequence[float] | Sequence[Sequence[float]] | None
+SeedsLike: TypeAlias = (
+    MapLike | Sphere | Box | Components | Sequence[float] | Sequence[Sequence[float]] | None
+)
 
 #: The FA from which a voxel counts as white matter, for the default seeds.
 WHITE_MATTER_FA = 0.3
@@ -48,16 +50,23 @@ class Placement:
 
     @classmethod
     def checked(cls, per_voxel: Any, jitter: Any, count: Any, random_seed: Any) -> "Placement":
-        per_voxel, jitter = checks.integer("seeds_per_voxel", per_voxel, 1, 10**6), checks.flag("jitter", jitter)
+        per_voxel, jitter = (
+            checks.integer("seeds_per_voxel", per_voxel, 1, 10**6),
+            checks.flag("jitter", jitter),
+        )
         if count is not None and per_voxel != 1:
             raise ParameterError("Pass either n_seeds or seeds_per_voxel, not both.")
         if not jitter and round(per_voxel ** (1 / 3)) ** 3 != per_voxel:
-            raise ParameterError(f"seeds_per_voxel={per_voxel} makes no regular grid. Use 1, 8, 27, … or jitter=True.")
+            raise ParameterError(
+                f"seeds_per_voxel={per_voxel} makes no regular grid. Use 1, 8, 27, … or jitter=True."
+            )
         count = None if count is None else checks.integer("n_seeds", count, 1, MAX_SEEDS)
         return cls(per_voxel, jitter, count, checks.integer("random_seed", random_seed))
 
 
-def resolve(ds: xr.Dataset, seeds: SeedsLike, tensor: da.Array, placement: Placement, name: str = "seeds") -> LazySeeds:
+def resolve(
+    ds: xr.Dataset, seeds: SeedsLike, tensor: da.Array, placement: Placement, name: str = "seeds"
+) -> LazySeeds:
     """The seeds for any way of naming them. *tensor* is the boxed (6, z, y, x) field."""
     grid = Grid.of(ds)
     guess = placement.count or int(np.prod(grid.shape)) * placement.per_voxel // 12
@@ -71,7 +80,9 @@ def resolve(ds: xr.Dataset, seeds: SeedsLike, tensor: da.Array, placement: Place
         return _known(_in_solid(seeds, grid, placement), grid, name)
     if isinstance(seeds, list | tuple | np.ndarray) and np.asarray(seeds, object).ndim < 3:
         if (placement.per_voxel, placement.jitter, placement.count) != (1, False, None):
-            raise ParameterError("seeds_per_voxel, jitter and n_seeds apply to regions, not to a list of points.")
+            raise ParameterError(
+                "seeds_per_voxel, jitter and n_seeds apply to regions, not to a list of points."
+            )
         return _known(_points(seeds, name), grid, name)
     region = single_volume(map_on(grid, seeds, name, ds), name)  # type: ignore[arg-type]
     if isinstance(region, np.ndarray) and not placement.count:
@@ -107,8 +118,14 @@ def _spread(voxels: Array, grid: Grid, placement: Placement) -> tuple[Array, Arr
     random = np.random.default_rng(placement.random_seed)
     total = (placement.count or len(voxels) * placement.per_voxel) if len(voxels) else 0
     if total > MAX_SEEDS:
-        raise ParameterError(f"That makes {total:,} seeds; the limit is {MAX_SEEDS:,}. Lower seeds_per_voxel.")
-    which = random.integers(len(voxels), size=total) if placement.count and total else np.arange(total) // placement.per_voxel
+        raise ParameterError(
+            f"That makes {total:,} seeds; the limit is {MAX_SEEDS:,}. Lower seeds_per_voxel."
+        )
+    which = (
+        random.integers(len(voxels), size=total)
+        if placement.count and total
+        else np.arange(total) // placement.per_voxel
+    )
     side = round(placement.per_voxel ** (1 / 3))
     lattice = (np.indices((side,) * 3).reshape(3, -1).T[:, ::-1] + 0.5) / side - 0.5
     points = np.empty((total, 3))
@@ -137,11 +154,15 @@ def _slice_of(grid: Grid, spec: Components) -> tuple[int, int]:
     axis, dim = next((axis, dim) for axis, dim in enumerate("zyx") if getattr(spec, dim) is not None)
     values, wanted = grid.coords()[dim].values, getattr(spec, dim)
     if np.abs(values - wanted).min() > grid.spacing[2 - axis]:
-        raise ParameterError(f"There is no slice at {dim}={wanted}: {dim} runs from {values[0]:.4g} to {values[-1]:.4g} mm.")
+        raise ParameterError(
+            f"There is no slice at {dim}={wanted}: {dim} runs from {values[0]:.4g} to {values[-1]:.4g} mm."
+        )
     return axis, int(np.abs(values - wanted).argmin())
 
 
-def _in_components(tensor: Array, spec: Components, axis: int, index: int, grid: Grid, placement: Placement) -> Seeds:
+def _in_components(
+    tensor: Array, spec: Components, axis: int, index: int, grid: Grid, placement: Placement
+) -> Seeds:
     section = tensor.take(index, axis + 1)
     patches, count = ndimage.label((measure(section, ["cl"])[0] > spec.threshold) & ~indefinite(section))
     largest = np.argsort(-np.bincount(patches.ravel())[1:], kind="stable")[: spec.n] + 1

@@ -48,7 +48,11 @@ def density(lines: LazyStreamlines, *, like: xr.Dataset | xr.DataArray | None = 
     grid = grid_for(lines, like, "density()")
     counts = unpack(lines.then(partial(_density, grid=grid)).total(), ..., grid.shape, np.uint32)
     result = xr.DataArray(counts, grid.coords(), SPACE, "density", attrs_of("density"))
-    return result if like is None else result.assign_coords({d: like[d].variable for d in SPACE if d in like.dims})
+    return (
+        result
+        if like is None
+        else result.assign_coords({d: like[d].variable for d in SPACE if d in like.dims})
+    )
 
 
 def _density(part: Streamlines, grid: Grid) -> Array:
@@ -103,13 +107,23 @@ def profile(lines: LazyStreamlines, maps: Maps | None = None, *, n_points: int =
     return xr.Dataset(variables, {"position": position, **labels_of("axis")}, attrs)
 
 
-def _profile_piece(part: Streamlines, *volumes: Volume, count: int, grid: Grid) -> list[tuple[Array, Array, Array]]:
+def _profile_piece(
+    part: Streamlines, *volumes: Volume, count: int, grid: Grid
+) -> list[tuple[Array, Array, Array]]:
     points = resampled(part, None, count).points
     table = np.column_stack([points, *(polylines.interpolate(points, v.to_index, v.values) for v in volumes)])
-    return [(table.reshape(len(part), count, table.shape[1]), _lengths(part), np.flatnonzero(_density(part, grid)))]
+    return [
+        (
+            table.reshape(len(part), count, table.shape[1]),
+            _lengths(part),
+            np.flatnonzero(_density(part, grid)),
+        )
+    ]
 
 
-def _profile(pieces: list[tuple[Array, Array, Array]], names: list[str], voxel_volume: float) -> dict[str, Any]:
+def _profile(
+    pieces: list[tuple[Array, Array, Array]], names: list[str], voxel_volume: float
+) -> dict[str, Any]:
     table, each, voxels = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
     if len(table):
         flip = polylines.orient(table[..., :3])
@@ -119,14 +133,25 @@ def _profile(pieces: list[tuple[Array, Array, Array]], names: list[str], voxel_v
         mean = np.nansum(table, axis=0, dtype=float) / known
         std = np.sqrt(np.nansum((table - mean.astype(np.float32)) ** 2, axis=0, dtype=float) / known)
         length, volume = each.sum() / len(each), len(np.unique(voxels)) * voxel_volume
-        result = {"centroid": mean[:, :3], "count": len(each), "mean_length": length, "volume": volume, "area": volume / length}
+        result = {
+            "centroid": mean[:, :3],
+            "count": len(each),
+            "mean_length": length,
+            "volume": volume,
+            "area": volume / length,
+        }
     for column, name in enumerate(names, 3):
         result |= {name: mean[:, column], f"{name}_std": std[:, column]}
     return result
 
 
 def connectome(
-    lines: LazyStreamlines, labels: MapLike, maps: Maps | None = None, *, names: Mapping[int, str] | None = None, radius: float = 0
+    lines: LazyStreamlines,
+    labels: MapLike,
+    maps: Maps | None = None,
+    *,
+    names: Mapping[int, str] | None = None,
+    radius: float = 0,
 ) -> xr.Dataset:
     """Count the streamlines between regions, lazily. Each belongs to the regions that its two ends lie in.
 
@@ -149,22 +174,39 @@ def connectome(
     """
     regions, named = located(lines, labels, "labels"), named_maps(lines, maps, "connectome")
     coords = label_coords(regions, names, "source", "source_name")
-    coords |= {key.replace("source", "target"): xr.Variable("target", value.values) for key, value in coords.items()}
+    coords |= {
+        key.replace("source", "target"): xr.Variable("target", value.values) for key, value in coords.items()
+    }
     values = coords["source"].values
     if len(values) > MAX_REGIONS:
-        raise ParameterError(f"labels has {len(values):,} regions; the limit is {MAX_REGIONS:,}. Is it a label image?")
-    number = partial(_numbered, values=values, radius=checks.number("radius", radius), spacing=Grid.of(regions).spacing[::-1])
-    volumes = [shared_volume(regions, "connectome", number), *(shared_volume(a, "connectome", as_float) for a in named.values())]
+        raise ParameterError(
+            f"labels has {len(values):,} regions; the limit is {MAX_REGIONS:,}. Is it a label image?"
+        )
+    number = partial(
+        _numbered,
+        values=values,
+        radius=checks.number("radius", radius),
+        spacing=Grid.of(regions).spacing[::-1],
+    )
+    volumes = [
+        shared_volume(regions, "connectome", number),
+        *(shared_volume(a, "connectome", as_float) for a in named.values()),
+    ]
     n = len(values)
     sums = unpack(lines.then(partial(_tally, n=n), *volumes).total(), ..., (1 + len(named), 2, n, n), float)
 
     dims = ("source", "target")
     variables = {"count": (dims, sums[0, 0].astype(np.int64), {"long_name": "number of streamlines"})}
-    described = {"length": {"long_name": "length", "units": "mm"}, **{name: array.attrs for name, array in named.items()}}
+    described = {
+        "length": {"long_name": "length", "units": "mm"},
+        **{name: array.attrs for name, array in named.items()},
+    }
     for (name, attrs), (weight, total) in zip(described.items(), sums, strict=True):
         own = {**attrs, "long_name": f"mean {attrs.get('long_name', name)}"}
         variables[f"mean_{name}"] = (dims, total / da.where(weight > 0, weight, np.nan), own)
-    return xr.Dataset(variables, coords, recorded(lines.attrs, "connectome", labels=labels, maps=list(named), radius=radius))
+    return xr.Dataset(
+        variables, coords, recorded(lines.attrs, "connectome", labels=labels, maps=list(named), radius=radius)
+    )
 
 
 def _numbered(labels: Array, values: Array, radius: float, spacing: Array) -> Array:
@@ -182,6 +224,11 @@ def _tally(part: Streamlines, regions: Volume, *volumes: Volume, n: int) -> Arra
     linked = (ends >= 0).all(axis=1)
     part, cells = part.take(linked), ends[linked].min(axis=1).astype(np.int64) * n + ends[linked].max(axis=1)
     sampled = (polylines.interpolate(part.points, volume.to_index, volume.values) for volume in volumes)
-    columns = [_lengths(part), *(polylines.mean_along(part.points, part.offsets, values) for values in sampled)]
-    upper = np.array([[np.bincount(cells, w, n * n) for w in (np.isfinite(c), np.nan_to_num(c))] for c in columns], float).reshape(-1, 2, n, n)
+    columns = [
+        _lengths(part),
+        *(polylines.mean_along(part.points, part.offsets, values) for values in sampled),
+    ]
+    upper = np.array(
+        [[np.bincount(cells, w, n * n) for w in (np.isfinite(c), np.nan_to_num(c))] for c in columns], float
+    ).reshape(-1, 2, n, n)
     return np.asarray(upper + np.triu(upper, 1).swapaxes(-1, -2))

@@ -150,13 +150,22 @@ def track(
 
 
 def _limits(
-    grid: Grid, step: float, min_fa: Any, min_cl: Any, normalization: Any, max_angle: Any, min_length: Any, max_length: Any
+    grid: Grid,
+    step: float,
+    min_fa: Any,
+    min_cl: Any,
+    normalization: Any,
+    max_angle: Any,
+    min_length: Any,
+    max_length: Any,
 ) -> Limits:
     longest = 2 * grid.diagonal if max_length is None else checks.positive("max_length", max_length)
     if step > longest:
         raise ParameterError(f"step={step:g} mm is longer than max_length, {longest:g} mm.")
     if longest / step > 1e6:
-        raise ParameterError(f"step={step:g} mm would take over a million steps to reach max_length, {longest:g} mm.")
+        raise ParameterError(
+            f"step={step:g} mm would take over a million steps to reach max_length, {longest:g} mm."
+        )
     return Limits(
         min_fa=checks.number("min_fa", min_fa, 0, 1),
         min_cl=checks.number("min_cl", min_cl, 0, 1),
@@ -174,7 +183,13 @@ def _lay_out(tensor: Array, affine: Array, interpolation: str) -> tuple[Field, A
 
 
 def _trace_batch(
-    batch: int, terrain: tuple[Field, Any], seeds: Seeds, batches: int, tracker: Tracker, stepper: Stepper, limits: Limits
+    batch: int,
+    terrain: tuple[Field, Any],
+    seeds: Seeds,
+    batches: int,
+    tracker: Tracker,
+    stepper: Stepper,
+    limits: Limits,
 ) -> Streamlines:
     field, sampler = terrain
     start, stop = (len(seeds.points) * i // batches for i in (batch, batch + 1))

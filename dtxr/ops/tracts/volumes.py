@@ -29,7 +29,9 @@ def grid_for(lines: LazyStreamlines, like: Any, name: str) -> Grid:
     if isinstance(like, xr.Dataset | xr.DataArray) and "grid" in like.coords:
         return Grid.of(like)
     if lines.grid is None:
-        raise GridError(f"{name} needs a grid, and these streamlines have none. Open them with open_tracts(path, like=ds).")
+        raise GridError(
+            f"{name} needs a grid, and these streamlines have none. Open them with open_tracts(path, like=ds)."
+        )
     return lines.grid
 
 
@@ -40,7 +42,9 @@ def located(lines: LazyStreamlines, value: Any, name: str) -> xr.DataArray:
 def shared_volume(array: xr.DataArray, name: str, convert: Any = np.asarray) -> da.Array:
     """The boxed `Volume` of a located map."""
     to_index = np.linalg.inv(Grid.of(array).affine)
-    return gather(partial(_volume, to_index=to_index, convert=convert), single_volume(array, name), name="volume")
+    return gather(
+        partial(_volume, to_index=to_index, convert=convert), single_volume(array, name), name="volume"
+    )
 
 
 def _volume(values: Array, to_index: Array, convert: Any) -> Volume:
@@ -51,12 +55,16 @@ def as_float(values: Array) -> Array:
     return np.require(values, np.float32, "CW")
 
 
-def named_maps(lines: LazyStreamlines, maps: Maps | None, step: str, name: str | None = None) -> dict[str, xr.DataArray]:
+def named_maps(
+    lines: LazyStreamlines, maps: Maps | None, step: str, name: str | None = None
+) -> dict[str, xr.DataArray]:
     """One map, or every scalar map of a dataset, by name."""
     if isinstance(maps, xr.Dataset):
         names = scalar_maps(maps)
         if not names:
-            raise DatasetError(f"{step}() found no scalar map in the dataset. Call .dti.shape_measures() first.")
+            raise DatasetError(
+                f"{step}() found no scalar map in the dataset. Call .dti.shape_measures() first."
+            )
         if name is not None:
             raise ParameterError("name= is for a single map. Rename the dataset's variables instead.")
         return {key: located(lines, maps[key], key) for key in names}
