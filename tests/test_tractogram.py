@@ -145,7 +145,7 @@ def real(tmp_path_factory):
 def test_density_agrees_with_tckmap(real):
     folder, maps, tracts = real
     peer("tckmap", folder / "t.tck", folder / "d.nii", "-template", folder / "dti_fa.nii.gz", "-upsample", 20)
-    theirs = dtxr.open_image(folder / "d.nii", like=maps).values
+    theirs = dtxr.open_image(folder / "d.nii", like=maps).values.astype(int)
     assert np.abs(tracts.density().values - theirs).sum() < 0.02 * theirs.sum()
 
 

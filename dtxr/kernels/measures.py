@@ -49,10 +49,10 @@ def shape(v: Vector, normalization: int, sigma: float) -> Vector:
 
 @inline
 def _mode(v: Vector) -> float:
-    """From −1 (a disc) to 1 (a rod); 0 for a sphere."""
+    """From −1 (a disc) to 1 (a rod); 0 for what float32 cannot tell from a sphere."""
     a, b, c = 2.0 * v[0] - v[1] - v[2], 2.0 * v[1] - v[0] - v[2], 2.0 * v[2] - v[0] - v[1]
     spread = _spread(v)
-    return _ratio(a * b * c, 2.0 * spread * spread * spread)
+    return a * b * c / (2.0 * spread * spread * spread) if spread > 1e-6 * v[0] else 0.0
 
 
 @kernel

@@ -30,8 +30,8 @@ class Grid:
     def from_source(cls, shape: ArrayLike, affine: ArrayLike, name: str = "The affine") -> Self:
         """The grid of an image stored as (i, j, k), permuted and flipped to lie closest to RAS."""
         affine = checked_affine(affine, name)
-        ornt = orientations.io_orientation(affine)
-        x, y, z = np.asarray(shape)[np.argsort(ornt[:, 0])].tolist()
+        ornt, shape = orientations.io_orientation(affine), np.asarray(shape, np.int64)
+        x, y, z = shape[np.argsort(ornt[:, 0])].tolist()
         axes = "".join(orientations.ornt2axcodes(ornt))
         return cls((z, y, x), affine @ orientations.inv_ornt_aff(ornt, shape), axes)
 

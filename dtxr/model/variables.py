@@ -79,7 +79,7 @@ VARIABLES = {
     "cone_of_uncertainty": Spec("95% cone of the principal direction", "degree", made_by="connectivity"),
     "fa_error": Spec("standard error of FA", made_by="connectivity"),
     "md_error": Spec("standard error of MD", DIFFUSIVITY, made_by="connectivity"),
-    "density": Spec("number of streamlines", dtype="uint32", made_by="Tractogram.density"),
+    "density": Spec("number of streamlines", dtype="int32", made_by="Tractogram.density"),
 }
 
 #: The operations whose results go stale when the tensor changes.

@@ -16,6 +16,7 @@ import dtxr
 from dtxr.io import voxels
 from dtxr.io.formats import read_header
 from tests.support import (
+    angle,
     assert_truth,
     data,
     fslgrad,
@@ -23,6 +24,7 @@ from tests.support import (
     no_compute,
     oblique,
     peer,
+    principal,
     relative_error,
     save_scan,
 )
@@ -267,4 +269,6 @@ def test_slicers_own_files_open():
 def test_the_helix_fit_matches_slicers_tensors_through_a_rotated_frame():
     ours = dtxr.open_dwi(data("nrrd-helix/helix-DWI.nhdr")).dti.fit()
     theirs = dtxr.open_tensor(data("nrrd-helix/helix-DTI.nhdr"))
-    assert np.nanmedian(relative_error(matrices(ours.tensor), matrices(theirs.tensor))) < 0.01
+    # The two files were made with different diffusivities around the helix, so only directions compare.
+    fibre = theirs.dti.shape_measures().cl.values > 0.2
+    assert fibre.sum() > 500 and angle(principal(ours), principal(theirs))[fibre].max() < 0.01

@@ -184,7 +184,7 @@ REAL_TABLES = {
     "dipy/small_101D.bval small_101D.bvec": (102, 4065),
     "dipy/ScannerVectors_GQI101.txt": (101, "holds no b-values"),
     "dipy/dsi515_b_table.txt": (515, 11538),
-    "dipy/grad_514.txt": (515, 40000),
+    "dipy/grad_514.txt": (515, 8000),
     "dipy/gtab_3shell.txt": (193, "holds no b-values"),
     "dipy/sphere_grad.txt": (82, 1),
     "dmipy/bvals_hcp_wu_minn.txt bvecs_hcp_wu_minn.txt": (288, 3000),

@@ -3,6 +3,7 @@ import itertools
 import numba
 import numpy as np
 import pytest
+from scipy import integrate
 
 from dtxr.kernels.algebra import IDENTITY
 from dtxr.kernels.tracking import field, samplers
@@ -50,8 +51,10 @@ def test_also_where_the_mask_cuts_the_window(order):
 
 
 def test_order_zero_is_the_mean_under_a_window_shaped_by_the_previous_tensor():
-    # Under exp(−x²/a²) the mean of x² is a²/2; the window is cut off at two radii.
-    assert filtered(lambda x, y, z: y**2, 0, IDENTITY) == pytest.approx(2, rel=0.06)
+    # The mean of x² under exp(−r²/a²), cut off at two radii, for a = 2.
+    moment = [integrate.quad(lambda r, n=n: r**n * np.exp(-(r**2)), 0, 2)[0] for n in (2, 4)]
+    mean = 4 * moment[1] / moment[0] / 3
+    assert filtered(lambda x, y, z: y**2, 0, IDENTITY) == pytest.approx(mean, rel=0.02)
     flat = (1.0, 0.0, 0.0, 0.25, 0.0, 0.25)
-    assert filtered(lambda x, y, z: x**2, 0, flat) == pytest.approx(2, rel=0.06)
-    assert filtered(lambda x, y, z: y**2, 0, flat) == pytest.approx(0.5, rel=0.06)
+    assert filtered(lambda x, y, z: x**2, 0, flat) == pytest.approx(mean, rel=0.02)
+    assert filtered(lambda x, y, z: y**2, 0, flat) == pytest.approx(mean / 4, rel=0.02)

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.fields import SQUARE, UPPER, indefinite
-from dtxr.kernels.fitting import lanes, nonlinear, voxel
+from dtxr.kernels.fitting import linear, nonlinear, robust, voxel
+from dtxr.kernels.fitting import positive as constrained
+from dtxr.kernels.fitting.lanes import matrices
 from dtxr.kernels.fitting.model import (
     CONSTRAINED,
     FIT_FAILED,
@@ -16,6 +18,9 @@ from dtxr.kernels.fitting.model import (
     Model,
 )
 from dtxr.kernels.jit import Array
+
+#: Voxels that the iterative estimators take at once.
+_BATCH = 4096
 
 
 class Fit(NamedTuple):
@@ -46,22 +51,27 @@ def fit(
         flags = np.zeros(size, np.uint8)
         voxels = np.flatnonzero(mask)
 
-    found, count, doubt = lanes.fit(signal, voxels, model, estimator)
+    found, count, doubt = linear.fit(signal, voxels, model, estimator)
     dropped = count < len(signal)
     found[:, count < 7] = np.nan
     again = (count >= 7) & ((doubt | dropped) if estimator.dual else doubt)
     bits = dropped * np.uint8(SAMPLES_DROPPED)
     outliers = np.zeros(size, np.uint16)
-    if estimator.nonlinear:
-        hard = count >= 7
-    else:
-        found[:, again] = voxel.fit(signal, voxels[again], model, estimator)
-        hard = indefinite(found[:6]) if positive else np.zeros(len(voxels), bool)
-    found[:, hard], rejected, constrained = nonlinear.fit(
-        signal, voxels[hard], model, estimator, sigma, positive
-    )
-    outliers[voxels[hard]] = rejected
-    bits[hard] |= (rejected > 0) * np.uint8(OUTLIERS_REJECTED) | constrained * np.uint8(CONSTRAINED)
+    found[:, again] = voxel.fit(signal, voxels[again], model, estimator)
+    fitted = np.flatnonzero(np.isfinite(found).all(axis=0)) if estimator.nonlinear or positive else voxels[:0]
+    for start in range(0, len(fitted), _BATCH):
+        batch = fitted[start : start + _BATCH]
+        if estimator.nonlinear:
+            samples = signal.take(voxels[batch], axis=1)
+            found[:, batch], rejected = _refined(samples, found[:, batch], model, estimator, sigma)
+            samples[rejected] = np.nan
+            outliers[voxels[batch]] = rejected.sum(axis=0)
+            bits[batch] |= rejected.any(axis=0) * np.uint8(OUTLIERS_REJECTED)
+        if positive:
+            invalid = indefinite(found[:6, batch] / np.float32(model.b_max))
+            samples = samples[:, invalid] if estimator.nonlinear else signal[:, voxels[batch[invalid]]]
+            found[:, batch[invalid]] = constrained.fit(samples, model, estimator)
+            bits[batch[invalid]] |= np.uint8(CONSTRAINED)
 
     found[:6] /= np.float32(model.b_max)
     if deviation is not None:
@@ -77,6 +87,21 @@ def fit(
     return Fit(
         maps[:6].reshape(6, *space), maps[6].reshape(space), flags.reshape(space), outliers.reshape(space)
     )
+
+
+def _refined(samples: Array, start: Array, model: Model, estimator: Estimator, sigma: float) -> tuple[Array, Array]:
+    """The nonlinear fit from a linear one, and which samples it rejected."""
+    usable = np.isfinite(samples) & (samples > 0)
+    signal = np.where(usable, samples, np.float32(0))
+    peak, m, kept = signal.max(axis=0), matrices(model), usable
+    signal /= peak
+    start[6] = np.log(np.maximum(start[6] / peak, np.float32(1e-30)))
+    x, residual = nonlinear.minimise(signal, usable.astype(np.float32), start, m)
+    if estimator.robust:
+        x, kept = robust.restore(signal, usable, x, residual, sigma / peak if sigma else None, model.design, m)
+    with np.errstate(over="ignore"):
+        x[6] = peak * np.exp(x[6])
+    return x, usable & ~kept
 
 
 def _undistorted(tensor: Array, deviation: Array) -> Array:

@@ -11,25 +11,24 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.algebra import Tensor, as_tensor, inverse, minus_identity
-from dtxr.kernels.dense import copy, factorise, substitute
+from dtxr.kernels.dense import copy, factorise, normal_matrix, substitute
 from dtxr.kernels.eigen import eigenvalues
 from dtxr.kernels.fields import SQUARE
-from dtxr.kernels.jit import Array, inline, inner
+from dtxr.kernels.fitting.model import Estimator, Model
+from dtxr.kernels.fitting.voxel import Voxel, fit_linear, load, new_voxel, predict, solve, unload
+from dtxr.kernels.jit import Array, inline, inner, kernel
 
 _ROW, _COLUMN = (0, 0, 0, 1, 1, 2), (0, 1, 2, 1, 2, 2)
 _SQUARE = tuple(SQUARE.ravel().tolist())
 
 
-class Barrier(NamedTuple):
+class _Barrier(NamedTuple):
     metric: Array  # A, lower triangle
     hessian: Array
     goal: Array
     gradient: Array
     step: Array
-
-
-def new_barrier() -> Barrier:
-    return Barrier(np.zeros((7, 7)), np.zeros((7, 7)), np.zeros(7), np.zeros(7), np.zeros(7))
+    trial: Array
 
 
 @inline
@@ -38,7 +37,7 @@ def _at(t: Tensor, i: int, j: int) -> float:
 
 
 @inner
-def _newton(x: Array, floor: float, mu: float, b: Barrier) -> float:
+def _newton(x: Array, floor: float, mu: float, b: _Barrier) -> float:
     """Take one damped step. Returns the Newton decrement, which is small near the path."""
     w = inverse(minus_identity(as_tensor(x), floor))
     for i in range(7):
@@ -69,7 +68,7 @@ def _newton(x: Array, floor: float, mu: float, b: Barrier) -> float:
 
 
 @inner
-def constrain(x: Array, b: Barrier) -> None:
+def _constrain(x: Array, b: _Barrier) -> None:
     """Move *x* to the nearest positive solution in the metric ``b.metric``."""
     values = eigenvalues(as_tensor(x))
     floor = 1e-6 * max(values[0], -values[2], 1e-3)  # keeps the result positive once rounded to float32
@@ -88,3 +87,58 @@ def constrain(x: Array, b: Barrier) -> None:
             if decrement < 0.1:
                 break
         mu *= 0.1
+
+
+@inner
+def _linearise(design: Array, x: Array, v: Voxel) -> float:
+    """The squared error of the signal at *x*. Leaves the weights and values of a Gauss–Newton step in *v*."""
+    predict(design, x, v.predicted)
+    total = 0.0
+    for k in range(len(design)):
+        model = math.exp(max(min(v.predicted[k], 50.0), -27.0))
+        residual = v.signal[k] - model
+        v.weight[k], v.work[k] = v.usable[k] * model * model, v.predicted[k] + residual / model
+        total += v.usable[k] * residual * residual
+    return total
+
+
+@inner
+def _minimise(design: Array, v: Voxel, b: _Barrier) -> None:
+    """From a positive ``v.x``: Gauss–Newton with step halving, each step constrained."""
+    cost = _linearise(design, v.x, v)
+    for _ in range(20):
+        if not solve(design, v.weight, v.work, v.normal, b.trial):
+            return
+        normal_matrix(design, v.weight, b.metric)
+        _constrain(b.trial, b)
+        trial, halvings = _linearise(design, b.trial, v), 0
+        while not trial <= cost and halvings < 10:
+            for i in range(7):
+                b.trial[i] = 0.5 * (b.trial[i] + v.x[i])
+            trial, halvings = _linearise(design, b.trial, v), halvings + 1
+        if not trial < cost * (1.0 - 1e-9):
+            return
+        copy(b.trial, v.x)
+        cost = trial
+
+
+@kernel
+def _fit(signal: Array, model: Model, estimator: Estimator, v: Voxel, b: _Barrier, out: Array) -> None:
+    for n in range(signal.shape[1]):
+        peak = load(signal[:, n], v)
+        fitted = fit_linear(model, estimator, v)
+        if fitted:
+            normal_matrix(model.design, v.weight, b.metric)
+            _constrain(v.x, b)
+            if estimator.nonlinear:
+                _minimise(model.design, v, b)
+        unload(v, peak, fitted, out[:, n])
+
+
+def fit(signal: Array, model: Model, estimator: Estimator) -> Array:
+    """The positive tensor and S0, (7, n), for *signal* (volumes, n)."""
+    out = np.empty((7, signal.shape[1]), np.float32)
+    if out.size:
+        barrier = _Barrier(np.zeros((7, 7)), np.zeros((7, 7)), *np.zeros((4, 7)))
+        _fit(np.ascontiguousarray(signal), model, estimator, new_voxel(len(signal)), barrier, out)
+    return out

@@ -46,7 +46,7 @@ def density(lines: LazyStreamlines, *, like: xr.Dataset | xr.DataArray | None = 
         Data whose grid to use. By default the grid that the streamlines were traced on.
     """
     grid = grid_for(lines, like, "density()")
-    counts = unpack(lines.then(partial(_density, grid=grid)).total(), ..., grid.shape, np.uint32)
+    counts = unpack(lines.then(partial(_density, grid=grid)).total(), ..., grid.shape, np.int32)
     result = xr.DataArray(counts, grid.coords(), SPACE, "density", attrs_of("density"))
     return (
         result
