@@ -54,5 +54,7 @@ class DtiAccessor:
 
     track = _method(functions.track)
 
+    connectivity = _method(functions.connectivity)
+    paths = _method(functions.paths)
     to_zarr = _method(maps.to_zarr)
     export = _method(export.export)

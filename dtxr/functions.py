@@ -14,9 +14,11 @@ from dtxr.io.files import PathLike, ending_of
 from dtxr.io.store.node import Node
 from dtxr.io.store.streamlines import read_streamlines
 from dtxr.model.grid import Grid
+from dtxr.ops import connectivity as _connectivity
 from dtxr.ops import fit as _fit
 from dtxr.ops import regions as _regions
 from dtxr.ops import smooth as _smooth
+from dtxr.ops.tracts import paths as _paths
 from dtxr.ops.tracts import track as _track
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.tractogram import Tractogram
@@ -37,7 +39,9 @@ fit = opening(_fit.fit, "grad_dev")
 smooth = opening(_smooth.smooth, "weights")
 region_stats = opening(_regions.region_stats, "labels")
 track = _tracing(opening(_track.track, "seeds"))
-for _function in (fit, smooth, region_stats, track):
+connectivity = opening(_connectivity.connectivity, "seeds")
+paths = _tracing(opening(_paths.paths, "targets"))
+for _function in (fit, smooth, region_stats, track, connectivity, paths):
     _function.__module__ = __name__  # where pickle finds it
 
 

@@ -16,8 +16,9 @@ from dtxr.model.errors import MissingExtraError, ParameterError
 def suggestion(value: object, options: Iterable[object]) -> str:
     """'Did you mean …? Choose from ….'"""
     names = [str(option) for option in options]
+    shown = names if len(names) <= 40 else [*names[:20], "…"]
     close = difflib.get_close_matches(str(value).lower(), names, n=1)
-    return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from {', '.join(names)}."
+    return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from {', '.join(shown)}."
 
 
 def choice(name: str, value: object, options: Iterable[str]) -> str:
@@ -106,5 +107,6 @@ def extra(module: str, name: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f'{purpose} needs {module.split(".")[0]}. Install it with: pip install "dtxr[{name}]"'
+            f'{purpose} needs {module.split(".")[0]}. In your clone of dtxr, run: pip install ".[{name}]" '
+            f'(or, with dtxr installed, anywhere: pip install "dtxr[{name}]")'
         ) from error

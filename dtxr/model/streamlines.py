@@ -16,6 +16,7 @@ _ATTRS: dict[str, dict[str, Any]] = {
     "points": {"long_name": "position in world RAS+", "units": "mm"},
     "n_points": {"long_name": "number of points", "sample_dimension": "point"},
     "seed": {"long_name": "number of the seed"},
+    "target": {"long_name": "number of the target"},
     "label": {"long_name": "label of the seed"},
     "stop_first": {"long_name": "why the line ends at its first point", **_REASON},
     "stop_last": {"long_name": "why the line ends at its last point", **_REASON},

@@ -1,8 +1,9 @@
 """Apply a kernel to labelled arrays: at once if they are in memory, chunk by chunk if they are lazy."""
 
+import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import dask.array as da
@@ -170,6 +171,17 @@ def gather(func: Callable[..., Any], *arrays: Any, name: str | None = None) -> d
 
 def _call_boxed(func: Callable[..., Any], *blocks: Any) -> Array:
     return boxed(func(*map(unboxed, blocks)))
+
+
+def summed(parts: da.Array) -> da.Array:
+    """The boxed sum of a 1-D array of objects, added up in a tree so that few are held at once."""
+    while len(parts) > 1:
+        parts = parts.rechunk(4).map_blocks(_added, chunks=(1,), meta=_meta(1))
+    return gather(lambda total: total, parts, name="total")
+
+
+def _added(items: Array) -> Array:
+    return boxed(reduce(operator.add, items), 1)
 
 
 def unpack(box: da.Array, key: Any, shape: tuple[int, ...], dtype: Any) -> da.Array:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from dtxr.kernels.jit import Array
 from dtxr.kernels.masking import brain_mask
+from dtxr.model import checks
 from dtxr.model.errors import DatasetError
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
@@ -14,17 +15,24 @@ from dtxr.ops.blocks import apply
 from dtxr.ops.inputs import signal_for_a_first_pass, with_results
 
 
-def auto_mask(ds: xr.Dataset) -> xr.Dataset:
+def auto_mask(ds: xr.Dataset, *, replace: bool = True) -> xr.Dataset:
     """Add a brain mask made from the signal without diffusion weighting.
 
     The mean b0 image (or, after a fit, ``s0``) is median filtered and cut at Otsu's threshold; the largest
     connected part is kept and its holes are filled. An image with no dark background is kept whole.
 
+    Parameters
+    ----------
+    replace
+        If False, a dataset that has a mask keeps it.
+
     Returns
     -------
     xarray.Dataset
-        With ``mask``, which replaces any that was there.
+        With ``mask``.
     """
+    if not checks.flag("replace", replace) and "mask" in ds:
+        return ds.copy()
     b0 = (
         ds["s0"].variable
         if isinstance(ds, xr.Dataset) and "s0" in ds and "dwi" not in ds

@@ -13,7 +13,7 @@ from dtxr.kernels.convolve import gaussian_taps
 from dtxr.kernels.fields import valid
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
-from dtxr.model.errors import ParameterError
+from dtxr.model.errors import GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.regions import MapLike
 from dtxr.ops.blocks import apply
@@ -145,7 +145,7 @@ def in_voxels(ds: xr.Dataset, sigma: Any) -> Array:
     grid = Grid.of(ds)
     widths = np.array([checks.number("sigma", value) for value in checks.per_axis("sigma", sigma)])
     if widths.max() > grid.diagonal:
-        raise ParameterError(f"sigma={sigma} mm is wider than the whole grid, which has {grid.describe()}.")
+        raise GridError(f"sigma={sigma} mm is wider than the whole grid, which has {grid.describe()}.")
     return np.asarray(widths / grid.spacing)[::-1]
 
 

@@ -51,8 +51,9 @@ def test_also_where_the_mask_cuts_the_window(order):
 
 
 def test_order_zero_is_the_mean_under_a_window_shaped_by_the_previous_tensor():
-    # The mean of x² under exp(−r²/a²), cut off at two radii, for a = 2.
-    moment = [integrate.quad(lambda r, n=n: r**n * np.exp(-(r**2)), 0, 2)[0] for n in (2, 4)]
+    # The mean of x² under exp(−r²/a²) for a = 2, over the ball that the 81 cells of the quadrature fill.
+    reach = 0.8 * (81 * 3 / (4 * np.pi)) ** (1 / 3)
+    moment = [integrate.quad(lambda r, n=n: r**n * np.exp(-(r**2)), 0, reach)[0] for n in (2, 4)]
     mean = 4 * moment[1] / moment[0] / 3
     assert filtered(lambda x, y, z: y**2, 0, IDENTITY) == pytest.approx(mean, rel=0.02)
     flat = (1.0, 0.0, 0.0, 0.25, 0.0, 0.25)

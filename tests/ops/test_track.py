@@ -190,7 +190,7 @@ def test_seeds_in_every_form():
     assert len(ball) == 200 and 2.5 < np.linalg.norm(ball - 6, axis=1).max() <= 3
     assert len(across(one & False)) == len(across([])) == 0
     assert set(ds.dti.track(one * 7).to_dataset().label.values) == {7}
-    with pytest.raises(dtxr.ParameterError, match="world millimetres, not indices"):
+    with pytest.raises(dtxr.GridError, match="world millimetres, not indices"):
         across([100, 100, 100])
 
 

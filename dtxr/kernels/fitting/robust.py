@@ -50,7 +50,8 @@ def restore(
 
     Without *sigma*, the noise is estimated once, from these residuals. Those of the robust fit shrink
     with every reweighting, until good samples would count as outliers. Every voxel gets the robust fit:
-    outliers can pull the plain one so far that none of them stands out.
+    outliers can pull the plain one so far that none of them stands out. The second rejection
+    readmits the samples that fit well once the true outliers are gone.
     """
     level = _noise(residual, usable)
     weights = usable / (1 + (residual / level) ** 2) ** 2  # Geman–McClure

@@ -113,7 +113,8 @@ def sample(
     Parameters
     ----------
     maps
-        A map on any grid, or a dataset for all its scalar maps. Points outside get NaN.
+        A map on any grid, the name of one in the dataset that was tracked, or a list of those; or a
+        dataset for all its scalar maps. Points outside get NaN.
     name
         What to call a single map's values. By default the map's own name.
     interpolation

@@ -1,7 +1,5 @@
 """Streamlines that are yet to be computed, in partitions."""
 
-import functools
-import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -9,13 +7,14 @@ from typing import Any, NamedTuple, Self
 import dask
 import dask.array as da
 import numpy as np
+import xarray as xr
 from dask.system import CPU_COUNT
 
 from dtxr.kernels.jit import Array
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.streamlines import Streamlines
-from dtxr.ops.blocks import boxed, gather, unboxed
+from dtxr.ops.blocks import boxed, summed, unboxed
 
 #: For streamlines that are read rather than traced.
 LINES_PER_PARTITION = 20_000
@@ -38,11 +37,14 @@ class LazyStreamlines:
     grid: Grid | None
     attrs: Mapping[str, Any] = field(default_factory=dict)
     steps: tuple[Step, ...] = ()
+    maps: xr.Dataset | None = None  # what they were traced on, whose variables may be named
 
     @classmethod
-    def of(cls, items: Sequence[Any], grid: Grid | None, attrs: Mapping[str, Any]) -> Self:
+    def of(
+        cls, items: Sequence[Any], grid: Grid | None, attrs: Mapping[str, Any], maps: xr.Dataset | None = None
+    ) -> Self:
         source = np.concatenate([boxed(item, 1) for item in items])
-        return cls(da.from_array(source, chunks=1, name=False), grid, attrs)
+        return cls(da.from_array(source, chunks=1, name=False), grid, attrs, maps=maps)
 
     def then(self, func: Callable[..., Any], *shared: da.Array) -> Self:
         return replace(self, steps=(*self.steps, Step(func, shared)))
@@ -73,11 +75,8 @@ class LazyStreamlines:
         return da.blockwise(plan, "p", source, "p", *arguments, meta=np.empty(0, object), token="streamlines")
 
     def total(self) -> da.Array:
-        """The boxed sum of the steps' results, added up in a tree so that few are held at once."""
-        parts = self.partitions()
-        while len(parts) > 1:
-            parts = parts.rechunk(4).map_blocks(_added, chunks=(1,), meta=np.empty(0, object))
-        return gather(lambda total: total, parts, name="total")
+        """The boxed sum of the steps' results."""
+        return summed(self.partitions())
 
     def stream(self) -> Iterator[Streamlines]:
         """Compute the partitions in order, holding only a few at a time."""
@@ -96,10 +95,6 @@ class _Plan:
         for func, places in self.steps:
             value = func(value, *(unboxed(shared[place]) for place in places))
         return boxed(value, 1)
-
-
-def _added(items: Array) -> Array:
-    return boxed(functools.reduce(operator.add, items), 1)
 
 
 def _threads() -> int:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from dtxr.kernels.eigenmaps import MAPS
 from dtxr.kernels.tracking import rules
+from dtxr.kernels.tracking.bootstrap import bootstrap
 from dtxr.kernels.tracking.mls import moving_least_squares
 from dtxr.model import checks
 from dtxr.model.grid import Grid
@@ -13,8 +14,9 @@ from dtxr.model.grid import Grid
 
 class Tracker(NamedTuple):
     rule: Any = rules.Principal()
-    wrap: Callable[[Any], Any] | None = None  # makes a batch's own sampler around the interpolator
+    wrap: Callable[..., Any] | None = None  # makes a batch's own sampler around the interpolator
     to_face: bool = False
+    replicates: int = 0  # for the bootstrap, the streamlines from each seed
 
 
 class Method(NamedTuple):
@@ -39,6 +41,10 @@ def _mls(order: int, radius: float, weight_by_cl: bool) -> Tracker:
     return Tracker(wrap=partial(moving_least_squares, order=order, radius=radius, weight_by_cl=weight_by_cl))
 
 
+def _bootstrap(n_samples: int) -> Tracker:
+    return Tracker(wrap=bootstrap, replicates=checks.integer("n_samples", n_samples, 1, 10**6))
+
+
 METHODS = {
     "principal": Method(Tracker),
     "fact": Method(partial(Tracker, to_face=True)),
@@ -47,4 +53,5 @@ METHODS = {
     "mls": Method(
         _mls, lambda grid: {"order": 1, "radius": 1.5 * float(grid.spacing.min()), "weight_by_cl": False}
     ),
+    "bootstrap": Method(_bootstrap, lambda grid: {"n_samples": 1}),
 }

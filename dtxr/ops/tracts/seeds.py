@@ -14,7 +14,7 @@ from dtxr.kernels.fields import indefinite
 from dtxr.kernels.jit import Array
 from dtxr.kernels.measures import measure
 from dtxr.model import checks
-from dtxr.model.errors import ParameterError
+from dtxr.model.errors import GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.regions import Box, Components, MapLike, Sphere
 from dtxr.ops.blocks import gather
@@ -32,6 +32,10 @@ MAX_SEEDS = 200_000_000
 class Seeds(NamedTuple):
     points: Array  # world mm
     labels: Array | None = None
+
+    def batch(self, number: int, batches: int, repeats: int = 1) -> slice:
+        """One of so many even shares, if each seed counts *repeats* times."""
+        return slice(*(len(self.points) * repeats * i // batches for i in (number, number + 1)))
 
 
 class LazySeeds(NamedTuple):
@@ -102,7 +106,7 @@ def _points(seeds: Any, name: str) -> Array:
 
 def _known(points: Array, grid: Grid, name: str) -> LazySeeds:
     if len(points) and not in_grid(grid, points).any():
-        raise ParameterError(
+        raise GridError(
             f"All {name} lie outside the grid, which has {grid.describe()}. They are world millimetres, not indices."
         )
     return LazySeeds(gather(Seeds, points), len(points))
@@ -154,7 +158,7 @@ def _slice_of(grid: Grid, spec: Components) -> tuple[int, int]:
     axis, dim = next((axis, dim) for axis, dim in enumerate("zyx") if getattr(spec, dim) is not None)
     values, wanted = grid.coords()[dim].values, getattr(spec, dim)
     if np.abs(values - wanted).min() > grid.spacing[2 - axis]:
-        raise ParameterError(
+        raise GridError(
             f"There is no slice at {dim}={wanted}: {dim} runs from {values[0]:.4g} to {values[-1]:.4g} mm."
         )
     return axis, int(np.abs(values - wanted).argmin())

@@ -46,7 +46,7 @@ def density(lines: LazyStreamlines, *, like: xr.Dataset | xr.DataArray | None = 
         Data whose grid to use. By default the grid that the streamlines were traced on.
     """
     grid = grid_for(lines, like, "density()")
-    counts = unpack(lines.then(partial(_density, grid=grid)).total(), ..., grid.shape, np.int32)
+    counts = unpack(lines.then(partial(density_of, grid=grid)).total(), ..., grid.shape, np.int32)
     result = xr.DataArray(counts, grid.coords(), SPACE, "density", attrs_of("density"))
     return (
         result
@@ -55,7 +55,7 @@ def density(lines: LazyStreamlines, *, like: xr.Dataset | xr.DataArray | None = 
     )
 
 
-def _density(part: Streamlines, grid: Grid) -> Array:
+def density_of(part: Streamlines, grid: Grid) -> Array:
     return polylines.density(part.points, part.offsets, np.linalg.inv(grid.affine), grid.shape)
 
 
@@ -68,7 +68,7 @@ def profile(lines: LazyStreamlines, maps: Maps | None = None, *, n_points: int =
     Parameters
     ----------
     maps
-        A map on any grid, or a dataset for all its scalar maps.
+        As for `sample`.
     n_points
         The number of places along the bundle.
 
@@ -116,7 +116,7 @@ def _profile_piece(
         (
             table.reshape(len(part), count, table.shape[1]),
             _lengths(part),
-            np.flatnonzero(_density(part, grid)),
+            np.flatnonzero(density_of(part, grid)),
         )
     ]
 
@@ -160,7 +160,7 @@ def connectome(
     labels
         A map of whole numbers on any grid, with 0 for no region.
     maps
-        A map, or a dataset of them, to average along each streamline and then over each connection.
+        As for `sample`. They are averaged along each streamline, and then over each connection.
     names
         As for `region_stats`: without it the label image is read now.
     radius

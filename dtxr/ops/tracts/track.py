@@ -9,6 +9,7 @@ import xarray as xr
 
 from dtxr.kernels.jit import Array
 from dtxr.kernels.measures import NORMALIZATIONS
+from dtxr.kernels.tracking.bootstrap import make_replicates
 from dtxr.kernels.tracking.driver import INTEGRATORS, Limits, Stepper, trace
 from dtxr.kernels.tracking.field import Field, make_field
 from dtxr.kernels.tracking.samplers import INTERPOLATORS
@@ -17,13 +18,14 @@ from dtxr.model.errors import ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.streamlines import Streamlines
 from dtxr.ops.blocks import gather
+from dtxr.ops.bootstrap import fitted_for_bootstrap, record_pieces
 from dtxr.ops.measures import Normalization
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.methods import METHODS, Tracker
 from dtxr.ops.tracts.seeds import Placement, Seeds, SeedsLike, resolve
 from dtxr.ops.tracts.terrain import whole_field
 
-TrackMethod = Literal["principal", "fact", "projection", "tensorline", "mls"]
+TrackMethod = Literal["principal", "fact", "projection", "tensorline", "mls", "bootstrap"]
 
 
 def track(
@@ -52,6 +54,7 @@ def track(
     order: int | None = None,
     radius: float | None = None,
     weight_by_cl: bool | None = None,
+    n_samples: int | None = None,
 ) -> LazyStreamlines:
     """Trace streamlines both ways from each seed, lazily.
 
@@ -71,6 +74,8 @@ def track(
         ``"projection"``: project the incoming direction through the tensor, Westin (48)–(53).
         ``"tensorline"``: blend the eigenvector, the incoming and the deflected direction, Park (25).
         ``"mls"``: the principal eigenvector of Zhukov and Barr's oriented moving least squares.
+        ``"bootstrap"``, called on the scan itself: ``"principal"`` through a wild bootstrap replicate of the
+        data, a new one for each streamline.
     integrator, interpolation
         How a step is taken, and how tensors are found between voxel centres (``"cubic"`` is the
         interpolating B-spline).
@@ -101,6 +106,8 @@ def track(
     order, radius, weight_by_cl
         For ``"mls"``: the polynomial's degree (0 to 3, default 1); the window's longest radius in mm
         (default 1.5 voxels); and whether samples count by their cl.
+    n_samples
+        For ``"bootstrap"``: the streamlines from each seed. Default 1.
 
     Returns
     -------
@@ -108,14 +115,19 @@ def track(
         Each streamline has the number of its ``seed``, and the reasons ``stop_first`` and ``stop_last``.
     """
     chosen = METHODS[checks.choice("method", method, METHODS)]
+    scan = ds
+    if method == "bootstrap":
+        ds, model = fitted_for_bootstrap(scan, "track")
     grid, tensor = whole_field(ds, "track")
     given = {"eigenvalue_map": eigenvalue_map, "threshold": threshold, "f": f, "g": g}
-    given |= {"order": order, "radius": radius, "weight_by_cl": weight_by_cl}
+    given |= {"order": order, "radius": radius, "weight_by_cl": weight_by_cl, "n_samples": n_samples}
     options = checks.options_of(method, chosen.defaults(grid), given)
     tracker = chosen.make(**options)
 
     checks.choice("integrator", integrator, INTEGRATORS)
     checks.choice("interpolation", interpolation, INTERPOLATORS)
+    if tracker.replicates and interpolation == "cubic":
+        raise ParameterError("method='bootstrap' takes 'nearest' or 'trilinear' interpolation, not 'cubic'.")
     step = float(grid.spacing.min()) / 2 if step is None else checks.positive("step", step)
     if tracker.to_face:
         integrator, interpolation, step = "euler", "nearest", float(grid.spacing.min()) / 10
@@ -123,11 +135,15 @@ def track(
     limits = _limits(grid, step, min_fa, min_cl, normalization, max_angle, min_length, max_length)
     placement = Placement.checked(seeds_per_voxel, jitter, n_seeds, random_seed)
     starts = resolve(ds, seeds, tensor, placement)
-    batches = max(1, math.ceil(starts.expected / checks.integer("batch_size", batch_size, 1)))
+    expected = starts.expected * max(tracker.replicates, 1)
+    batches = max(1, math.ceil(expected / checks.integer("batch_size", batch_size, 1)))
 
     field = gather(partial(_lay_out, affine=grid.affine, interpolation=interpolation), tensor)
+    if tracker.replicates:
+        add = partial(_add_replicates, design=model.design, random_seed=placement.random_seed)
+        field = gather(add, field, record_pieces(scan, ds, model, "track"))
     run = partial(_trace_batch, batches=batches, tracker=tracker, stepper=stepper, limits=limits)
-    lines = LazyStreamlines.of(range(batches), grid, ds.attrs).then(run, field, starts.task)
+    lines = LazyStreamlines.of(range(batches), grid, ds.attrs, ds).then(run, field, starts.task)
     return lines.noting(
         "track",
         seeds=seeds,
@@ -182,20 +198,26 @@ def _lay_out(tensor: Array, affine: Array, interpolation: str) -> tuple[Field, A
     return field, INTERPOLATORS[interpolation](field)
 
 
+def _add_replicates(terrain: tuple[Any, ...], pieces: Any, design: Array, random_seed: int) -> tuple[Any, ...]:
+    return *terrain, make_replicates(terrain[0], pieces, design, random_seed)
+
+
 def _trace_batch(
     batch: int,
-    terrain: tuple[Field, Any],
+    terrain: tuple[Any, ...],
     seeds: Seeds,
     batches: int,
     tracker: Tracker,
     stepper: Stepper,
     limits: Limits,
 ) -> Streamlines:
-    field, sampler = terrain
-    start, stop = (len(seeds.points) * i // batches for i in (batch, batch + 1))
-    sampler = sampler if tracker.wrap is None else tracker.wrap(sampler)
-    lines = trace(field, sampler, tracker.rule, stepper, limits, seeds.points[start:stop], start)
-    data = {"seed": lines.seed, "stop_first": lines.reasons[:, 0], "stop_last": lines.reasons[:, 1]}
+    field, sampler, *more = terrain
+    repeats = max(tracker.replicates, 1)
+    share = seeds.batch(batch, batches, repeats)
+    points = seeds.points[np.arange(share.start, share.stop) // repeats]
+    sampler = sampler if tracker.wrap is None else tracker.wrap(sampler, *more)
+    lines = trace(field, sampler, tracker.rule, stepper, limits, points, share.start)
+    data = {"seed": lines.seed // repeats, "stop_first": lines.reasons[:, 0], "stop_last": lines.reasons[:, 1]}
     if seeds.labels is not None:
-        data["label"] = seeds.labels[lines.seed]
+        data["label"] = seeds.labels[data["seed"]]
     return Streamlines(lines.points, lines.n_points, {}, data)

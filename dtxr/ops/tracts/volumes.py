@@ -1,5 +1,6 @@
 """Maps as the partitions of a tractogram share them."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,7 +17,7 @@ from dtxr.ops.blocks import gather
 from dtxr.ops.inputs import map_on, single_volume
 from dtxr.ops.tracts.lazy import LazyStreamlines
 
-Maps: TypeAlias = MapLike | xr.Dataset
+Maps: TypeAlias = MapLike | Sequence[MapLike] | xr.Dataset
 
 
 class Volume(NamedTuple):
@@ -36,7 +37,7 @@ def grid_for(lines: LazyStreamlines, like: Any, name: str) -> Grid:
 
 
 def located(lines: LazyStreamlines, value: Any, name: str) -> xr.DataArray:
-    return map_on(grid_for(lines, value, name), value, name)
+    return map_on(grid_for(lines, value, name), value, name, lines.maps)
 
 
 def shared_volume(array: xr.DataArray, name: str, convert: Any = np.asarray) -> da.Array:
@@ -58,7 +59,14 @@ def as_float(values: Array) -> Array:
 def named_maps(
     lines: LazyStreamlines, maps: Maps | None, step: str, name: str | None = None
 ) -> dict[str, xr.DataArray]:
-    """One map, or every scalar map of a dataset, by name."""
+    """One map, a list of them, or every scalar map of a dataset, by name."""
+    if isinstance(maps, list | tuple):
+        if name is not None:
+            raise ParameterError("name= is for a single map. Rename the maps instead.")
+        named = {key: array for item in maps for key, array in named_maps(lines, item, step).items()}
+        if len(named) < len(maps):
+            raise ParameterError(f"{step}() was given two maps of one name. Rename one.")
+        return named
     if isinstance(maps, xr.Dataset):
         names = scalar_maps(maps)
         if not names:

@@ -1,0 +1,103 @@
+"""Paths from any point back to where a front started."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dtxr.kernels.algebra import IDENTITY, ZERO, Vector, row, scaled, shifted, transform, unit
+from dtxr.kernels.connectivity.lattice import Lattice, traverse
+from dtxr.kernels.connectivity.marching import Stencil, make_stencil, reach_of
+from dtxr.kernels.jit import Array, inline, inner, kernel
+from dtxr.kernels.tracking.driver import reverse
+from dtxr.kernels.tracking.field import RECORD, Field, make_field, nearest_voxel, on_grid, position, world
+from dtxr.kernels.tracking.samplers import Trilinear, sample
+
+_TIME, _INDEX = 3, 4
+_MAX_POINTS = 100_000
+
+
+class Slope(NamedTuple):
+    field: Field  # in place of a tensor: the way back (3), the arrival time and the connectivity index
+    lattice: Lattice
+    stencil: Stencil
+
+
+def make_slope(back: Array, time: Array, index: Array, affine: Array) -> Slope:
+    field = make_field(np.stack([*back, time, index, 0 * time]), affine)
+    nodes = np.where(field.values[6::RECORD] > 0, 0, -1).astype(np.int32)
+    lattice = Lattice(nodes, np.zeros(0, np.int64), field.strides)
+    return Slope(field, lattice, make_stencil(lattice))
+
+
+@inline
+def _centre(p: Vector) -> Vector:
+    return np.floor(p[0] + 0.5), np.floor(p[1] + 0.5), np.floor(p[2] + 0.5)
+
+
+@inner
+def _downhill(s: Slope, voxel: int) -> Vector:
+    """The offset of the earliest neighbour; zero if none is earlier."""
+    reach, best, offset = reach_of(s.lattice, s.stencil, voxel), s.field.values[voxel * RECORD + _TIME], ZERO
+    for n in range(26):
+        time = s.field.values[(voxel + s.stencil.jumps[n]) * RECORD + _TIME]
+        if reach >> n & 1 and time < best:
+            best, offset = time, row(s.stencil.offsets, n)
+    return offset
+
+
+@inner
+def _path(s: Slope, target: Vector, step: float, points: Array, nodes: Array, shares: Array) -> int:
+    """Follow the interpolated way back. Where that stalls or would leave the mask, go voxel by voxel."""
+    field = s.field
+    p = position(field, target)
+    voxel = nearest_voxel(field, p)
+    if not on_grid(field, p) or s.lattice.nodes[voxel] < 0:
+        return 0
+    earliest, patience = np.inf, 0
+    for n in range(len(points)):
+        points[n, 0], points[n, 1], points[n, 2] = world(field, p)
+        time, centre = field.values[voxel * RECORD + _TIME] + 0.0, _centre(p)
+        patience = 12 if time < earliest else patience - 1
+        earliest = min(time, earliest)
+        way = sample(Trilinear(0), field, p, IDENTITY, 0)
+        move = scaled(transform(field.to_index, unit((way[0], way[1], way[2]))), step)
+        free = traverse(s.lattice, voxel, shifted(p, -1.0, centre), move, nodes, shares) > 0
+        if time > 0.0 and patience > 0 and free and on_grid(field, shifted(p, 1.0, move)):
+            p = shifted(p, 1.0, move)
+        elif p != centre:
+            p, patience = centre, 0
+        else:
+            offset = _downhill(s, voxel)
+            if offset == ZERO:
+                reverse(points[: n + 1])
+                return n + 1
+            p, patience = shifted(p, 1.0, offset), 0
+        voxel = nearest_voxel(field, p)
+    return 0
+
+
+@kernel
+def _descend(s: Slope, targets: Array, step: float, points: Array, nodes: Array, shares: Array, found: Array) -> int:
+    """Trace targets until *points* may not hold another path. Returns how many were done."""
+    used = 0
+    for n in range(len(targets)):
+        if used + _MAX_POINTS > len(points):
+            return n
+        count = _path(s, row(targets, n), step, points[used : used + _MAX_POINTS], nodes, shares)
+        if count > 1:
+            voxel = nearest_voxel(s.field, position(s.field, row(targets, n)))
+            found[n, 0], found[n, 1], used = count, s.field.values[voxel * RECORD + _INDEX], used + count
+    return len(targets)
+
+
+def descend(slope: Slope, targets: Array, step: float) -> tuple[Array, Array, Array, Array]:
+    """The paths' points from seed to target and their number; the targets reached, and their index."""
+    buffer, found = np.empty((4 * _MAX_POINTS, 3), np.float32), np.zeros((len(targets), 2), np.float32)
+    scratch, targets = (np.zeros(32, np.int64), np.zeros(32)), np.require(targets, float, "CW")
+    pieces, done = [buffer[:0]], 0
+    while done < len(targets):
+        count = _descend(slope, targets[done:], step, buffer, *scratch, found[done:])
+        pieces.append(buffer[: int(found[done : done + count, 0].sum())].copy())
+        done += count
+    kept = np.flatnonzero(found[:, 0])
+    return np.concatenate(pieces), found[kept, 0].astype(np.int32), kept, found[kept, 1]

@@ -1,0 +1,85 @@
+"""A sampler that gives each streamline a bootstrap replicate of the whole scan, made voxel by voxel on demand."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dtxr.kernels.algebra import NULL, Tensor, Vector, as_tensor, blend
+from dtxr.kernels.fitting.bootstrap import RESIDUALS
+from dtxr.kernels.jit import Array, inline, inner, plug
+from dtxr.kernels.random import mix, sign
+from dtxr.kernels.tracking.field import MARGIN, RECORD, Field, as_volume, nearest_voxel, occupied
+from dtxr.kernels.tracking.samplers import Nearest, cell, corner, sample
+
+_REMEMBERED = 256
+
+
+class Replicates(NamedTuple):
+    """What all batches share."""
+
+    rows: Array  # by voxel of the field: its row of `records`
+    records: Array
+    design: Array
+    random_seed: int
+
+
+class Bootstrap(NamedTuple):
+    shared: Replicates
+    nearest: bool
+    keys: Array  # the line and the voxel of each remembered tensor
+    tensors: Array
+
+
+def make_replicates(field: Field, pieces: list[tuple[Array, Array]], design: Array, random_seed: int) -> Replicates:
+    """From pieces of the scan: each has its voxels' indices (3, n) along z, y, x, and their records."""
+    rows = np.zeros(as_volume(field).shape[:3], np.int32)
+    index = np.concatenate([index for index, _ in pieces], axis=1)
+    rows[tuple(index + MARGIN)] = np.arange(index.shape[1])
+    return Replicates(rows.ravel(), np.concatenate([held for _, held in pieces]), design, random_seed)
+
+
+def bootstrap(interpolator: Any, shared: Replicates) -> Bootstrap:
+    keys, tensors = np.full((_REMEMBERED, 2), -1), np.zeros((_REMEMBERED, 6))
+    return Bootstrap(shared, isinstance(interpolator, Nearest), keys, tensors)
+
+
+@inner
+def _draw(shared: Replicates, field: Field, voxel: int, line: int, out: Array) -> None:
+    record, x = shared.records[shared.rows[voxel]], shared.design
+    state, total, last = mix(mix(shared.random_seed, line), voxel), NULL, 0.0
+    bits = state
+    for k in range(len(x)):
+        if k and not k & 63:
+            bits = mix(state, k)
+        residual = sign(bits, k) * record[RESIDUALS + k]
+        total, last = blend(total, residual, as_tensor(x[k])), last + residual
+    for i in range(6):
+        value = field.values[voxel * RECORD + i] + record[7 * i + 6] * last
+        for j in range(6):
+            value += record[7 * i + j] * total[j]
+        out[i] = value
+
+
+@inline
+def _replicate(s: Bootstrap, field: Field, voxel: int, line: int) -> Tensor:
+    place = (voxel * 2654435761 >> 16) & (_REMEMBERED - 1)
+    if s.keys[place, 0] != line or s.keys[place, 1] != voxel:
+        s.keys[place, 0], s.keys[place, 1] = line, voxel
+        _draw(s.shared, field, voxel, line, s.tensors[place])
+    return as_tensor(s.tensors[place])
+
+
+@inner
+def _interpolated(s: Bootstrap, field: Field, p: Vector, line: int) -> Tensor:
+    low, fraction = cell(field, p)
+    total, covered = NULL, 0.0
+    for n in range(1 if s.nearest else 8):
+        voxel, weight = (nearest_voxel(field, p), 1.0) if s.nearest else corner(field, low, fraction, n)
+        if occupied(field, voxel):
+            total, covered = blend(total, weight, _replicate(s, field, voxel, line)), covered + weight
+    return blend(NULL, 1.0 / covered if covered > 0.0 else 0.0, total)
+
+
+@plug(sample, Bootstrap)
+def _sample(sampler: Bootstrap, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
+    return _interpolated(sampler, field, p, line)

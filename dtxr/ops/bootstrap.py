@@ -1,0 +1,63 @@
+"""Uncertainty from the signal itself, for tracking and for connectivity maps."""
+
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dtxr.kernels.fitting import bootstrap as kernels
+from dtxr.kernels.fitting.model import ESTIMATORS, Model, prepare
+from dtxr.kernels.jit import Array
+from dtxr.model.errors import DatasetError, GradientError
+from dtxr.model.gradients import GradientTable
+from dtxr.model.variables import require
+from dtxr.ops.blocks import apply, boxed, lazy, summed
+from dtxr.ops.fit import fit
+from dtxr.ops.inputs import single_volume
+from dtxr.ops.mask import auto_mask
+
+
+def fitted_for_bootstrap(ds: xr.Dataset, step: str) -> tuple[xr.Dataset, Model]:
+    """The scan's weighted fit inside its mask (or one found now), and the model of that fit."""
+    if isinstance(ds, xr.Dataset) and "dwi" not in ds:
+        raise DatasetError(
+            f"{step}(method='bootstrap') resamples the signal, which fit() drops. Call it on the scan itself."
+        )
+    require(ds, "dwi", step)
+    table = GradientTable.of(ds)
+    table.check_determines_tensor()
+    if len(table.directions) <= 6 or len(table.bvals) <= 7:
+        raise GradientError(
+            f"The bootstrap needs spare measurements, and with {table.describe()} there are none: the tensor "
+            "fits them exactly and leaves no residuals to resample. Use another method."
+        )
+    model = prepare(table.bvals, table.bvecs, table.baseline, ESTIMATORS["wls"])
+    return fit(auto_mask(ds, replace=False), "wls"), model
+
+
+def uncertainty(ds: xr.Dataset, maps: xr.Dataset, model: Model, count: int, random_seed: int) -> dict[str, xr.Variable]:
+    kernel = partial(kernels.uncertainty, model=model, count=count, random_seed=random_seed)
+    return apply(kernel, [ds["dwi"], maps["tensor"], maps["s0"]], ["cone_of_uncertainty", "fa_error", "md_error"])
+
+
+def record_pieces(ds: xr.Dataset, maps: xr.Dataset, model: Model, step: str) -> da.Array:
+    """A boxed list with each chunk's fitted voxels and their records: the background takes no room."""
+    dwi = single_volume(ds["dwi"], step, "volume")
+    dwi = dwi.rechunk({0: -1}) if isinstance(dwi, da.Array) else lazy(dwi)
+    fitted = single_volume(maps["tensor"], step, "component"), single_volume(maps["s0"], step)[None]
+    pieces = da.map_blocks(
+        partial(_piece, model=model),
+        dwi,
+        *(lazy(array, ((len(array),), *dwi.chunks[1:])) for array in fitted),
+        chunks=(1, 1, 1, 1),
+        meta=np.empty((0,) * 4, object),
+    )
+    return summed(pieces.ravel())
+
+
+def _piece(dwi: Array, tensor: Array, s0: Array, model: Model, block_info: Any = None) -> Array:
+    inside, records = kernels.records(dwi, tensor, s0[0], model)
+    corner = np.array(block_info[0]["array-location"])[1:, :1]
+    return boxed([(np.array(np.nonzero(inside)) + corner, records)], 4)

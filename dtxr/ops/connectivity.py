@@ -1,0 +1,231 @@
+"""From seeds to a map of the whole brain."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dtxr.kernels.connectivity import heat, marching, walk
+from dtxr.kernels.connectivity.lattice import Medium, make_medium
+from dtxr.kernels.jit import Array
+from dtxr.model import checks
+from dtxr.model.errors import ParameterError
+from dtxr.model.grid import Grid
+from dtxr.model.variables import LABELS, SPACE, VARIABLES, attrs_of, without
+from dtxr.ops import bootstrap
+from dtxr.ops.blocks import gather, unpack
+from dtxr.ops.inputs import single_volume, with_results
+from dtxr.ops.tracts.lazy import LazyStreamlines
+from dtxr.ops.tracts.seeds import Placement, Seeds, SeedsLike, resolve
+from dtxr.ops.tracts.summarise import density_of
+from dtxr.ops.tracts.terrain import whole_field
+from dtxr.ops.tracts.track import track
+
+Results = dict[str, xr.Variable]
+_WALKERS_PER_TASK = 12_500
+_MAX_STEPS = 1_000_000
+
+
+class Ground(NamedTuple):
+    """The tensors as a medium, and the seeds that lie in it."""
+
+    medium: Medium
+    nodes: Array
+    offsets: Array  # of each seed from its node's centre
+
+
+def connectivity(
+    ds: xr.Dataset,
+    seeds: SeedsLike = None,
+    *,
+    method: Literal["fast_marching", "heat", "random_walk", "bootstrap"] = "fast_marching",
+    sharpen: float | None = None,
+    min_fa: float | None = None,
+    front: Literal["geodesic", "eigenvector"] | None = None,
+    time: float | None = None,
+    n_walkers: int | None = None,
+    max_angle: float | None = None,
+    n_samples: int | None = None,
+    random_seed: int | None = None,
+) -> xr.Dataset:
+    """Map how every voxel is connected to the seeds, lazily: the four methods of Park VIII.A.
+
+    Nothing crosses the mask; without one, a brain is found from the signal. Random methods give the same
+    result on any number of workers.
+
+    Parameters
+    ----------
+    seeds
+        As for `track`. A front and heat start at the centres of the voxels that hold them. Only
+        ``"bootstrap"`` can do without, and then gives the uncertainty maps alone.
+    method
+        ``"fast_marching"``: ``arrival_time``, the geodesic distance in the metric D⁻¹; ``connectivity_index``,
+        the least alignment with the fibres along that path; and ``path_direction``, which `paths` follows.
+        ``"heat"``: ``concentration``, the share of a unit of heat in each voxel after diffusing for *time*.
+        ``"random_walk"``: ``visit_frequency``, the share of the walkers' time spent in each voxel, and
+        ``concentration``, the share that end there.
+        ``"bootstrap"``, called on the scan itself: ``connection_probability``, ``cone_of_uncertainty``,
+        ``fa_error`` and ``md_error``, with the ``"wls"`` fit that they describe.
+    sharpen
+        Raise the eigenvalues to this power, keeping their sum, so that fibres count for more. Default 1.
+    min_fa
+        Do not enter voxels below this FA. Default 0, or 0.2 for ``"bootstrap"``. Without it fluid, which
+        diffuses fastest, is a short cut.
+    front
+        For ``"fast_marching"``: ``"geodesic"`` (the default), or ``"eigenvector"`` for Parker's front, whose
+        speed is its alignment with the principal direction, to the power *sharpen*. Its time is in mm.
+    time
+        For ``"heat"`` and ``"random_walk"``, in seconds: the spread is √(2·D·time). By default that is a
+        sixteenth of the grid's diagonal where D is 0.001 mm²/s.
+    n_walkers
+        For ``"random_walk"``. Default 50,000.
+    max_angle
+        The sharpest turn between two steps, in degrees. For ``"random_walk"`` by default there is no limit;
+        with one, a walker stops at the mask or where it cannot go on. For ``"bootstrap"`` 45.
+    n_samples
+        For ``"bootstrap"``: the replicates for each voxel, and the streamlines from each seed. Default 250.
+    random_seed
+        Fixes everything that is random. Default 0.
+
+    Returns
+    -------
+    xarray.Dataset
+        With the method's maps, in place of any from an earlier call.
+    """
+    run, defaults = METHODS[checks.choice("method", method, METHODS)]
+    given = {"sharpen": sharpen, "min_fa": min_fa, "front": front, "time": time, "n_walkers": n_walkers}
+    given |= {"max_angle": max_angle, "n_samples": n_samples, "random_seed": random_seed}
+    options = checks.options_of(method, defaults, given)
+    if "time" in options:
+        spread = Grid.of(ds).diagonal / 16
+        options["time"] = round(spread**2 / 2e-3, 3) if time is None else checks.positive("time", time)
+    base, results = run(ds, seeds, **options)
+    stale = [name for name in base.data_vars if name in VARIABLES and VARIABLES[str(name)].made_by == "connectivity"]
+    return with_results(without(base, stale), results, "connectivity", seeds=seeds, method=method, **options)
+
+
+def _ground(ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any) -> tuple[Grid, da.Array]:
+    grid, tensor = whole_field(ds, "connectivity")
+    if seeds is None:
+        raise ParameterError("connectivity() needs seeds: a world point such as [0, 10, 25], a Sphere or a map.")
+    sharpen, min_fa = checks.positive("sharpen", sharpen, 100), checks.number("min_fa", min_fa, 0, 1)
+    lay_out = partial(_lay_out, grid=grid, sharpen=sharpen, min_fa=min_fa)
+    return grid, gather(lay_out, tensor, resolve(ds, seeds, tensor, Placement()).task)
+
+
+def _lay_out(tensor: Array, seeds: Seeds, grid: Grid, sharpen: float, min_fa: float) -> Ground:
+    medium, index = make_medium(tensor, grid.affine, sharpen, min_fa), grid.to_index(seeds.points)
+    nodes = medium.nodes_at(index)
+    if not (nodes >= 0).any():
+        raise ParameterError(
+            f"None of the {len(nodes)} seed(s) lies in a voxel of the mask with a tensor and an FA of {min_fa:g} "
+            "or more. Move the seeds; they are world millimetres."
+        )
+    return Ground(medium, nodes[nodes >= 0], (index - np.floor(index + 0.5))[nodes >= 0])
+
+
+def _maps(box: da.Array, grid: Grid, *names: str) -> Results:
+    """The boxed arrays as variables."""
+    results = {}
+    for place, name in enumerate(names):
+        dims = VARIABLES[name].dims
+        data = unpack(box, place, (*(len(LABELS[dim]) for dim in dims), *grid.shape), np.float32)
+        results[name] = xr.Variable((*dims, *SPACE), data, attrs_of(name))
+    return results
+
+
+def _fast_marching(ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any, front: Any) -> tuple[xr.Dataset, Results]:
+    grid, ground = _ground(ds, seeds, sharpen, min_fa)
+    power = sharpen if checks.choice("front", front, ["geodesic", "eigenvector"]) == "eigenvector" else None
+    results = _maps(gather(partial(_march, power=power), ground), grid, "arrival_time", "connectivity_index", "path_direction")
+    if power is not None:
+        results["arrival_time"].attrs["units"] = "mm"
+    return ds, results
+
+
+def _march(ground: Ground, power: float | None) -> tuple[Array, ...]:
+    return marching.march(ground.medium, ground.nodes, power)
+
+
+def _heat(ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any, time: float) -> tuple[xr.Dataset, Results]:
+    grid, ground = _ground(ds, seeds, sharpen, min_fa)
+    return ds, _maps(gather(partial(_diffuse, time=time), ground), grid, "concentration")
+
+
+def _diffuse(ground: Ground, time: float) -> list[Array]:
+    flow = heat.flow_matrix(ground.medium)
+    _check_steps(heat.terms_needed(flow, time), time)
+    start = np.bincount(ground.nodes, minlength=flow.shape[0]) / len(ground.nodes)
+    return [ground.medium.to_map(heat.diffuse(flow, start, time))]
+
+
+def _check_steps(steps: int, time: float) -> None:
+    if steps > _MAX_STEPS:
+        raise ParameterError(f"time={time:g} s would take over {_MAX_STEPS:,} steps. Lower it, or check the tensors' units.")
+
+
+def _random_walk(
+    ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any, time: float, n_walkers: Any, max_angle: Any, random_seed: Any
+) -> tuple[xr.Dataset, Results]:
+    grid, ground = _ground(ds, seeds, sharpen, min_fa)
+    count = checks.integer("n_walkers", n_walkers, 1, 10**9)
+    limit = None if max_angle is None else checks.positive("max_angle", max_angle, 180)
+    rules = gather(partial(_rules, time=time, limit=limit, seed=checks.integer("random_seed", random_seed)), ground)
+    size = max(_WALKERS_PER_TASK, math.ceil(count / 256))
+    batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
+    counts = LazyStreamlines.of(batches, grid, {}).then(_walk, ground, rules).total()
+    return ds, _maps(gather(_shares, ground, counts), grid, "visit_frequency", "concentration")
+
+
+def _rules(ground: Ground, time: float, limit: float | None, seed: int) -> tuple[walk.Walk, Array]:
+    """The walk's constants, and an order of the seeds: with fewer walkers than seeds, all must be as likely."""
+    rules = walk.make_walk(ground.medium, time, limit, seed)
+    _check_steps(rules.steps, time)
+    return rules, np.random.default_rng(seed).permutation(len(ground.nodes))
+
+
+def _walk(walkers: range, ground: Ground, rules: tuple[walk.Walk, Array]) -> Array:
+    constants, order = rules
+    return walk.walk(constants, ground.nodes[order], ground.offsets[order], walkers)
+
+
+def _shares(ground: Ground, counts: Array) -> Array:
+    return ground.medium.to_map(counts / counts.sum(axis=1, keepdims=True))
+
+
+def _bootstrap(
+    ds: xr.Dataset, seeds: SeedsLike, min_fa: Any, max_angle: Any, n_samples: Any, random_seed: Any
+) -> tuple[xr.Dataset, Results]:
+    maps, model = bootstrap.fitted_for_bootstrap(ds, "connectivity")
+    count, random_seed = checks.integer("n_samples", n_samples, 2, 10**5), checks.integer("random_seed", random_seed)
+    results = bootstrap.uncertainty(ds, maps, model, count, random_seed)
+    if seeds is not None:
+        options = {"min_fa": min_fa, "max_angle": max_angle, "n_samples": count, "random_seed": random_seed}
+        lines = track(ds, seeds, method="bootstrap", **options)
+        share = gather(_share_passing, lines.then(partial(_count, grid=lines.grid)).total(), single_volume(maps["s0"], "connectivity"))
+        results |= _maps(share, Grid.of(ds), "connection_probability")
+    return maps, results
+
+
+def _count(part: Any, grid: Grid) -> Array:
+    """The streamlines through each voxel, flat, and last their number."""
+    return np.append(density_of(part, grid), len(part))
+
+
+def _share_passing(counts: Array, s0: Array) -> list[Array]:
+    share = counts[:-1].reshape(s0.shape) / max(counts[-1], 1)
+    return [np.where(np.isnan(s0), np.nan, share)]
+
+
+_MEDIUM = {"sharpen": 1, "min_fa": 0}
+#: Each method, and the defaults of its own options.
+METHODS: dict[str, tuple[Callable[..., tuple[xr.Dataset, Results]], dict[str, Any]]] = {
+    "fast_marching": (_fast_marching, {**_MEDIUM, "front": "geodesic"}),
+    "heat": (_heat, {**_MEDIUM, "time": None}),
+    "random_walk": (_random_walk, {**_MEDIUM, "time": None, "n_walkers": 50_000, "max_angle": None, "random_seed": 0}),
+    "bootstrap": (_bootstrap, {"min_fa": 0.2, "max_angle": 45, "n_samples": 250, "random_seed": 0}),
+}

@@ -1,0 +1,208 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import dtxr
+from tests.support import angle, data, field, fslgrad, label, no_compute, oblique, peer, principal, scan, stick, world_points
+
+CALLOSUM = [4, -27, 21]  # on philips-2mm
+METHODS = {
+    "fast_marching": ("arrival_time", {}),
+    "heat": ("concentration", {"time": 2e4}),
+    "random_walk": ("visit_frequency", {"time": 2e4, "n_walkers": 2000}),
+}
+
+
+def uniform(direction, side=33, affine=None):
+    """A field of eigenvalues 9:1:1, its tensor, and each voxel's offset from the central one."""
+    tensor = stick(direction, 1.8e-3, 0.2e-3)
+    ds = field(tensor, (side,) * 3, affine)
+    points = world_points(ds)
+    return ds, tensor, points[(side // 2,) * 3], points - points[(side // 2,) * 3]
+
+
+def covariance(weights, offsets):
+    return np.einsum("zyx,zyxi,zyxj->ij", weights, offsets, offsets)
+
+
+@pytest.mark.parametrize(
+    ("direction", "affine"),
+    [((1, 1, 1), None), ((1, -1, 0), None), ((3, 1, -2), None), ((1, 1, 1), oblique()), ((0, 1, 0), oblique(flip=False))],
+)
+def test_arrival_time_is_the_distance_in_the_inverse_tensor(direction, affine):
+    ds, tensor, _, offsets = uniform(direction, 45, affine)
+    seed, offsets = world_points(ds)[6, 22, 6], offsets - offsets[6, 22, 6]  # off centre, for long distances
+    exact = np.sqrt(np.einsum("...i,ij,...j", offsets, np.linalg.inv(tensor), offsets))
+    time = ds.dti.connectivity(seed).arrival_time.values
+    far = np.linalg.norm(np.moveaxis(np.indices(time.shape), 0, -1) - [6, 22, 6], axis=-1) >= 10
+    assert time[6, 22, 6] == 0 and np.abs(time[far] / exact[far] - 1).max() < 0.05
+
+
+def test_a_front_from_a_plane_is_flat_and_sharpening_keeps_the_trace():
+    ds, *_ = uniform((1, 0, 0), 15)
+    time = ds.dti.connectivity((ds.x == 0).broadcast_like(ds.tensor[0]), sharpen=2).arrival_time
+    np.testing.assert_allclose(time.values, np.broadcast_to(ds.x / np.sqrt(2.2e-3 * 81 / 83), time.shape), rtol=1e-4)
+
+
+@pytest.mark.parametrize("front", ["geodesic", "eigenvector"])
+def test_paths_run_from_the_seed_to_each_target_and_the_index_is_their_alignment(front):
+    ds, _, seed, _ = uniform((1, 0, 0), 25, np.diag([2.0, 2.0, 3.0, 1.0]))
+    targets = seed + np.array([[22, 0, 0], [500, 0, 0], [0, 20, 0], [-20, 20, 0]])
+    paths = ds.dti.connectivity(seed, front=front).dti.paths(targets).compute()
+    held = paths.to_dataset()
+    assert held.target.values.tolist() == [0, 2, 3]
+    for line, target in zip(paths.streamlines, targets[[0, 2, 3]], strict=True):
+        np.testing.assert_allclose(line[[0, -1]], [seed, target], atol=1e-4)
+    np.testing.assert_allclose(paths.lengths()[[0, 2]], [22, 20 * np.sqrt(2)], rtol=0.03)
+    np.testing.assert_allclose(held.connectivity_index[[0, 2]], [1, np.sqrt(0.5)], atol=0.03)
+    if front == "geodesic":
+        assert held.connectivity_index[1] < 0.03
+
+
+def test_a_geodesic_follows_the_ring_rather_than_the_chord():
+    ring = dtxr.phantom("ring")
+    radius, centre = ring.phantom_radius, np.array(ring.phantom_center)
+    front = ring.dti.fit().dti.connectivity(centre + np.array([radius, 0, 0]), sharpen=3, min_fa=0.3)
+    (line,) = front.dti.paths(centre - [radius, 0, 0]).streamlines
+    assert np.linalg.norm(line[:, :2] - centre[:2], axis=1).min() > radius - ring.phantom_tube_radius - 2
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("wall", [lambda z, y, x: x == 8, lambda z, y, x: x + y == 16, lambda z, y, x: x + y + z == 24])
+def test_nothing_crosses_a_wall_one_voxel_thick(method, wall):
+    ds, *_ = uniform((2, 1, 1), 17)
+    z, y, x = np.indices((17,) * 3)
+    ds["mask"] = ("z", "y", "x"), ~wall(z, y, x)
+    name, options = METHODS[method]
+    values = ds.dti.connectivity([6, 6, 6], method=method, sharpen=2, **options)[name].values
+    beyond = np.any([wall(z, y, x - k) for k in range(1, 40)], axis=0)
+    assert np.isnan(values[~ds["mask"].values]).all() and not np.nan_to_num(values[beyond]).any()
+    assert (values[~beyond] > 0).sum() > 100
+
+
+def test_paths_go_through_the_door_in_a_wall():
+    ds, *_ = uniform((1, 0, 0), 17)
+    ds["mask"] = (ds.x != 8) | ((ds.y == 15) & (ds.z == 15))
+    paths = ds.dti.connectivity([2, 2, 2]).dti.paths(dtxr.Box([12, 0, 0], [16, 6, 6])).compute()
+    assert len(paths) == 5 * 7 * 7 == len(paths.select(dtxr.Sphere([8, 15, 15], 0.9)))
+
+
+@pytest.mark.parametrize(("direction", "affine"), [((1, 1, 1), None), ((3, 1, -2), oblique((1, 1.2, 1.5)))])
+def test_heat_keeps_its_mass_and_spreads_by_twice_the_tensor(direction, affine):
+    ds, tensor, seed, offsets = uniform(direction, 33, affine)
+    heat = ds.dti.connectivity(seed, method="heat", time=3000).concentration.values
+    assert heat.min() >= 0 and heat.sum() == pytest.approx(1, abs=1e-5)
+    np.testing.assert_allclose(np.linalg.eigvalsh(covariance(heat, offsets)), 6000 * np.linalg.eigvalsh(tensor), rtol=0.02)
+    np.testing.assert_allclose(covariance(heat, offsets), 6000 * tensor, rtol=0.02)
+
+
+def test_heat_fills_a_closed_brain_evenly(maps):
+    heat = maps.dti.connectivity(label(maps, "corpus_callosum"), method="heat", time=1e8).concentration.compute()
+    assert float(heat.sum()) == pytest.approx(1, abs=1e-5)
+    assert float(heat.median() * heat.count()) == pytest.approx(1, abs=0.02)
+
+
+def test_free_walkers_agree_with_heat():
+    ds, tensor, seed, offsets = uniform((3, 1, -2), 41, oblique((1, 1.2, 1.5)))
+    walked = ds.dti.connectivity(seed, method="random_walk", time=8000, n_walkers=150_000).compute()
+    heat = ds.dti.connectivity(seed, method="heat", time=8000).concentration.values
+    assert np.corrcoef(walked.concentration.values.ravel(), heat.ravel())[0, 1] > 0.98
+    binning = ds.dti.affine[:3, :3] @ ds.dti.affine[:3, :3].T / 12
+    np.testing.assert_allclose(covariance(walked.concentration.values, offsets) - binning, 16000 * tensor, rtol=0.03)
+    np.testing.assert_allclose(covariance(walked.visit_frequency.values, offsets) - binning, 8000 * tensor, rtol=0.03)
+
+
+def test_a_curvature_limit_and_sharpening_keep_walkers_on_the_fibre():
+    ds, _, seed, offsets = uniform((1, 0, 0))
+    spreads = [
+        np.diag(covariance(ds.dti.connectivity(seed, method="random_walk", time=2000, n_walkers=2000, **options).visit_frequency.values, offsets))
+        for options in ({}, {"max_angle": 30}, {"max_angle": 30, "sharpen": 3})
+    ]
+    ratios = [spread[1] / spread[0] for spread in spreads]
+    assert spreads[1][0] > 5 * spreads[0][0] and 3 * ratios[2] < ratios[1] < ratios[0]
+
+
+def test_bootstrap_errors_match_the_spread_over_independent_noise():
+    options = {"name": "gap", "snr": 25, "shape": (12, 12, 12), "bvecs": 30}
+    truth = dtxr.phantom(**options)
+    draws = xr.concat([dtxr.phantom(**options, random_seed=n).compute().dti.fit() for n in range(100)], "draw", data_vars=["tensor"], coords="minimal", compat="override")
+    draws = draws[["tensor"]].dti.shape_measures()
+    true = truth[["true_tensor"]].rename(true_tensor="tensor")
+    fibre = true.dti.shape_measures().fa.values > 0.6
+    booted = truth.assign(mask=truth.labels >= 0).dti.connectivity(method="bootstrap").compute()
+    cone = np.percentile(angle(principal(draws), principal(true)), 95, axis=0)
+    assert fibre.sum() > 100 and "connection_probability" not in booted
+    for name, spread in {"fa_error": draws.fa.std("draw").values, "md_error": draws.md.std("draw").values, "cone_of_uncertainty": cone}.items():
+        assert booted[name].values[fibre].mean() == pytest.approx(spread[fibre].mean(), rel=0.15), name
+
+
+def test_a_lone_b0_still_adds_its_noise_to_the_error_of_md():
+    table = {"bvals": [0] + [1000] * 30, "bvecs": np.vstack([[0, 0, 0], dtxr.directions(30)])}
+    flat = dtxr.phantom("gap", snr=25, shape=(12, 24, 24), **table).compute()
+    booted = flat.assign(mask=flat.labels >= 0).dti.connectivity(method="bootstrap").dti.shape_measures().isel(y=[0, 1, 2])
+    assert float(booted.md_error.mean()) == pytest.approx(float(booted.md.std()), rel=0.15)
+
+
+def test_bootstrap_streamlines_scatter_as_much_as_those_of_independent_scans():
+    options = {"name": "ring", "snr": 15, "shape": (24, 24, 8)}
+    ring = dtxr.phantom(**options)
+    seed, limits = np.add(ring.phantom_center, [ring.phantom_radius, 0, 0]), {"max_length": 20, "min_length": 19}
+
+    def rise(tracts):
+        return [line[-1, 2] - line[0, 2] if line[-1, 1] > line[0, 1] else line[0, 2] - line[-1, 2] for line in tracts.streamlines]
+
+    scans = [dtxr.phantom(**options, random_seed=n).compute() for n in range(60)]
+    apart = np.std([rise(one.dti.fit().dti.track(seed, **limits))[0] for one in scans])
+    booted = np.mean([np.std(rise(one.dti.track(seed, method="bootstrap", n_samples=200, **limits))) for one in scans[:5]])
+    assert booted == pytest.approx(apart, rel=0.25)
+
+
+def test_a_table_without_spare_measurements_is_refused():
+    exact = dtxr.phantom("gap", bvecs=6)
+    for call in (exact.dti.track, exact.dti.connectivity):
+        with pytest.raises(dtxr.GradientError, match="spare measurements"):
+            call(method="bootstrap")
+    with pytest.raises(dtxr.DatasetError, match="scan itself"):
+        exact.dti.fit().dti.track(method="bootstrap")
+
+
+def test_bootstrap_density_agrees_with_tensor_prob(tmp_path):
+    image, mask = data("philips-2mm/dwi.nii.gz"), data("philips-2mm/mask.nii.gz")
+    ds = scan("philips-2mm/dwi").assign(mask=dtxr.open_image(mask, like=scan("philips-2mm/dwi")).compute() > 0)
+    seed, file = dtxr.Sphere(CALLOSUM, 4), tmp_path / "theirs.tck"
+    options = ["-seed_sphere", ",".join(map(str, [*CALLOSUM, 4])), "-seeds", 4000, "-select", 0, "-step", 0.875]
+    options += ["-angle", 45, "-cutoff", 0.2, "-minlength", 0, "-mask", mask]
+    peer("tckgen", "-algorithm", "Tensor_Prob", *fslgrad(image), *options, image, file)
+    ours = ds.dti.track(seed, method="bootstrap", n_seeds=4000, integrator="euler").density().values
+    theirs = dtxr.open_tracts(file, like=ds).density().values
+    visited = (ours + theirs) > 0
+    assert visited.sum() > 2000 and np.corrcoef(ours[visited], theirs[visited])[0, 1] >= 0.9
+
+
+@pytest.mark.parametrize("method", [*METHODS, "bootstrap"])
+def test_maps_are_lazy_and_the_same_for_any_chunks_and_workers(method, head, client):
+    _, options = METHODS.get(method, (None, {"n_samples": 20}))
+    options |= {"n_walkers": 30_000, "time": 5e3} if method == "random_walk" else {}
+
+    def mapped(ds, **more):
+        ds = ds.dti.auto_mask()
+        ds = ds if method == "bootstrap" else ds.dti.fit()
+        return ds.dti.connectivity(label(head, "corpus_callosum"), method=method, **options, **more)
+
+    with no_compute():
+        lazy = mapped(head.chunk(z=5, x=11))
+    expected = mapped(head).compute(scheduler="synchronous")
+    xr.testing.assert_equal(lazy.compute(scheduler=client), expected)
+    if method in ("random_walk", "bootstrap"):
+        assert not mapped(head, random_seed=1).compute().equals(expected)
+
+
+def test_mistakes_say_what_to_do(maps):
+    with pytest.raises(dtxr.ParameterError, match="needs seeds"):
+        maps.dti.connectivity()
+    with pytest.raises(dtxr.ParameterError, match="time= does not apply"):
+        maps.dti.connectivity([0, 0, 0], time=3)
+    with pytest.raises(dtxr.ParameterError, match="None of the 1 seed"):
+        maps.dti.connectivity(world_points(maps)[0, 0, 0]).compute()
+    with pytest.raises(dtxr.DatasetError, match=r"Call .dti.connectivity\(\) first"):
+        maps.dti.paths([0, 0, 0])
