@@ -1,5 +1,14 @@
+from .cohort.bids import open_bids as open_bids
+from .cohort.collection import Cohort as Cohort
+from .cohort.results import cohort_table as cohort_table
+from .cohort.results import stack_scans as stack_scans
+from .cohort.scan import Scan as Scan
+from .cohort.sheets import save_table as save_table
+from .cohort.sources import open_cohort as open_cohort
+from .functions import connectivity as connectivity
 from .functions import fit as fit
 from .functions import open_tracts as open_tracts
+from .functions import paths as paths
 from .functions import region_stats as region_stats
 from .functions import smooth as smooth
 from .functions import track as track
@@ -10,6 +19,7 @@ from .io.images import open_image as open_image
 from .io.store.maps import open_zarr as open_zarr
 from .io.store.maps import to_zarr as to_zarr
 from .io.tensors import open_tensor as open_tensor
+from .model.errors import CohortError as CohortError
 from .model.errors import DatasetError as DatasetError
 from .model.errors import DtxrError as DtxrError
 from .model.errors import DtxrWarning as DtxrWarning
@@ -37,6 +47,7 @@ from .ops.mask import auto_mask as auto_mask
 from .ops.measures import eigen as eigen
 from .ops.measures import shape_measures as shape_measures
 from .phantoms import phantom as phantom
+from .recipe import Recipe as Recipe
 from .tractogram import Tractogram as Tractogram
 
 __version__: str

@@ -167,15 +167,15 @@ class Tractogram(DaskMethodsMixin):
     __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
 
     def __dask_postcompute__(self) -> Any:
-        return _computed, (self._lines.grid, self._lines.attrs)
+        return _computed, (self._lines.grid, self._lines.attrs, self._lines.maps)
 
     def __dask_postpersist__(self) -> Any:
         return _persisted, (self._lines, *self._partitions.__dask_postpersist__())
 
 
-def _computed(blocks: list[Any], grid: Any, attrs: Mapping[str, Any]) -> Tractogram:
+def _computed(blocks: list[Any], grid: Any, attrs: Mapping[str, Any], maps: Any) -> Tractogram:
     held = Streamlines.joined([block[0] for block in blocks])
-    return Tractogram(LazyStreamlines.of(held.split(LINES_PER_PARTITION), grid, attrs), held)
+    return Tractogram(LazyStreamlines.of(held.split(LINES_PER_PARTITION), grid, attrs, maps), held)
 
 
 def _persisted(graph: Any, lines: LazyStreamlines, rebuild: Any, arguments: Any, **kwargs: Any) -> Tractogram:

@@ -119,7 +119,9 @@ def open_dwi(
         b_scaling=b_scaling,
         mask=mask,
     )
-    return _dataset(signal, grid, table, mask, attrs)
+    ds = _dataset(signal, grid, table, mask, attrs)
+    ds.encoding["source"] = str(header.path)
+    return ds
 
 
 def _per_run(name: str, value: Any, path: Any) -> list[Any]:

@@ -4,12 +4,40 @@ import contextlib
 import os
 import uuid
 from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeAlias
 
 from dtxr.model.errors import DtxrError, FileError, ParameterError
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+_WATCHED: ContextVar[dict[str, list[int] | None] | None] = ContextVar("files", default=None)
+
+
+def stamp_of(path: PathLike) -> list[int] | None:
+    """What changes when a file does: its size and time. None if it is missing."""
+    try:
+        status = Path(path).stat()
+    except OSError:
+        return None
+    return [status.st_size, status.st_mtime_ns]
+
+
+@contextlib.contextmanager
+def watching() -> Iterator[dict[str, list[int] | None]]:
+    """Gather the stamps of the files that this thread opens through dtxr, by path."""
+    stamps: dict[str, list[int] | None] = {}
+    token = _WATCHED.set(stamps)
+    try:
+        yield stamps
+    finally:
+        _WATCHED.reset(token)
+
+
+def note_input(path: Path) -> None:
+    if (stamps := _WATCHED.get()) is not None:
+        stamps.setdefault(str(path), stamp_of(path))
 
 
 def as_path(path: PathLike) -> Path:
@@ -26,6 +54,7 @@ def existing_file(path: PathLike) -> Path:
     if not found.is_file():
         why = "is a link to a file that is missing" if found.is_symlink() else "does not exist"
         raise FileError(f"{found} {why}.")
+    note_input(found)
     return found
 
 

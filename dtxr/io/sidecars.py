@@ -1,5 +1,6 @@
 """Which gradient table belongs to an image."""
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -16,13 +17,11 @@ def beside(image: Path) -> dict[str, Path]:
     """The table files next to an image, by the argument of `open_dwi` that each would be."""
     stem = stem_of(image.name)
     try:
-        files = {file.name: file for file in image.parent.iterdir()}
+        listed = os.listdir(image.parent)  # noqa: PTH208 (a study's folder may hold many thousands)
     except OSError:  # a folder that may be entered but not listed
-        files = {
-            name: image.with_name(name)
-            for name in (stem + e for e in (".bval", ".bvec", ".b"))
-            if image.with_name(name).exists()
-        }
+        listed = [stem + end for end in (".bval", ".bvec", ".b") if image.with_name(stem + end).exists()]
+    starts = (stem.lower(), "bv")
+    files = {name: image.with_name(name) for name in listed if name.lower().startswith(starts)}
     folded = {name.lower(): file for name, file in files.items()}
 
     def first(names: Iterable[str]) -> Path | None:

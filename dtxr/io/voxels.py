@@ -20,7 +20,7 @@ import dask.array as da
 import numpy as np
 from isal import isal_zlib
 
-from dtxr.io.files import reading
+from dtxr.io.files import note_input, reading
 from dtxr.kernels.jit import Array
 from dtxr.model.errors import FileError
 from dtxr.ops.blocks import gather, unboxed
@@ -48,6 +48,7 @@ class Voxels:
 
     def __post_init__(self) -> None:
         status = self.path.stat()
+        note_input(self.path)
         object.__setattr__(self, "stamp", (status.st_size, status.st_mtime_ns))
         claim = f"{self.path}: the header claims {'×'.join(map(str, self.shape))} values of type {self.dtype}"
         if self.dtype.kind not in "biuf":

@@ -3,7 +3,7 @@
 import json
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -21,6 +21,7 @@ FORMAT_KEY, KIND_KEY = "dtxr_format", "dtxr_kind"
 
 METADATA = "zarr.json"
 OWN_PREFIX = ".dtxr-"
+_NO_MEMBERS = {"kind": "inline", "must_understand": False, "metadata": {}}
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
@@ -116,45 +117,51 @@ class Node:
     def attrs(self) -> dict[str, Any]:
         return dict((self.metadata() or {}).get("attributes", {}))
 
-    def put_metadata(self, document: Mapping[str, Any]) -> None:
-        """Replace zarr.json in one step."""
-        text = json.dumps(document).encode()
+    def put_group(self, attrs: Mapping[str, Any], *, consolidated: bool = True) -> None:
+        """Replace the group's zarr.json in one step. If *consolidated*, it lists all below, as xarray wants."""
+        pieces = self._document(attrs, consolidated)
         if not self.is_local:
-            self.fs.pipe_file(f"{self.path}/{METADATA}", text)
+            self.fs.pipe_file(f"{self.path}/{METADATA}", "".join(pieces).encode())
             return
         partial = Path(self.path, f"{OWN_PREFIX}{uuid.uuid4().hex}")
         partial.parent.mkdir(parents=True, exist_ok=True)
         try:
-            partial.write_bytes(text)
+            with partial.open("w") as file:
+                file.writelines(pieces)
             partial.replace(partial.with_name(METADATA))
         finally:
             partial.unlink(missing_ok=True)
 
-    def put_group(self, attrs: Mapping[str, Any], *, consolidated: bool = True) -> None:
-        """Write the group's zarr.json. It lists all that lies below, as xarray wants, if *consolidated*."""
+    def _document(self, attrs: Mapping[str, Any], consolidated: bool) -> Iterator[str]:
+        """The JSON text member by member, since a large cohort's would fill much memory."""
         document: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": dict(attrs)}
-        if consolidated:
-            document["consolidated_metadata"] = _inline(self._members())
-        self.put_metadata(document)
+        if not consolidated:
+            yield json.dumps(document)
+            return
+        yield json.dumps(document | {"consolidated_metadata": _NO_MEMBERS}).removesuffix("}}}")
+        for n, (path, member) in enumerate(self._members()):
+            yield f"{', ' if n else ''}{json.dumps(path)}: {json.dumps(member)}"
+        yield "}}}"
 
-    def _members(self) -> dict[str, Any]:
-        members = {}
+    def _members(self) -> Iterator[tuple[str, Any]]:
         for name in self.entries():
             document = None if name == METADATA else self.metadata(name)
             if document is not None and document.get("node_type") == "group":
-                listed = document.get("consolidated_metadata")
-                below = listed["metadata"] if listed else replace(self, group=(*self.group, name))._members()
-                members[name] = {**document, "consolidated_metadata": _inline({})}
-                members |= {f"{name}/{path}": member for path, member in below.items()}
+                listed, child = document.get("consolidated_metadata"), replace(self, group=(*self.group, name))
+                yield name, {**document, "consolidated_metadata": _NO_MEMBERS}
+                for path, member in listed["metadata"].items() if listed else child._members():
+                    yield f"{name}/{path}", member
             elif document is not None:
-                members[name] = document
-        return members
+                yield name, document
 
     def finished_kind(self) -> str:
         """What this group holds, provided that dtxr finished writing it and can read it."""
-        if not self.entries():
+        return self.checked_kind(self.attrs())
+
+    def checked_kind(self, attrs: Mapping[str, Any]) -> str:
+        """The same, from attributes that were read already."""
+        if not attrs and not self.entries():
             raise StoreError(f"There is no store at {self}.")
-        attrs = self.attrs()
         version = attrs.get(FORMAT_KEY)
         if version is None:
             inside = [
@@ -175,10 +182,6 @@ class Node:
                 f"{self} has store format {version}, and this dtxr reads up to {FORMAT}. Upgrade dtxr."
             )
         return str(attrs.get(KIND_KEY))
-
-
-def _inline(members: Mapping[str, Any]) -> dict[str, Any]:
-    return {"kind": "inline", "must_understand": False, "metadata": members}
 
 
 def mark(kind: str) -> dict[str, Any]:

@@ -22,10 +22,10 @@ from dtxr.model.errors import StoreError
 _ZARR_2 = {".zgroup", ".zattrs", ".zmetadata"}
 
 
-def check_target(node: Node, overwrite: bool) -> None:
+def check_target(node: Node, overwrite: bool, *, parents: bool = True) -> None:
     """Refuse, before any work, to write where something would be lost."""
     checks.flag("overwrite", overwrite)
-    for parent in node.ancestors:
+    for parent in node.ancestors if parents else []:
         if (parent.metadata() or {}).get("node_type") != "group" and parent.entries():
             raise StoreError(
                 f"{parent} exists and is not a Zarr 3 group, so nothing is written into it. Choose another path."
@@ -55,27 +55,31 @@ def check_target(node: Node, overwrite: bool) -> None:
 
 
 @contextlib.contextmanager
-def replacing(node: Node, overwrite: bool, *, update_parents: bool = True) -> Iterator[Node]:
+def replacing(node: Node, overwrite: bool) -> Iterator[Node]:
     """A hidden node to fill and mark, which becomes *node* if the block finishes."""
     check_target(node, overwrite)
     folder = node.root if node.group or not node.is_local else str(Path(node.root).parent)
     tag = hashlib.sha256(f"{socket.gethostname()} {node}".encode("utf-8", "surrogateescape")).hexdigest()[:12]
     stage = replace(node, root=f"{folder}/{OWN_PREFIX}{tag}-{os.getpid()}-{uuid.uuid4().hex[:8]}", group=())
     try:
-        if node.is_local and update_parents:
+        if node.is_local:
             _sweep(Path(folder), tag, Path(node.path))
         yield stage
-        if update_parents:
-            check_target(node, overwrite)  # someone may have got there meanwhile
-            for parent in node.ancestors:  # a reader must not find the old listing over the new data
-                parent.put_group(parent.attrs(), consolidated=False)
-        (_rename if node.is_local else _copy)(stage, node)
-        for parent in reversed(node.ancestors if update_parents else []):
+        check_target(node, overwrite)  # someone may have got there meanwhile
+        for parent in node.ancestors:  # a reader must not find the old listing over the new data
+            parent.put_group(parent.attrs(), consolidated=False)
+        publish(stage, node)
+        for parent in reversed(node.ancestors):
             _consolidate(parent)
     except OSError as error:
         raise StoreError(f"{node} could not be written: {error.strerror or error}.") from error
     finally:
         remove(stage)
+
+
+def publish(stage: Node, node: Node) -> None:
+    """Put a finished hidden node in the place of *node*."""
+    (_rename if node.is_local else _copy)(stage, node)
 
 
 def remove(node: Node) -> None:

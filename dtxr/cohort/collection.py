@@ -1,0 +1,134 @@
+"""The cohort as users hold it."""
+
+import html
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+
+from dtxr.cohort.bookkeeping import TEXT_COLUMNS
+from dtxr.cohort.pipelines import PipelineLike, as_pipeline
+from dtxr.cohort.scan import Scan, group_of
+from dtxr.cohort.sheets import table_of
+from dtxr.io.files import PathLike
+from dtxr.io.store.node import Node
+from dtxr.model import checks
+from dtxr.model.errors import CohortError
+
+
+class Cohort:
+    """The scans of a study. Get one from `open_bids` or `open_cohort`.
+
+    Iterate over it for each `Scan`. Index it by name or position for one scan; or by a slice, a list of
+    names or a condition on `scans` for a smaller cohort.
+    """
+
+    def __init__(self, scans: Iterable[Scan]) -> None:
+        self._scans = list(scans)
+        if not self._scans:
+            raise CohortError("The cohort has no scan.")
+        seen: dict[str, Scan] = {}
+        for scan in self._scans:
+            if not scan.name:
+                raise CohortError(f"{scan.path} has no name.")
+            other = seen.setdefault(group_of(scan.name).casefold(), scan)  # as some file systems see it
+            if other is not scan:
+                raise CohortError(
+                    f"Two scans are called {scan.name!r}: {other.path} and {scan.path}. "
+                    "Give each its own name, in a manifest's column 'name'."
+                )
+
+    def __len__(self) -> int:
+        return len(self._scans)
+
+    def __iter__(self) -> Iterator[Scan]:
+        return iter(self._scans)
+
+    @overload
+    def __getitem__(self, key: str | int) -> Scan: ...
+    @overload
+    def __getitem__(self, key: "slice | list[Any] | pd.Series[bool]") -> "Cohort": ...
+    def __getitem__(self, key: Any) -> "Scan | Cohort":
+        by_name = {scan.name: scan for scan in self}
+        if isinstance(key, str):
+            return by_name[checks.choice("scan", key, by_name)]
+        if isinstance(key, int | np.integer):
+            return self._scans[key]
+        if isinstance(key, slice):
+            return Cohort(self._scans[key])
+        return Cohort(pd.Series(by_name)[key])
+
+    @property
+    def scans(self) -> pd.DataFrame:
+        """A row a scan, by name: its files, and all else that is known of it."""
+        rows = {
+            scan.name: {**scan.info, "dwi": str(scan.path), **{key: str(f) for key, f in scan.files.items()}}
+            for scan in self
+        }
+        return table_of(rows, TEXT_COLUMNS)
+
+    def run(
+        self,
+        pipeline: PipelineLike,
+        store: PathLike,
+        *,
+        client: Any = None,
+        workers: int | None = None,
+        overwrite: bool = False,
+        spread: bool | None = None,
+        progress: bool = True,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """Process every scan on a Dask cluster, into one Zarr hierarchy with a group a scan.
+
+        Each scan is one task, so its voxels stay on one worker. A scan that fails is recorded and the
+        rest go on. A scan whose files and pipeline are unchanged since the last run is skipped.
+
+        Parameters
+        ----------
+        pipeline
+            A `Recipe`, its file or its name; or a function of the opened scan, whose ``attrs["scan"]`` is
+            its name. That returns a Dataset, a Tractogram, or a dict of them, where ``"maps"`` is stored
+            as the scan's group and the others as groups inside it.
+        store
+            A local path or an fsspec URL, which the workers and this process all reach.
+        client
+            A ``distributed.Client`` or a scheduler's address. By default the current client; if there is
+            none, a local cluster is started and sized to the cores and memory.
+        workers
+            The number of worker processes in that local cluster.
+        overwrite
+            Redo the scans that are up to date, too.
+        spread
+            Take one scan after another, each chunk by chunk over the whole cluster. By default that is
+            done when the scans are large (over 1 GiB) and fewer than the workers.
+        progress
+            Show a progress bar, and a line of totals.
+        storage_options
+            For fsspec, such as credentials.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a scan: its ``status`` (done, skipped or failed), ``seconds``, ``error`` and ``warnings``.
+        """
+        from dtxr.cohort import driver  # distributed takes a while to import
+
+        return driver.run(
+            self._scans,
+            as_pipeline(pipeline, self._scans),
+            Node.at(store, None, storage_options),
+            client=client,
+            workers=None if workers is None else checks.integer("workers", workers, 1),
+            overwrite=checks.flag("overwrite", overwrite),
+            spread=None if spread is None else checks.flag("spread", spread),
+            progress=checks.flag("progress", progress),
+        )
+
+    def __repr__(self) -> str:
+        return f"<dtxr.Cohort of {len(self):,} scan(s)>\n{self.scans.to_string(max_rows=10, max_colwidth=40)}"
+
+    def _repr_html_(self) -> str:
+        title = html.escape(f"dtxr.Cohort of {len(self):,} scan(s)")
+        return f"<div><b>{title}</b>{self.scans.to_html(max_rows=10, na_rep='', border=0)}</div>"

@@ -1,0 +1,136 @@
+"""The loop of a run: which scans are left, a bounded number in flight, and what became of each."""
+
+import contextlib
+import uuid
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import distributed
+import pandas as pd
+
+from dtxr.cohort import cluster
+from dtxr.cohort.job import Job, Outcome
+from dtxr.cohort.pipelines import Pipeline
+from dtxr.cohort.planning import Plan, plan_of
+from dtxr.cohort.progress import Progress
+from dtxr.cohort.scan import Scan
+from dtxr.cohort.store import CohortStore
+from dtxr.io.store.node import Node
+from dtxr.io.store.staging import remove
+from dtxr.model.errors import CohortError, DtxrError, ParameterError, one_line, warn
+
+#: How often a scan is started before its workers' deaths are put down to it. The last time it runs alone.
+TRIES = 3
+_KILLS = f"Its worker died {TRIES} times, the last time with no other scan running. It may need more memory."
+
+
+def run(
+    scans: Sequence[Scan],
+    pipeline: Pipeline,
+    root: Node,
+    *,
+    client: Any,
+    workers: int | None,
+    overwrite: bool,
+    spread: bool | None,
+    progress: bool,
+) -> pd.DataFrame:
+    """See `Cohort.run`."""
+    if client is not None and workers is not None:
+        raise ParameterError("workers= sizes a local cluster, so it cannot go with client=. Pass one of them.")
+    outcomes: dict[str, Outcome] = {}
+    with Progress(progress) as bar, CohortStore.opened(root, scans, bar.waiting) as store:
+
+        def record(scan: Scan, outcome: Outcome) -> None:
+            outcomes[scan.name] = outcome
+            store.note(scan, outcome.error)
+            bar.advance(outcome.status)
+
+        plans = [plan_of(scan, pipeline, store.node(scan), overwrite) for scan in scans]
+        for plan in plans:
+            if plan.settled is not None:
+                record(plan.scan, plan.settled)
+        if todo := [plan for plan in plans if plan.settled is None]:
+            left = [plan.scan for plan in todo]
+            bar.start(len(todo))
+            with cluster.connected(client, workers, left) as (client, threads):
+                if spread is None:
+                    spread = len(todo) < len(client.nthreads()) and cluster.is_huge(left)
+                batch = _Batch(client, threads, pipeline, store, record)
+                (batch.one_by_one if spread else batch.side_by_side)(todo)
+    rows = [outcomes[scan.name]._replace(warnings="\n".join(outcomes[scan.name].warnings)) for scan in scans]  # type: ignore[arg-type]
+    table = pd.DataFrame(rows, pd.Index([scan.name for scan in scans], name="scan"))
+    if not progress and len(noted := table[(table["warnings"] != "") & (table["status"] == "done")]):
+        warn(f"{len(noted)} scan(s) gave warnings, which the returned table holds. The first: {noted['warnings'].iloc[0]}")
+    bar.summarise(table)
+    return table
+
+
+@dataclass
+class _Batch:
+    client: Any
+    threads: int
+    pipeline: Pipeline
+    store: CohortStore
+    record: Callable[[Scan, Outcome], None]
+
+    def _job(self, plan: Plan) -> Job:
+        return Job(plan.scan, self.pipeline, plan.fingerprint, self.store.new_stage(), self.threads)
+
+    def _finish(self, job: Job, outcome: Outcome) -> None:
+        try:
+            if outcome.status == "done":
+                self.store.publish(job.scan, job.stage)
+        except (OSError, DtxrError) as error:
+            outcome = outcome._replace(status="failed", error=one_line(error))
+        remove(job.stage)
+        remove(job.marker)
+        if outcome.status != "interrupted":
+            self.record(job.scan, outcome)
+
+    def one_by_one(self, plans: Sequence[Plan]) -> None:
+        """Build each scan's graph here, and let the cluster compute its chunks."""
+        for plan in plans:
+            job = replace(self._job(plan), threads=None)
+            with dask.config.set(scheduler=self.client):
+                self._finish(job, job())
+
+    def side_by_side(self, plans: Sequence[Plan]) -> None:
+        """One task a scan."""
+        queue, suspects = deque((plan, 1) for plan in plans), deque[tuple[Plan, int]]()
+        flying: dict[Any, tuple[Plan, int, Job]] = {}
+        finished = distributed.as_completed(loop=self.client.loop)
+        try:
+            while queue or suspects or flying:
+                room = 2 * max(1, sum(self.client.nthreads().values())) - len(flying)
+                starting = [queue.popleft() for _ in range(min(room, len(queue)))]
+                for plan, tries in starting or ([] if flying else [suspects.popleft()]):
+                    job = self._job(plan)
+                    future = self.client.submit(job, key=f"scan-{uuid.uuid4().hex}")
+                    flying[future] = plan, tries, job
+                    finished.add(future)
+                future = next(finished)
+                (plan, tries, job), outcome = flying.pop(future), self._outcome(future)
+                if outcome.status == "interrupted" and tries == TRIES:
+                    outcome = Outcome("failed", error=_KILLS)
+                elif outcome.status == "interrupted":
+                    (suspects if tries == TRIES - 1 else queue).append((plan, tries + 1))
+                self._finish(job, outcome)
+        finally:
+            with contextlib.suppress(Exception):
+                self.client.cancel(list(flying))
+
+    def _outcome(self, future: Any) -> Outcome:
+        try:
+            return future.result()  # type: ignore[no-any-return]
+        except distributed.KilledWorker:
+            return Outcome("interrupted")
+        except distributed.client.CancelledError as error:
+            raise CohortError("The run lost its scheduler. Finished scans are kept: run it again.") from error
+        except Exception as error:  # the worker could not even start the job, as when it lacks dtxr
+            return Outcome("failed", error=one_line(error))
+        finally:
+            future.release()

@@ -1,0 +1,97 @@
+"""A cohort from paths, a pattern or a manifest."""
+
+import glob
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from dtxr.cohort.bids import open_bids
+from dtxr.cohort.collection import Cohort
+from dtxr.cohort.scan import FILES, Scan
+from dtxr.cohort.sheets import key_of, read_sheet
+from dtxr.io.files import PathLike, as_path
+from dtxr.io.formats import is_image, stem_of
+from dtxr.model.errors import CohortError
+
+_IMAGE_COLUMNS = ("dwi", "path", "file", "image", "filename", "dwi_path", "dwi_file")
+_NAME_COLUMNS = ("name", "scan", "scan_id", "id")
+_SUBJECT_COLUMNS = ("participant_id", "subject", "subject_id", "participant")
+
+
+def open_cohort(source: PathLike | Iterable[PathLike]) -> Cohort:
+    """List the scans of a study. No image is read.
+
+    Parameters
+    ----------
+    source
+        A list of images; a pattern such as ``"study/*/dwi.nii.gz"``; a BIDS folder; or a CSV or TSV
+        manifest. A manifest has a column ``dwi`` and may have ``name``, ``bval``, ``bvec``, ``grad``,
+        ``mask`` and any others; its paths start at its own folder. Without names, scans are called
+        after the parts of their paths that differ.
+    """
+    if not isinstance(source, str | os.PathLike):
+        return _from_paths([as_path(path) for path in source])
+    path = as_path(source)
+    if path.is_dir():
+        return open_bids(path)
+    if path.exists():
+        return _from_paths([path]) if is_image(path) else _from_manifest(path)
+    found = glob.glob(os.path.expanduser(source), recursive=True)  # noqa: PTH111, PTH207 (may be absolute)
+    if not (images := sorted(as_path(file) for file in found if is_image(file))):
+        raise CohortError(f"{os.fspath(source)} is no file or folder, and as a pattern it matches no image.")
+    return _from_paths(images)
+
+
+def _from_paths(paths: list[Path]) -> Cohort:
+    return Cohort(Scan(name, path) for name, path in zip(_names_of(paths), paths, strict=True))
+
+
+def _names_of(paths: list[Path]) -> list[str]:
+    """The files' own names if those differ; or else the folders that differ, with the name if need be."""
+    stems = [stem_of(path.name) for path in paths]
+    if len({stem.casefold() for stem in stems}) == len(paths):
+        return stems
+    parts = [Path(os.path.normpath(path)).parent.parts for path in paths]
+    shared = len(os.path.commonprefix(parts))
+    folders = ["_".join(own[shared:]) for own in parts]
+    if all(folders) and len(set(folders)) == len(paths):
+        return folders
+    return [f"{folder}_{stem}".removeprefix("_") for folder, stem in zip(folders, stems, strict=True)]
+
+
+def _from_manifest(file: Path) -> Cohort:
+    rows = read_sheet(file, _IMAGE_COLUMNS)
+    titles = {key_of(title): title for _, row in rows for title in row}
+    image = next((titles[key] for key in _IMAGE_COLUMNS if key in titles), None)
+    if image is None:
+        raise CohortError(f"{file} lists no scan.")
+    if blank := [line for line, row in rows if image not in row]:
+        raise CohortError(f"{file}, line {blank[0]} has nothing in the column {image!r}. Fill it in, or delete the row.")
+    paths = [_located(row[image], file) for _, row in rows]
+    named = next((titles[key] for key in _NAME_COLUMNS if key in titles), None)
+    names = [row.get(named or "", default) for (_, row), default in zip(rows, _names_of(paths), strict=True)]
+    for title in (titles[key] for key in _SUBJECT_COLUMNS if key in titles and named is None):
+        subjects = [row.get(title, "") for _, row in rows]
+        if all(subjects) and len(set(subjects)) == len(rows):
+            names = subjects
+            break
+    kinds = {titles[key]: key.removesuffix("s") for kind in FILES for key in (kind, kind + "s") if key in titles}
+    scans = []
+    for name, path, (_, row) in zip(names, paths, rows, strict=True):
+        files = {
+            kind: _located(row[title], file)
+            for title, kind in kinds.items()
+            if row.get(title, "na").lower() not in ("na", "n/a", "none", "-")
+        }
+        info = {
+            title: str(_located(cell, file)) if is_image(cell) else cell
+            for title, cell in row.items()
+            if title not in (image, named, *kinds)
+        }
+        scans.append(Scan(name, path, files, info))
+    return Cohort(scans)
+
+
+def _located(cell: str, manifest: Path) -> Path:
+    path = manifest.parent / Path(cell).expanduser()
+    return path if "\\" not in cell or path.exists() else manifest.parent / cell.replace("\\", "/")

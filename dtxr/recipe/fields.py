@@ -1,0 +1,41 @@
+"""How a recipe names files: ``{folder}/{stem}_labels.nii.gz``, with fields that each scan fills in."""
+
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from dtxr.io.formats import is_image, stem_of
+from dtxr.model.checks import suggestion
+from dtxr.model.errors import RecipeError
+
+FIELD = re.compile(r"\{([^{}]+)\}")
+TABLES = ("bval", "bvec", "grad")
+
+
+def fields_of(image: str | Path) -> dict[str, str]:
+    return {"folder": str(Path(image).parent), "stem": stem_of(Path(image).name)}
+
+
+def with_files(parameters: Mapping[str, Any], replace: Callable[[str, str], Any]) -> dict[str, Any]:
+    """The parameters, with ``replace(name, text)`` in the place of each text that names a file."""
+
+    def visit(name: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [visit(name, item) for item in value]
+        is_file = isinstance(value, str) and (name in TABLES or is_image(value) or FIELD.search(value))
+        return replace(name, value) if is_file else value
+
+    return {name: visit(name, value) for name, value in parameters.items()}
+
+
+def filled(text: str, fields: Mapping[str, Any], base: Path) -> Path:
+    """The file that *text* names for one scan. A relative path starts at *base*."""
+
+    def value(match: re.Match[str]) -> str:
+        if match[1] not in fields:
+            known = suggestion(match[1], fields) if fields else f"Pass it, as in recipe(ds, {match[1]}=...)."
+            raise RecipeError(f"The recipe names {text!r}, but the scan has no field {match[1]!r}. {known}")
+        return str(fields[match[1]])
+
+    return base / Path(FIELD.sub(value, text)).expanduser()

@@ -1,0 +1,157 @@
+"""The recipe as users hold it."""
+
+import contextlib
+import html
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import xarray as xr
+
+from dtxr.io.files import PathLike, as_path, existing_file
+from dtxr.io.images import with_mask
+from dtxr.io.text import read_text
+from dtxr.model.checks import suggestion
+from dtxr.model.errors import RecipeError, warn
+from dtxr.recipe import steps as running
+from dtxr.recipe.fields import FIELD, fields_of, filled, with_files
+from dtxr.recipe.parsing import load_yaml, parse
+from dtxr.recipe.rehearsal import rehearse
+from dtxr.tractogram import Tractogram
+
+
+def _shipped() -> dict[str, Path]:
+    """A wheel holds the recipes beside this file, and a clone at its top."""
+    folders = (Path(__file__).with_name("shipped"), Path(__file__).parents[2] / "recipes")
+    found = next(filter(None, (sorted(folder.glob("*.yaml")) for folder in folders)), [])
+    return {file.stem: file for file in found}
+
+
+class Recipe:
+    """A pipeline written in YAML. It is checked whole when it is loaded, and cannot run code.
+
+    Call it on a dataset for the end of its main line, or pass it to `Cohort.run`.
+
+    Parameters
+    ----------
+    source
+        A YAML file, the name of a shipped recipe, or the steps as a list or mapping.
+    """
+
+    def __init__(self, source: PathLike | Sequence[Any] | Mapping[str, Any]) -> None:
+        self.name, self._folder = "recipe", Path.cwd()
+        file = self._file(source) if isinstance(source, str | os.PathLike) else None
+        if file is not None:
+            self.name, self._folder = file.name, file.parent
+        with self._blamed():
+            document = source if file is None else load_yaml(read_text(file))
+            self.description, self._options, self._steps = parse(document)
+            rehearse(self._steps, self._options, bare=False)
+
+    @classmethod
+    def from_yaml(cls, text: str) -> Self:
+        """The recipe that this YAML text describes."""
+        document = load_yaml(text)
+        return cls(document if isinstance(document, list | Mapping) else [document])
+
+    @staticmethod
+    def shipped() -> list[str]:
+        """The names of the recipes that come with dtxr."""
+        return list(_shipped())
+
+    @staticmethod
+    def _file(source: PathLike) -> Path:
+        shipped = _shipped()
+        if os.path.isfile(as_path(source)):  # noqa: PTH113 (never raises, even on a text too long for a name)
+            return as_path(source)
+        if (name := os.fspath(source).removesuffix(".yaml")) in shipped:
+            return shipped[name]
+        advice = "For YAML text, use Recipe.from_yaml()." if "\n" in name else suggestion(name, shipped)
+        raise RecipeError(f"{os.fspath(source)!r} is neither a file nor a shipped recipe. {advice}")
+
+    @contextlib.contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except RecipeError as error:
+            raise RecipeError(f"{self.name}: {error}") from error.__cause__
+
+    def __call__(self, ds: xr.Dataset, **fields: Any) -> xr.Dataset | Tractogram:
+        """The end of the main line, lazily. The arguments are those of `outputs`."""
+        return next(iter(self.outputs(ds, **fields).values()))
+
+    def outputs(self, ds: xr.Dataset, **fields: Any) -> dict[str, xr.Dataset | Tractogram]:
+        """The end of every line by name, lazily: ``"maps"`` for the main line, and each branch.
+
+        Parameters
+        ----------
+        **fields
+            Values for the ``{fields}`` in the recipe's file names. ``folder`` and ``stem`` are known
+            for a dataset that comes straight from `open_dwi`.
+        """
+        fields = (fields_of(ds.encoding["source"]) if "source" in ds.encoding else {}) | fields
+        options = self._open_options(fields)
+        if ignored := sorted(set(options) - {"mask", "chunks"}):
+            warn(f"{self.name}: the scan is open already, so open: {', '.join(ignored)} is not applied.")
+        if options.get("mask") is not None:
+            ds = with_mask(ds.chunk(), options["mask"], "dwi" if "dwi" in ds else "tensor")
+        return self._run(ds, fields)
+
+    # What a cohort needs.
+
+    def _resolved(self, parameters: Mapping[str, Any], fields: Mapping[str, Any]) -> dict[str, Any]:
+        return with_files(parameters, lambda _, text: filled(text, fields, self._folder))
+
+    def _open_options(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        return self._resolved(self._options, fields)
+
+    def _run(self, ds: xr.Dataset, fields: Mapping[str, Any]) -> dict[str, xr.Dataset | Tractogram]:
+        def perform(step: running.Step, value: Any) -> Any:
+            return running.OPERATIONS[step.name](value, **self._resolved(step.parameters, fields))
+
+        return running.run(self._steps, ds, perform)
+
+    def _check_for_scans(self, fields: Mapping[str, Any]) -> None:
+        """Refuse what fails on every scan that has only these fields."""
+
+        def check(_: str, text: str) -> None:
+            file = filled(text, fields, self._folder)
+            if not FIELD.search(text):
+                existing_file(file)
+
+        with self._blamed():
+            rehearse(self._steps, self._options, bare=True)
+            for parameters in (self._options, *(step.parameters for step in running.walk(self._steps))):
+                with_files(parameters, check)
+
+    def _identity(self, fields: Mapping[str, Any]) -> str:
+        """Everything that decides one scan's results: not comments, layout or the order of parameters."""
+        steps = [
+            (step.name, sorted(self._resolved(step.parameters, fields).items()))
+            if step.name != running.BRANCH
+            else [(name, len(line)) for name, line in step.branches.items()]
+            for step in running.walk(self._steps)
+        ]
+        return repr([sorted(self._open_options(fields).items()), steps])
+
+    def _outline(self) -> list[str]:
+        def describe(name: str, parameters: Mapping[str, Any]) -> str:
+            return f"{name}({', '.join(f'{key}={value!r}' for key, value in parameters.items())})"
+
+        def lines(steps: Sequence[running.Step], indent: str) -> Iterator[str]:
+            for step in steps:
+                for name, branch in step.branches.items():
+                    yield f"{indent}branch {name}:"
+                    yield from lines(branch, indent + "  ")
+                if not step.branches:
+                    yield indent + describe(step.name, step.parameters)
+
+        return [describe("open_dwi", self._options)] * bool(self._options) + list(lines(self._steps, ""))
+
+    def __repr__(self) -> str:
+        return "\n  ".join([f"<dtxr.Recipe {self.name}> {self.description}".strip(), *self._outline()])
+
+    def _repr_html_(self) -> str:
+        name, description, steps = map(html.escape, (self.name, self.description, "\n".join(self._outline())))
+        return f"<div><b>dtxr.Recipe {name}</b> {description}<pre>{steps}</pre></div>"

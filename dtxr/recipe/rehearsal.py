@@ -1,0 +1,77 @@
+"""Check a recipe's values and order by building its graphs on a scan that is never computed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dtxr.io.dwi import from_arrays
+from dtxr.model import checks
+from dtxr.model.errors import DtxrError, GradientError, GridError, RecipeError, collecting
+from dtxr.model.gradients import B_SCALINGS
+from dtxr.model.grid import FRAMES
+from dtxr.model.variables import SPACE
+from dtxr.recipe.fields import with_files
+from dtxr.recipe.steps import ON_TRACTS, OPERATIONS, Step, run, walk
+from dtxr.tractogram import Tractogram
+
+_SIDE = 128
+
+
+def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -> None:
+    """Raise what every dataset would raise; if *bare*, what every freshly opened scan would."""
+    try:
+        checks.choice("bvec_frame", options.get("bvec_frame") or "fsl", FRAMES)
+        checks.choice("b_scaling", options.get("b_scaling", "auto"), B_SCALINGS)
+        scan = _stand_in(options.get("b0_threshold"))
+    except DtxrError as error:
+        raise RecipeError(f"open: {error}") from error
+    start = scan if bare else scan.assign(labels=_image(scan, "labels"))
+    if not bare and not any(step.name == "fit" for step in walk(steps)):
+        start = start.assign(scan.dti.fit().dti.shape_measures().data_vars)
+
+    def perform(step: Step, value: Any) -> Any:
+        if isinstance(value, Tractogram) != (step.name in ON_TRACTS):
+            advice = "Put it after track." if step.name in ON_TRACTS else "Put track in a branch of its own."
+            kind = "streamlines" if step.name in ON_TRACTS else "maps"
+            raise RecipeError(f"{step.place} works on {kind}, which the step before does not give. {advice}")
+        if step.name == "check_gradients":  # which would compute
+            step = Step("adc", step.place)
+            return perform(step, value).drop_vars("adc")
+        try:
+            return OPERATIONS[step.name](value, **with_files(step.parameters, lambda name, _: _image(scan, name)))
+        except (GridError, GradientError):  # these depend on the scan: go on as well as can be
+            return _without_the_scan(step, value, scan)
+        except (DtxrError, TypeError, ValueError) as error:
+            raise RecipeError(f"{step.place}: {error}") from error
+
+    with collecting():
+        run(steps, start, perform)
+
+
+def _stand_in(b0_threshold: Any) -> xr.Dataset:
+    directions = np.vstack([np.zeros(3), np.random.default_rng(0).normal(size=(30, 3))])
+    affine = np.diag([2.0, 2.0, 2.0, 1.0])
+    affine[:3, 3] = -_SIDE
+    if b0_threshold is not None:
+        checks.number("b0_threshold", b0_threshold)
+    signal = da.ones((_SIDE,) * 3 + (31,), dtype=np.float32, chunks=-1)
+    ds = from_arrays(signal, affine, [0] + [1000] * 30, directions, b_scaling="never", chunks=-1)
+    return ds.assign(mask=_image(ds, "mask") > 0)
+
+
+def _image(scan: xr.Dataset, parameter: str) -> xr.DataArray:
+    image = scan["dwi"].isel(volume=slice(9) if parameter == "grad_dev" else 0, drop=True).astype(np.int32)
+    coords = {name: scan[name].variable for name in (*SPACE, "grid")}
+    return xr.DataArray(image.data, coords, image.dims, "image", {"flag_values": [1], "flag_meanings": "region"})
+
+
+def _without_the_scan(step: Step, value: Any, scan: xr.Dataset) -> Any:
+    """The same kind of result, from parameters that suit the stand-in."""
+    if step.name in ("track", "paths"):
+        return scan.dti.fit().dti.track()
+    if step.name == "connectivity" and step.parameters["seeds"] != [0, 0, 0]:
+        return OPERATIONS[step.name](value, [0, 0, 0], method=step.parameters.get("method", "fast_marching"))
+    return value

@@ -1,0 +1,82 @@
+"""The steps that a recipe may name, and how a line of them runs."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from dtxr.accessor import DtiAccessor
+from dtxr.model import checks
+from dtxr.model.errors import GradientError, warn
+from dtxr.ops.gradients import check_gradients
+from dtxr.tractogram import Tractogram
+
+#: The name of the main line's result; if that is streamlines, `TRACTS`.
+MAPS, TRACTS = "maps", "tracts"
+BRANCH = "branch"
+
+
+def keep(ds: xr.Dataset, variables: str | Sequence[str]) -> xr.Dataset:
+    """Only these variables."""
+    names = [] if variables == [] else checks.choices("variable", variables, map(str, ds.data_vars))
+    return ds[names]
+
+
+def insist_on_gradients(ds: xr.Dataset) -> xr.Dataset:
+    """`check_gradients` as a step: a scan whose table looks wrong fails, rather than give wrong tracts."""
+    result = check_gradients(ds)
+    if result.ok is False:
+        raise GradientError(repr(result))
+    if result.ok is None:
+        warn(repr(result))
+    return ds
+
+
+def _methods(cls: type, *left_out: str) -> dict[str, Callable[..., Any]]:
+    """A recipe reaches these and nothing else; so none of them may write a file or take code."""
+    return {
+        name: method.__wrapped__ if cls is DtiAccessor else method
+        for name, method in vars(cls).items()
+        if hasattr(method, "__wrapped__") and name not in left_out
+    }
+
+
+ON_DATASETS = _methods(DtiAccessor, "to_zarr", "export", "report") | {
+    "check_gradients": insist_on_gradients,
+    "keep": keep,
+}
+ON_TRACTS = _methods(Tractogram, "plot", "plot3d")
+OPERATIONS = ON_DATASETS | ON_TRACTS
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    place: str = field(compare=False, repr=False)  # for messages, as in "step 3 (fit)"
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    branches: Mapping[str, tuple["Step", ...]] = field(default_factory=dict)
+
+
+def walk(steps: Sequence[Step]) -> Iterator[Step]:
+    for step in steps:
+        yield step
+        for line in step.branches.values():
+            yield from walk(line)
+
+
+def run(steps: Sequence[Step], start: Any, perform: Callable[[Step, Any], Any]) -> dict[str, Any]:
+    """The end of every line by its name, the main line first."""
+    ends: dict[str, Any] = {}
+
+    def follow(line: Sequence[Step], value: Any) -> Any:
+        for step in line:
+            for name, branch in step.branches.items():
+                ends[name] = follow(branch, value)
+            if step.name != BRANCH:
+                value = perform(step, value)
+                value = value.to_dataset() if isinstance(value, xr.DataArray) else value
+        return value
+
+    main = follow(steps, start)
+    return {TRACTS if isinstance(main, Tractogram) and TRACTS not in ends else MAPS: main, **ends}
