@@ -1,5 +1,6 @@
 from .cohort.bids import open_bids as open_bids
 from .cohort.collection import Cohort as Cohort
+from .cohort.report import cohort_report as cohort_report
 from .cohort.results import cohort_table as cohort_table
 from .cohort.results import stack_scans as stack_scans
 from .cohort.scan import Scan as Scan
@@ -16,6 +17,7 @@ from .io.dwi import from_arrays as from_arrays
 from .io.dwi import open_dwi as open_dwi
 from .io.export import export as export
 from .io.images import open_image as open_image
+from .io.scans import save_dwi as save_dwi
 from .io.store.maps import open_zarr as open_zarr
 from .io.store.maps import to_zarr as to_zarr
 from .io.tensors import open_tensor as open_tensor
@@ -48,6 +50,7 @@ from .ops.measures import eigen as eigen
 from .ops.measures import shape_measures as shape_measures
 from .phantoms import phantom as phantom
 from .recipe import Recipe as Recipe
+from .reports.scan import report as report
 from .tractogram import Tractogram as Tractogram
 
 __version__: str

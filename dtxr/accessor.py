@@ -1,60 +1,58 @@
 """``ds.dti``: every operation as a method, for chaining."""
 
-import functools
-from collections.abc import Callable
-from typing import Concatenate, ParamSpec, TypeVar
-
-import xarray as xr
+from typing import TYPE_CHECKING, Any
 
 from dtxr import functions
 from dtxr.io import export
 from dtxr.io.store import maps
 from dtxr.kernels.jit import Array
 from dtxr.model.grid import Grid
+from dtxr.model.methods import OnDataset, OnFirstUse, method
 from dtxr.ops import colors, eigenvalues, fit, gradients, macrostructure, mask, measures
 
-P = ParamSpec("P")
-R = TypeVar("R")
+if TYPE_CHECKING:
+    from dtxr.plot.views import Views
 
 
-def _method(func: Callable[Concatenate[xr.Dataset, P], R]) -> Callable[Concatenate["DtiAccessor", P], R]:
-    """The function as a method, with its own signature and docstring."""
-
-    @functools.wraps(func)
-    def method(self: "DtiAccessor", /, *args: P.args, **kwargs: P.kwargs) -> R:
-        return func(self._ds, *args, **kwargs)
-
-    return method
-
-
-class DtiAccessor:
+class DtiAccessor(OnDataset):
     """dtxr's operations on a dataset. Each is also a plain function of the same name in `dtxr`."""
-
-    def __init__(self, ds: xr.Dataset) -> None:
-        self._ds = ds
 
     @property
     def affine(self) -> Array:
         """The 4×4 matrix from indices along x, y, z to world RAS+ millimetres. It follows any selection."""
         return Grid.of(self._ds).affine
 
-    auto_mask = _method(mask.auto_mask)
-    select_shells = _method(gradients.select_shells)
-    check_gradients = _method(gradients.check_gradients)
-    adc = _method(fit.adc)
-    fit = _method(functions.fit)
+    auto_mask = method(mask.auto_mask)
+    select_shells = method(gradients.select_shells)
+    check_gradients = method(gradients.check_gradients)
+    adc = method(fit.adc)
+    fit = method(functions.fit)
 
-    eigen = _method(measures.eigen)
-    shape_measures = _method(measures.shape_measures)
-    smooth = _method(functions.smooth)
-    map_eigenvalues = _method(eigenvalues.map_eigenvalues)
-    macrostructure = _method(macrostructure.macrostructure)
-    colors = _method(colors.colors)
-    region_stats = _method(functions.region_stats)
+    eigen = method(measures.eigen)
+    shape_measures = method(measures.shape_measures)
+    smooth = method(functions.smooth)
+    map_eigenvalues = method(eigenvalues.map_eigenvalues)
+    macrostructure = method(macrostructure.macrostructure)
+    colors = method(colors.colors)
+    region_stats = method(functions.region_stats)
 
-    track = _method(functions.track)
+    track = method(functions.track)
 
-    connectivity = _method(functions.connectivity)
-    paths = _method(functions.paths)
-    to_zarr = _method(maps.to_zarr)
-    export = _method(export.export)
+    connectivity = method(functions.connectivity)
+    paths = method(functions.paths)
+    to_zarr = method(maps.to_zarr)
+    export = method(export.export)
+
+    @property
+    def plot(self) -> "Views":
+        """Pictures, as in ``ds.dti.plot.direction()``."""
+        from dtxr.plot.views import Views
+
+        return Views(self._ds)
+
+    @OnFirstUse
+    @staticmethod
+    def report() -> Any:
+        from dtxr.reports.scan import report
+
+        return method(report)

@@ -1,6 +1,7 @@
 """The lazy collection of streamlines that `track` returns."""
 
 import functools
+import html
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -18,6 +19,7 @@ from dtxr.io.files import PathLike
 from dtxr.io.store.node import Node
 from dtxr.io.store.staging import replacing
 from dtxr.io.store.streamlines import dataset_attrs, write_streamlines
+from dtxr.model.methods import OnFirstUse
 from dtxr.model.streamlines import Streamlines
 from dtxr.ops.tracts import edit, summarise
 from dtxr.ops.tracts.lazy import LINES_PER_PARTITION, LazyStreamlines
@@ -105,6 +107,20 @@ class Tractogram(DaskMethodsMixin):
     profile = _summarising(summarise.profile, "maps")
     connectome = _summarising(summarise.connectome, "labels", "maps")
 
+    @OnFirstUse
+    @staticmethod
+    def plot() -> Any:
+        from dtxr.plot.tracts import plot
+
+        return _summarising(plot, "color", "opacity")
+
+    @OnFirstUse
+    @staticmethod
+    def plot3d() -> Any:
+        from dtxr.plot.scenes import plot3d
+
+        return _summarising(plot3d, "color", "opacity", "over")
+
     def lengths(self) -> Any:
         """Each streamline's length in mm: a NumPy array once computed, and until then a Dask array."""
         lengths = summarise.lengths(self._lines)
@@ -134,6 +150,12 @@ class Tractogram(DaskMethodsMixin):
         return "\n  ".join(
             ["<dtxr.Tractogram>", *(f"{key}: {value}" for key, value in self._summary().items())]
         )
+
+    def _repr_html_(self) -> str:
+        rows = (
+            f"<tr><th>{key}</th><td>{html.escape(value)}</td></tr>" for key, value in self._summary().items()
+        )
+        return f"<div><b>dtxr.Tractogram</b><table>{''.join(rows)}</table></div>"
 
     def _summary(self) -> dict[str, str]:
         held, grid = self._held, self._lines.grid

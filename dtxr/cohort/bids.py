@@ -15,7 +15,13 @@ from dtxr.model.checks import suggestion
 from dtxr.model.errors import CohortError, ParameterError, warn
 
 #: The long names of the entities; any other keeps its key.
-ENTITIES = {"sub": "subject", "ses": "session", "acq": "acquisition", "rec": "reconstruction", "dir": "direction"}
+ENTITIES = {
+    "sub": "subject",
+    "ses": "session",
+    "acq": "acquisition",
+    "rec": "reconstruction",
+    "dir": "direction",
+}
 ENTITIES |= {key: key for key in ("run", "part", "chunk", "space", "res", "desc")}
 
 Listing = Callable[[Path], list[Path]]
@@ -72,7 +78,9 @@ def _filtered(images: list[Path], filters: Mapping[str, Any]) -> list[Path]:
         held = ", ".join(sorted({str(label) for label in found.values()})[:20])
         if not images:
             raise CohortError(f"No scan has {given}={wanted!r}. The values are {held}.")
-        if absent := [value for value in values if not any(_same(key, label, value) for label in found.values())]:
+        if absent := [
+            value for value in values if not any(_same(key, label, value) for label in found.values())
+        ]:
             warn(f"No scan has {given}={absent[0]!r}. The values are {held}.")
     return images
 

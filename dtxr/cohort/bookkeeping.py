@@ -24,7 +24,9 @@ TEXT_COLUMNS = ("subject", "session", "acquisition", "direction", "participant_i
 
 def fingerprint(scan: Scan, pipeline_identity: str) -> str:
     """Of all that decides a result but the contents of files. Those are stamped as they are opened."""
-    files = [sorted((key, str(file)) for key, file in found.items()) for found in (scan.files, beside(scan.path))]
+    files = [
+        sorted((key, str(file)) for key, file in found.items()) for found in (scan.files, beside(scan.path))
+    ]
     return hashlib.sha256(ascii([__version__, pipeline_identity, str(scan.path), files]).encode()).hexdigest()
 
 

@@ -68,7 +68,11 @@ def _local_cluster(count: int) -> Iterator[Any]:
     quiet = {"distributed.admin.low-level-log-length": 0, "distributed.worker.profile.enabled": False}
     # A worker runs one task, so there is nothing to spill, and pausing it would only hang the run.
     quiet |= {f"distributed.worker.memory.{action}": False for action in ("target", "spill", "pause")}
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
     with (
         dask.config.set(quiet),
         _main_left_alone(),

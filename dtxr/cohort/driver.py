@@ -12,7 +12,7 @@ import distributed
 import pandas as pd
 
 from dtxr.cohort import cluster
-from dtxr.cohort.job import Job, Outcome
+from dtxr.cohort.job import Job, Outcome, outcome_table
 from dtxr.cohort.pipelines import Pipeline
 from dtxr.cohort.planning import Plan, plan_of
 from dtxr.cohort.progress import Progress
@@ -40,7 +40,9 @@ def run(
 ) -> pd.DataFrame:
     """See `Cohort.run`."""
     if client is not None and workers is not None:
-        raise ParameterError("workers= sizes a local cluster, so it cannot go with client=. Pass one of them.")
+        raise ParameterError(
+            "workers= sizes a local cluster, so it cannot go with client=. Pass one of them."
+        )
     outcomes: dict[str, Outcome] = {}
     with Progress(progress) as bar, CohortStore.opened(root, scans, bar.waiting) as store:
 
@@ -61,10 +63,11 @@ def run(
                     spread = len(todo) < len(client.nthreads()) and cluster.is_huge(left)
                 batch = _Batch(client, threads, pipeline, store, record)
                 (batch.one_by_one if spread else batch.side_by_side)(todo)
-    rows = [outcomes[scan.name]._replace(warnings="\n".join(outcomes[scan.name].warnings)) for scan in scans]  # type: ignore[arg-type]
-    table = pd.DataFrame(rows, pd.Index([scan.name for scan in scans], name="scan"))
+    table = outcome_table({scan.name: outcomes[scan.name] for scan in scans})
     if not progress and len(noted := table[(table["warnings"] != "") & (table["status"] == "done")]):
-        warn(f"{len(noted)} scan(s) gave warnings, which the returned table holds. The first: {noted['warnings'].iloc[0]}")
+        warn(
+            f"{len(noted)} scan(s) gave warnings, which the returned table holds. The first: {noted['warnings'].iloc[0]}"
+        )
     bar.summarise(table)
     return table
 

@@ -3,12 +3,13 @@
 import contextlib
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
+import pandas as pd
 import xarray as xr
 
 from dtxr.cohort.bookkeeping import RECORD_KEY, map_figures, scan_figures
@@ -28,6 +29,11 @@ class Outcome(NamedTuple):
     seconds: float = 0.0
     error: str = ""
     warnings: tuple[str, ...] = ()
+
+
+def outcome_table(outcomes: Mapping[str, Outcome]) -> pd.DataFrame:
+    table = pd.DataFrame(list(outcomes.values()), pd.Index(list(outcomes), name="scan"))
+    return table.assign(warnings=table["warnings"].map("\n".join))
 
 
 def process(scan: Scan, pipeline: Pipeline, fingerprint: str, stage: Node) -> list[str]:
@@ -64,7 +70,7 @@ def _check_layout(outputs: Outputs) -> None:
     """One scan whose groups xarray cannot nest would make the whole hierarchy unreadable."""
     main = outputs.get(MAPS)
     for name, output in outputs.items():
-        if not isinstance(main, xr.Dataset) or output is main and name == MAPS:
+        if not isinstance(main, xr.Dataset) or (output is main and name == MAPS):
             continue
         if name in main.variables or name in main.dims:
             raise DatasetError(f"The result {name!r} has the name of a variable of the maps. Rename it.")

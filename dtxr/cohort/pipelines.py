@@ -32,6 +32,10 @@ class RecipePipeline:
     def outputs(self, scan: Scan, ds: xr.Dataset) -> Outputs:
         return self.recipe._run(ds, scan.fields)
 
+    def preview(self, scan: Scan) -> None:
+        """Raise what can be known without computing."""
+        self.recipe._run(self.open(scan), scan.fields, skipping="check_gradients")
+
 
 @dataclass(frozen=True)
 class FunctionPipeline:
@@ -44,6 +48,9 @@ class FunctionPipeline:
     def open(self, scan: Scan) -> xr.Dataset:
         return scan.open()
 
+    def preview(self, scan: Scan) -> None:
+        self.open(scan)
+
     def outputs(self, scan: Scan, ds: xr.Dataset) -> Outputs:
         result = self.function(ds)
         if isinstance(result, xr.Dataset) or not isinstance(result, Mapping):
@@ -54,7 +61,9 @@ class FunctionPipeline:
                 raise ParameterError(
                     f"The pipeline must return a Dataset, a Tractogram or a dict of them, not {type(value).__name__}."
                 )
-            outputs[str(name)] = value.to_dataset(name=value.name or name) if isinstance(value, xr.DataArray) else value
+            outputs[str(name)] = (
+                value.to_dataset(name=value.name or name) if isinstance(value, xr.DataArray) else value
+            )
         return outputs
 
 
@@ -69,5 +78,7 @@ def as_pipeline(pipeline: PipelineLike, scans: Sequence[Scan]) -> Pipeline:
         pipeline._check_for_scans({key: "" for scan in scans for key in scan.fields})
         return RecipePipeline(pipeline)
     if not callable(pipeline):
-        raise ParameterError(f"pipeline must be a recipe or a function of a dataset, not {type(pipeline).__name__}.")
+        raise ParameterError(
+            f"pipeline must be a recipe or a function of a dataset, not {type(pipeline).__name__}."
+        )
     return FunctionPipeline(pipeline, identity_of(pipeline))

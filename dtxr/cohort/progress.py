@@ -13,7 +13,9 @@ from rich.console import Console
 
 class Progress:
     def __init__(self, shown: bool) -> None:
-        self._console = Console(stderr=True, force_jupyter=False, quiet=not shown, markup=False, highlight=False)
+        self._console = Console(
+            stderr=True, force_jupyter=False, quiet=not shown, markup=False, highlight=False
+        )
         self._in_notebook = shown and "ipykernel" in sys.modules
         self._bar = progress.Progress(
             progress.BarColumn(),

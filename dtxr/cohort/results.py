@@ -112,7 +112,9 @@ def _like(ds: xr.Dataset, name: str, first_name: str, first: xr.Dataset) -> xr.D
     """*ds* with exactly the first scan's coordinates, from which its own may differ by header rounding."""
     if set(ds.data_vars) != set(first.data_vars):
         odd = sorted(map(str, set(ds.data_vars) ^ set(first.data_vars)))
-        raise DatasetError(f"Only one of {name!r} and {first_name!r} has {odd}. Pass the variables that all have.")
+        raise DatasetError(
+            f"Only one of {name!r} and {first_name!r} has {odd}. Pass the variables that all have."
+        )
     if not set(SPACE) & set(first.dims):
         return ds
     own, wanted = Grid.of(ds), Grid.of(first)

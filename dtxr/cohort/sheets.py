@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -60,11 +60,15 @@ def _records(
                 f"{file}, line {line} has {len(row)} cells, but the header has {len(header)}. "
                 f"Put quotes around text that holds {delimiter!r}."
             )
-        if any("\n" in cell and delimiter in cell.partition("\n")[2] for cell in row[-1:]) and len(row) < len(header):
+        if any("\n" in cell and delimiter in cell.partition("\n")[2] for cell in row[-1:]) and len(row) < len(
+            header
+        ):
             raise CohortError(f"{file}: a quote that opens above line {line} is never closed.")
         cells = {title: cell for title, cell in zip(header, row, strict=False) if title and cell}
         if delimiter != ",":  # where the comma may be the decimal mark; 1,234 could be either, and stays text
-            cells = {title: re.sub(r"^(-?\d+),(\d{1,2}|\d{4,})$", r"\1.\2", cell) for title, cell in cells.items()}
+            cells = {
+                title: re.sub(r"^(-?\d+),(\d{1,2}|\d{4,})$", r"\1.\2", cell) for title, cell in cells.items()
+            }
         records.append((line, cells))
     return records
 
@@ -81,19 +85,24 @@ def table_of(rows: Mapping[str, Mapping[str, Any]], text: Iterable[str] = ()) ->
     return table
 
 
+def check_table_path(path: PathLike) -> Path:
+    if (file := as_path(path)).suffix.lower() not in (".csv", ".tsv"):
+        raise FileError(f"{file}: tables are saved as .csv or .tsv.")
+    return file
+
+
+def _inert(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[-+=@]|[\t\r]", cell) else cell
+
+
 def save_table(table: pd.DataFrame, path: PathLike) -> None:
     """Write a table as .csv or .tsv, so that a spreadsheet shows its text as text.
 
     Text that would be taken for a formula, such as ``=1+1``, gets a leading apostrophe.
     """
-    file = as_path(path)
-    if file.suffix.lower() not in (".csv", ".tsv"):
-        raise FileError(f"{file}: tables are saved as .csv or .tsv.")
-    inert: Callable[[Any], Any] = lambda cell: (  # noqa: E731
-        f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[-+=@]|[\t\r]", cell) else cell
-    )
+    file = check_table_path(path)
     flat = table.reset_index() if any(table.index.names) else table
-    flat = flat.astype(object).map(inert).rename(columns=inert)
+    flat = flat.astype(object).map(_inert).rename(columns=_inert)
     with writing(file) as partial:
         options = {"encoding": "utf-8", "errors": "backslashreplace", "lineterminator": "\r\n"}
         flat.to_csv(partial, sep="\t" if file.suffix.lower() == ".tsv" else ",", index=False, **options)

@@ -66,7 +66,9 @@ def _from_manifest(file: Path) -> Cohort:
     if image is None:
         raise CohortError(f"{file} lists no scan.")
     if blank := [line for line, row in rows if image not in row]:
-        raise CohortError(f"{file}, line {blank[0]} has nothing in the column {image!r}. Fill it in, or delete the row.")
+        raise CohortError(
+            f"{file}, line {blank[0]} has nothing in the column {image!r}. Fill it in, or delete the row."
+        )
     paths = [_located(row[image], file) for _, row in rows]
     named = next((titles[key] for key in _NAME_COLUMNS if key in titles), None)
     names = [row.get(named or "", default) for (_, row), default in zip(rows, _names_of(paths), strict=True)]
@@ -75,7 +77,9 @@ def _from_manifest(file: Path) -> Cohort:
         if all(subjects) and len(set(subjects)) == len(rows):
             names = subjects
             break
-    kinds = {titles[key]: key.removesuffix("s") for kind in FILES for key in (kind, kind + "s") if key in titles}
+    kinds = {
+        titles[key]: key.removesuffix("s") for kind in FILES for key in (kind, kind + "s") if key in titles
+    }
     scans = []
     for name, path, (_, row) in zip(names, paths, rows, strict=True):
         files = {

@@ -40,7 +40,9 @@ class CohortStore:
 
     @classmethod
     @contextlib.contextmanager
-    def opened(cls, root: Node, scans: Iterable[Scan], waiting: Callable[[], None]) -> Iterator["CohortStore"]:
+    def opened(
+        cls, root: Node, scans: Iterable[Scan], waiting: Callable[[], None]
+    ) -> Iterator["CohortStore"]:
         """The store, for this run alone. *waiting* is called if another run must finish first."""
         cohort_attrs(root)
         try:

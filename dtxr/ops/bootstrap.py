@@ -37,9 +37,13 @@ def fitted_for_bootstrap(ds: xr.Dataset, step: str) -> tuple[xr.Dataset, Model]:
     return fit(auto_mask(ds, replace=False), "wls"), model
 
 
-def uncertainty(ds: xr.Dataset, maps: xr.Dataset, model: Model, count: int, random_seed: int) -> dict[str, xr.Variable]:
+def uncertainty(
+    ds: xr.Dataset, maps: xr.Dataset, model: Model, count: int, random_seed: int
+) -> dict[str, xr.Variable]:
     kernel = partial(kernels.uncertainty, model=model, count=count, random_seed=random_seed)
-    return apply(kernel, [ds["dwi"], maps["tensor"], maps["s0"]], ["cone_of_uncertainty", "fa_error", "md_error"])
+    return apply(
+        kernel, [ds["dwi"], maps["tensor"], maps["s0"]], ["cone_of_uncertainty", "fa_error", "md_error"]
+    )
 
 
 def record_pieces(ds: xr.Dataset, maps: xr.Dataset, model: Model, step: str) -> da.Array:

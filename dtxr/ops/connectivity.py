@@ -104,14 +104,20 @@ def connectivity(
         spread = Grid.of(ds).diagonal / 16
         options["time"] = round(spread**2 / 2e-3, 3) if time is None else checks.positive("time", time)
     base, results = run(ds, seeds, **options)
-    stale = [name for name in base.data_vars if name in VARIABLES and VARIABLES[str(name)].made_by == "connectivity"]
+    stale = [
+        name
+        for name in base.data_vars
+        if name in VARIABLES and VARIABLES[str(name)].made_by == "connectivity"
+    ]
     return with_results(without(base, stale), results, "connectivity", seeds=seeds, method=method, **options)
 
 
 def _ground(ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any) -> tuple[Grid, da.Array]:
     grid, tensor = whole_field(ds, "connectivity")
     if seeds is None:
-        raise ParameterError("connectivity() needs seeds: a world point such as [0, 10, 25], a Sphere or a map.")
+        raise ParameterError(
+            "connectivity() needs seeds: a world point such as [0, 10, 25], a Sphere or a map."
+        )
     sharpen, min_fa = checks.positive("sharpen", sharpen, 100), checks.number("min_fa", min_fa, 0, 1)
     lay_out = partial(_lay_out, grid=grid, sharpen=sharpen, min_fa=min_fa)
     return grid, gather(lay_out, tensor, resolve(ds, seeds, tensor, Placement()).task)
@@ -138,10 +144,18 @@ def _maps(box: da.Array, grid: Grid, *names: str) -> Results:
     return results
 
 
-def _fast_marching(ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any, front: Any) -> tuple[xr.Dataset, Results]:
+def _fast_marching(
+    ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any, front: Any
+) -> tuple[xr.Dataset, Results]:
     grid, ground = _ground(ds, seeds, sharpen, min_fa)
     power = sharpen if checks.choice("front", front, ["geodesic", "eigenvector"]) == "eigenvector" else None
-    results = _maps(gather(partial(_march, power=power), ground), grid, "arrival_time", "connectivity_index", "path_direction")
+    results = _maps(
+        gather(partial(_march, power=power), ground),
+        grid,
+        "arrival_time",
+        "connectivity_index",
+        "path_direction",
+    )
     if power is not None:
         results["arrival_time"].attrs["units"] = "mm"
     return ds, results
@@ -151,7 +165,9 @@ def _march(ground: Ground, power: float | None) -> tuple[Array, ...]:
     return marching.march(ground.medium, ground.nodes, power)
 
 
-def _heat(ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any, time: float) -> tuple[xr.Dataset, Results]:
+def _heat(
+    ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any, time: float
+) -> tuple[xr.Dataset, Results]:
     grid, ground = _ground(ds, seeds, sharpen, min_fa)
     return ds, _maps(gather(partial(_diffuse, time=time), ground), grid, "concentration")
 
@@ -165,16 +181,27 @@ def _diffuse(ground: Ground, time: float) -> list[Array]:
 
 def _check_steps(steps: int, time: float) -> None:
     if steps > _MAX_STEPS:
-        raise ParameterError(f"time={time:g} s would take over {_MAX_STEPS:,} steps. Lower it, or check the tensors' units.")
+        raise ParameterError(
+            f"time={time:g} s would take over {_MAX_STEPS:,} steps. Lower it, or check the tensors' units."
+        )
 
 
 def _random_walk(
-    ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any, time: float, n_walkers: Any, max_angle: Any, random_seed: Any
+    ds: xr.Dataset,
+    seeds: SeedsLike,
+    sharpen: Any,
+    min_fa: Any,
+    time: float,
+    n_walkers: Any,
+    max_angle: Any,
+    random_seed: Any,
 ) -> tuple[xr.Dataset, Results]:
     grid, ground = _ground(ds, seeds, sharpen, min_fa)
     count = checks.integer("n_walkers", n_walkers, 1, 10**9)
     limit = None if max_angle is None else checks.positive("max_angle", max_angle, 180)
-    rules = gather(partial(_rules, time=time, limit=limit, seed=checks.integer("random_seed", random_seed)), ground)
+    rules = gather(
+        partial(_rules, time=time, limit=limit, seed=checks.integer("random_seed", random_seed)), ground
+    )
     size = max(_WALKERS_PER_TASK, math.ceil(count / 256))
     batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
     counts = LazyStreamlines.of(batches, grid, {}).then(_walk, ground, rules).total()
@@ -201,12 +228,19 @@ def _bootstrap(
     ds: xr.Dataset, seeds: SeedsLike, min_fa: Any, max_angle: Any, n_samples: Any, random_seed: Any
 ) -> tuple[xr.Dataset, Results]:
     maps, model = bootstrap.fitted_for_bootstrap(ds, "connectivity")
-    count, random_seed = checks.integer("n_samples", n_samples, 2, 10**5), checks.integer("random_seed", random_seed)
+    count, random_seed = (
+        checks.integer("n_samples", n_samples, 2, 10**5),
+        checks.integer("random_seed", random_seed),
+    )
     results = bootstrap.uncertainty(ds, maps, model, count, random_seed)
     if seeds is not None:
         options = {"min_fa": min_fa, "max_angle": max_angle, "n_samples": count, "random_seed": random_seed}
         lines = track(ds, seeds, method="bootstrap", **options)
-        share = gather(_share_passing, lines.then(partial(_count, grid=lines.grid)).total(), single_volume(maps["s0"], "connectivity"))
+        share = gather(
+            _share_passing,
+            lines.then(partial(_count, grid=lines.grid)).total(),
+            single_volume(maps["s0"], "connectivity"),
+        )
         results |= _maps(share, Grid.of(ds), "connection_probability")
     return maps, results
 
@@ -226,6 +260,9 @@ _MEDIUM = {"sharpen": 1, "min_fa": 0}
 METHODS: dict[str, tuple[Callable[..., tuple[xr.Dataset, Results]], dict[str, Any]]] = {
     "fast_marching": (_fast_marching, {**_MEDIUM, "front": "geodesic"}),
     "heat": (_heat, {**_MEDIUM, "time": None}),
-    "random_walk": (_random_walk, {**_MEDIUM, "time": None, "n_walkers": 50_000, "max_angle": None, "random_seed": 0}),
+    "random_walk": (
+        _random_walk,
+        {**_MEDIUM, "time": None, "n_walkers": 50_000, "max_angle": None, "random_seed": 0},
+    ),
     "bootstrap": (_bootstrap, {"min_fa": 0.2, "max_angle": 45, "n_samples": 250, "random_seed": 0}),
 }

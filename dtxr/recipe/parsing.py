@@ -46,7 +46,9 @@ def load_yaml(text: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
-        hint = ' Put quotes around text that starts with "{".' if re.search(r"\{\w+\}[^\s,}\]\"']", text) else ""
+        hint = (
+            ' Put quotes around text that starts with "{".' if re.search(r"\{\w+\}[^\s,}\]\"']", text) else ""
+        )
         raise RecipeError(f"{line}this is not valid YAML: {error.problem}.{hint}") from error
     except (yaml.YAMLError, RecursionError, ValueError, TypeError) as error:
         raise RecipeError(f"this is not valid YAML: {str(error)[:200]}") from error
@@ -77,7 +79,9 @@ def _check_size(document: Any) -> None:
         if count > _MAX_VALUES or depth > _MAX_DEPTH:
             raise RecipeError(f"a recipe holds at most {_MAX_VALUES:,} values, nested {_MAX_DEPTH} deep.")
         if isinstance(value, Mapping | list | tuple):
-            pending += [(item, depth + 1) for item in (value.values() if isinstance(value, Mapping) else value)]
+            pending += [
+                (item, depth + 1) for item in (value.values() if isinstance(value, Mapping) else value)
+            ]
 
 
 def _line(items: Any, where: str) -> tuple[Step, ...]:

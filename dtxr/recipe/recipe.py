@@ -106,8 +106,12 @@ class Recipe:
     def _open_options(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         return self._resolved(self._options, fields)
 
-    def _run(self, ds: xr.Dataset, fields: Mapping[str, Any]) -> dict[str, xr.Dataset | Tractogram]:
+    def _run(
+        self, ds: xr.Dataset, fields: Mapping[str, Any], skipping: str = ""
+    ) -> dict[str, xr.Dataset | Tractogram]:
         def perform(step: running.Step, value: Any) -> Any:
+            if step.name == skipping:
+                return value
             return running.OPERATIONS[step.name](value, **self._resolved(step.parameters, fields))
 
         return running.run(self._steps, ds, perform)

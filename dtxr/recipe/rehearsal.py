@@ -41,7 +41,9 @@ def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -
             step = Step("adc", step.place)
             return perform(step, value).drop_vars("adc")
         try:
-            return OPERATIONS[step.name](value, **with_files(step.parameters, lambda name, _: _image(scan, name)))
+            return OPERATIONS[step.name](
+                value, **with_files(step.parameters, lambda name, _: _image(scan, name))
+            )
         except (GridError, GradientError):  # these depend on the scan: go on as well as can be
             return _without_the_scan(step, value, scan)
         except (DtxrError, TypeError, ValueError) as error:
@@ -65,7 +67,9 @@ def _stand_in(b0_threshold: Any) -> xr.Dataset:
 def _image(scan: xr.Dataset, parameter: str) -> xr.DataArray:
     image = scan["dwi"].isel(volume=slice(9) if parameter == "grad_dev" else 0, drop=True).astype(np.int32)
     coords = {name: scan[name].variable for name in (*SPACE, "grid")}
-    return xr.DataArray(image.data, coords, image.dims, "image", {"flag_values": [1], "flag_meanings": "region"})
+    return xr.DataArray(
+        image.data, coords, image.dims, "image", {"flag_values": [1], "flag_meanings": "region"}
+    )
 
 
 def _without_the_scan(step: Step, value: Any, scan: xr.Dataset) -> Any:

@@ -1,5 +1,6 @@
 """The steps that a recipe may name, and how a line of them runs."""
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -38,15 +39,15 @@ def _methods(cls: type, *left_out: str) -> dict[str, Callable[..., Any]]:
     return {
         name: method.__wrapped__ if cls is DtiAccessor else method
         for name, method in vars(cls).items()
-        if hasattr(method, "__wrapped__") and name not in left_out
+        if inspect.isfunction(method) and hasattr(method, "__wrapped__") and name not in left_out
     }
 
 
-ON_DATASETS = _methods(DtiAccessor, "to_zarr", "export", "report") | {
+ON_DATASETS = _methods(DtiAccessor, "to_zarr", "export") | {
     "check_gradients": insist_on_gradients,
     "keep": keep,
 }
-ON_TRACTS = _methods(Tractogram, "plot", "plot3d")
+ON_TRACTS = _methods(Tractogram)
 OPERATIONS = ON_DATASETS | ON_TRACTS
 
 

@@ -276,4 +276,7 @@ def test_the_helix_fit_matches_slicers_tensors_through_a_rotated_frame(tmp_path)
     peer("teem-tend", "estim", "-i", data("nrrd-helix/helix-DWI.nhdr"), *options)
     teem = dtxr.open_tensor(tmp_path / "teem.nrrd")
     sound = (scan.dwi.min("volume") > 1e-6).values  # teem puts a floor under the signal
-    assert sound.sum() > 1000 and relative_error(matrices(ours.tensor), matrices(teem.tensor))[sound].max() < 1e-3
+    assert (
+        sound.sum() > 1000
+        and relative_error(matrices(ours.tensor), matrices(teem.tensor))[sound].max() < 1e-3
+    )

@@ -3,7 +3,20 @@ import pytest
 import xarray as xr
 
 import dtxr
-from tests.support import angle, data, field, fslgrad, label, no_compute, oblique, peer, principal, scan, stick, world_points
+from tests.support import (
+    angle,
+    data,
+    field,
+    fslgrad,
+    label,
+    no_compute,
+    oblique,
+    peer,
+    principal,
+    scan,
+    stick,
+    world_points,
+)
 
 CALLOSUM = [4, -27, 21]  # on philips-2mm
 METHODS = {
@@ -27,7 +40,13 @@ def covariance(weights, offsets):
 
 @pytest.mark.parametrize(
     ("direction", "affine"),
-    [((1, 1, 1), None), ((1, -1, 0), None), ((3, 1, -2), None), ((1, 1, 1), oblique()), ((0, 1, 0), oblique(flip=False))],
+    [
+        ((1, 1, 1), None),
+        ((1, -1, 0), None),
+        ((3, 1, -2), None),
+        ((1, 1, 1), oblique()),
+        ((0, 1, 0), oblique(flip=False)),
+    ],
 )
 def test_arrival_time_is_the_distance_in_the_inverse_tensor(direction, affine):
     ds, tensor, _, offsets = uniform(direction, 45, affine)
@@ -41,7 +60,9 @@ def test_arrival_time_is_the_distance_in_the_inverse_tensor(direction, affine):
 def test_a_front_from_a_plane_is_flat_and_sharpening_keeps_the_trace():
     ds, *_ = uniform((1, 0, 0), 15)
     time = ds.dti.connectivity((ds.x == 0).broadcast_like(ds.tensor[0]), sharpen=2).arrival_time
-    np.testing.assert_allclose(time.values, np.broadcast_to(ds.x / np.sqrt(2.2e-3 * 81 / 83), time.shape), rtol=1e-4)
+    np.testing.assert_allclose(
+        time.values, np.broadcast_to(ds.x / np.sqrt(2.2e-3 * 81 / 83), time.shape), rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("front", ["geodesic", "eigenvector"])
@@ -68,7 +89,9 @@ def test_a_geodesic_follows_the_ring_rather_than_the_chord():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("wall", [lambda z, y, x: x == 8, lambda z, y, x: x + y == 16, lambda z, y, x: x + y + z == 24])
+@pytest.mark.parametrize(
+    "wall", [lambda z, y, x: x == 8, lambda z, y, x: x + y == 16, lambda z, y, x: x + y + z == 24]
+)
 def test_nothing_crosses_a_wall_one_voxel_thick(method, wall):
     ds, *_ = uniform((2, 1, 1), 17)
     z, y, x = np.indices((17,) * 3)
@@ -92,12 +115,16 @@ def test_heat_keeps_its_mass_and_spreads_by_twice_the_tensor(direction, affine):
     ds, tensor, seed, offsets = uniform(direction, 33, affine)
     heat = ds.dti.connectivity(seed, method="heat", time=3000).concentration.values
     assert heat.min() >= 0 and heat.sum() == pytest.approx(1, abs=1e-5)
-    np.testing.assert_allclose(np.linalg.eigvalsh(covariance(heat, offsets)), 6000 * np.linalg.eigvalsh(tensor), rtol=0.02)
+    np.testing.assert_allclose(
+        np.linalg.eigvalsh(covariance(heat, offsets)), 6000 * np.linalg.eigvalsh(tensor), rtol=0.02
+    )
     np.testing.assert_allclose(covariance(heat, offsets), 6000 * tensor, rtol=0.02)
 
 
 def test_heat_fills_a_closed_brain_evenly(maps):
-    heat = maps.dti.connectivity(label(maps, "corpus_callosum"), method="heat", time=1e8).concentration.compute()
+    heat = maps.dti.connectivity(
+        label(maps, "corpus_callosum"), method="heat", time=1e8
+    ).concentration.compute()
     assert float(heat.sum()) == pytest.approx(1, abs=1e-5)
     assert float(heat.median() * heat.count()) == pytest.approx(1, abs=0.02)
 
@@ -108,14 +135,25 @@ def test_free_walkers_agree_with_heat():
     heat = ds.dti.connectivity(seed, method="heat", time=8000).concentration.values
     assert np.corrcoef(walked.concentration.values.ravel(), heat.ravel())[0, 1] > 0.98
     binning = ds.dti.affine[:3, :3] @ ds.dti.affine[:3, :3].T / 12
-    np.testing.assert_allclose(covariance(walked.concentration.values, offsets) - binning, 16000 * tensor, rtol=0.03)
-    np.testing.assert_allclose(covariance(walked.visit_frequency.values, offsets) - binning, 8000 * tensor, rtol=0.03)
+    np.testing.assert_allclose(
+        covariance(walked.concentration.values, offsets) - binning, 16000 * tensor, rtol=0.03
+    )
+    np.testing.assert_allclose(
+        covariance(walked.visit_frequency.values, offsets) - binning, 8000 * tensor, rtol=0.03
+    )
 
 
 def test_a_curvature_limit_and_sharpening_keep_walkers_on_the_fibre():
     ds, _, seed, offsets = uniform((1, 0, 0))
     spreads = [
-        np.diag(covariance(ds.dti.connectivity(seed, method="random_walk", time=2000, n_walkers=2000, **options).visit_frequency.values, offsets))
+        np.diag(
+            covariance(
+                ds.dti.connectivity(
+                    seed, method="random_walk", time=2000, n_walkers=2000, **options
+                ).visit_frequency.values,
+                offsets,
+            )
+        )
         for options in ({}, {"max_angle": 30}, {"max_angle": 30, "sharpen": 3})
     ]
     ratios = [spread[1] / spread[0] for spread in spreads]
@@ -125,35 +163,58 @@ def test_a_curvature_limit_and_sharpening_keep_walkers_on_the_fibre():
 def test_bootstrap_errors_match_the_spread_over_independent_noise():
     options = {"name": "gap", "snr": 25, "shape": (12, 12, 12), "bvecs": 30}
     truth = dtxr.phantom(**options)
-    draws = xr.concat([dtxr.phantom(**options, random_seed=n).compute().dti.fit() for n in range(100)], "draw", data_vars=["tensor"], coords="minimal", compat="override")
+    draws = xr.concat(
+        [dtxr.phantom(**options, random_seed=n).compute().dti.fit() for n in range(100)],
+        "draw",
+        data_vars=["tensor"],
+        coords="minimal",
+        compat="override",
+    )
     draws = draws[["tensor"]].dti.shape_measures()
     true = truth[["true_tensor"]].rename(true_tensor="tensor")
     fibre = true.dti.shape_measures().fa.values > 0.6
     booted = truth.assign(mask=truth.labels >= 0).dti.connectivity(method="bootstrap").compute()
     cone = np.percentile(angle(principal(draws), principal(true)), 95, axis=0)
     assert fibre.sum() > 100 and "connection_probability" not in booted
-    for name, spread in {"fa_error": draws.fa.std("draw").values, "md_error": draws.md.std("draw").values, "cone_of_uncertainty": cone}.items():
+    for name, spread in {
+        "fa_error": draws.fa.std("draw").values,
+        "md_error": draws.md.std("draw").values,
+        "cone_of_uncertainty": cone,
+    }.items():
         assert booted[name].values[fibre].mean() == pytest.approx(spread[fibre].mean(), rel=0.15), name
 
 
 def test_a_lone_b0_still_adds_its_noise_to_the_error_of_md():
     table = {"bvals": [0] + [1000] * 30, "bvecs": np.vstack([[0, 0, 0], dtxr.directions(30)])}
     flat = dtxr.phantom("gap", snr=25, shape=(12, 24, 24), **table).compute()
-    booted = flat.assign(mask=flat.labels >= 0).dti.connectivity(method="bootstrap").dti.shape_measures().isel(y=[0, 1, 2])
+    booted = (
+        flat.assign(mask=flat.labels >= 0)
+        .dti.connectivity(method="bootstrap")
+        .dti.shape_measures()
+        .isel(y=[0, 1, 2])
+    )
     assert float(booted.md_error.mean()) == pytest.approx(float(booted.md.std()), rel=0.15)
 
 
 def test_bootstrap_streamlines_scatter_as_much_as_those_of_independent_scans():
     options = {"name": "ring", "snr": 15, "shape": (24, 24, 8)}
     ring = dtxr.phantom(**options)
-    seed, limits = np.add(ring.phantom_center, [ring.phantom_radius, 0, 0]), {"max_length": 20, "min_length": 19}
+    seed, limits = (
+        np.add(ring.phantom_center, [ring.phantom_radius, 0, 0]),
+        {"max_length": 20, "min_length": 19},
+    )
 
     def rise(tracts):
-        return [line[-1, 2] - line[0, 2] if line[-1, 1] > line[0, 1] else line[0, 2] - line[-1, 2] for line in tracts.streamlines]
+        return [
+            line[-1, 2] - line[0, 2] if line[-1, 1] > line[0, 1] else line[0, 2] - line[-1, 2]
+            for line in tracts.streamlines
+        ]
 
     scans = [dtxr.phantom(**options, random_seed=n).compute() for n in range(60)]
     apart = np.std([rise(one.dti.fit().dti.track(seed, **limits))[0] for one in scans])
-    booted = np.mean([np.std(rise(one.dti.track(seed, method="bootstrap", n_samples=200, **limits))) for one in scans[:5]])
+    booted = np.mean(
+        [np.std(rise(one.dti.track(seed, method="bootstrap", n_samples=200, **limits))) for one in scans[:5]]
+    )
     assert booted == pytest.approx(apart, rel=0.25)
 
 
@@ -168,9 +229,20 @@ def test_a_table_without_spare_measurements_is_refused():
 
 def test_bootstrap_density_agrees_with_tensor_prob(tmp_path):
     image, mask = data("philips-2mm/dwi.nii.gz"), data("philips-2mm/mask.nii.gz")
-    ds = scan("philips-2mm/dwi").assign(mask=dtxr.open_image(mask, like=scan("philips-2mm/dwi")).compute() > 0)
+    ds = scan("philips-2mm/dwi").assign(
+        mask=dtxr.open_image(mask, like=scan("philips-2mm/dwi")).compute() > 0
+    )
     seed, file = dtxr.Sphere(CALLOSUM, 4), tmp_path / "theirs.tck"
-    options = ["-seed_sphere", ",".join(map(str, [*CALLOSUM, 4])), "-seeds", 4000, "-select", 0, "-step", 0.875]
+    options = [
+        "-seed_sphere",
+        ",".join(map(str, [*CALLOSUM, 4])),
+        "-seeds",
+        4000,
+        "-select",
+        0,
+        "-step",
+        0.875,
+    ]
     options += ["-angle", 45, "-cutoff", 0.2, "-minlength", 0, "-mask", mask]
     peer("tckgen", "-algorithm", "Tensor_Prob", *fslgrad(image), *options, image, file)
     ours = ds.dti.track(seed, method="bootstrap", n_seeds=4000, integrator="euler").density().values

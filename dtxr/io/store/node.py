@@ -147,7 +147,10 @@ class Node:
         for name in self.entries():
             document = None if name == METADATA else self.metadata(name)
             if document is not None and document.get("node_type") == "group":
-                listed, child = document.get("consolidated_metadata"), replace(self, group=(*self.group, name))
+                listed, child = (
+                    document.get("consolidated_metadata"),
+                    replace(self, group=(*self.group, name)),
+                )
                 yield name, {**document, "consolidated_metadata": _NO_MEMBERS}
                 for path, member in listed["metadata"].items() if listed else child._members():
                     yield f"{name}/{path}", member

@@ -13,7 +13,13 @@ from dtxr.kernels.jit import Array
 from dtxr.model.streamlines import Streamlines
 
 #: Types to restore after a format that keeps only floats.
-_TYPES = {"seed": np.int64, "target": np.int64, "label": np.int32, "stop_first": np.uint8, "stop_last": np.uint8}
+_TYPES = {
+    "seed": np.int64,
+    "target": np.int64,
+    "label": np.int32,
+    "stop_first": np.uint8,
+    "stop_last": np.uint8,
+}
 
 
 def from_sequences(lines: Any, per_point: Mapping[str, Any], per_line: Mapping[str, Any]) -> Streamlines:

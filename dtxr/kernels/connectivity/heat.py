@@ -40,7 +40,9 @@ def _reduce(tensor: Array, base: Array) -> None:
 
 
 @kernel
-def _edges(lattice: Lattice, tensors: Array, base: Array, nodes: Array, shares: Array, ends: Array, rates: Array) -> None:
+def _edges(
+    lattice: Lattice, tensors: Array, base: Array, nodes: Array, shares: Array, ends: Array, rates: Array
+) -> None:
     """Each node's twelve edges, but for those that would pass outside the lattice."""
     for node in range(len(tensors)):
         _reduce(tensors[node], base)
@@ -58,8 +60,18 @@ def flow_matrix(medium: Medium) -> sparse.csr_array:
     """The symmetric rates of exchange between nodes, per second."""
     count = len(medium.lattice.voxels)
     ends, rates = np.zeros((count, 12), np.int32), np.zeros((count, 12))
-    _edges(medium.lattice, medium.tensors(1), np.zeros((4, 3)), np.zeros(256, np.int64), np.zeros(256), ends, rates)
-    halves = sparse.csr_array((rates.ravel(), ends.ravel(), np.arange(count + 1, dtype=np.int32) * 12), (count, count))
+    _edges(
+        medium.lattice,
+        medium.tensors(1),
+        np.zeros((4, 3)),
+        np.zeros(256, np.int64),
+        np.zeros(256),
+        ends,
+        rates,
+    )
+    halves = sparse.csr_array(
+        (rates.ravel(), ends.ravel(), np.arange(count + 1, dtype=np.int32) * 12), (count, count)
+    )
     return sparse.csr_array(halves + halves.T)
 
 

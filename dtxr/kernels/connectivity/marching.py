@@ -97,7 +97,9 @@ def _start(lattice: Lattice, s: Stencil, f: Front, seeds: Array) -> None:
 
 
 @kernel
-def _shoot(lattice: Lattice, f: Front, metric: Array, seeds: Array, rays: Array, nodes: Array, shares: Array) -> None:
+def _shoot(
+    lattice: Lattice, f: Front, metric: Array, seeds: Array, rays: Array, nodes: Array, shares: Array
+) -> None:
     for seed in seeds:
         for r in range(len(rays)):
             ray = row(rays, r)
@@ -186,7 +188,11 @@ def _march_by_eigenvector(lattice: Lattice, s: Stencil, f: Front, power: float) 
         for n in range(26):
             node = np.int64(lattice.nodes[lattice.voxels[source] + s.jumps[n]])
             if f.reach[source] >> n & 1 and f.time[node] > f.time[source]:
-                step, here, there = transform(f.to_world, row(s.offsets, n)), row(f.principal, source), row(f.principal, node)
+                step, here, there = (
+                    transform(f.to_world, row(s.offsets, n)),
+                    row(f.principal, source),
+                    row(f.principal, node),
+                )
                 speed = min(abs(dot(here, unit(step))), abs(dot(there, unit(step))), abs(dot(here, there)))
                 time = f.time[source] + math.sqrt(dot(step, step)) / max(speed**power, 0.01)
                 if time < f.time[node]:
@@ -202,7 +208,9 @@ def march(medium: Medium, seeds: Array, eigenvector_power: float | None) -> tupl
     _start(lattice, stencil, front, seeds)
     if eigenvector_power is None:
         metric = medium.tensors(-1)
-        radius = int(np.clip((4e6 / len(seeds)) ** 0.25, 1, 20))  # many seeds make a front with little curvature
+        radius = int(
+            np.clip((4e6 / len(seeds)) ** 0.25, 1, 20)
+        )  # many seeds make a front with little curvature
         rays = np.indices((2 * radius + 1,) * 3).reshape(3, -1).T - radius
         rays = np.ascontiguousarray(rays[(rays**2).sum(axis=1) <= radius**2], float)
         _shoot(lattice, front, metric, seeds, rays, np.zeros(64, np.int64), np.zeros(64))

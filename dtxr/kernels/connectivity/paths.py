@@ -77,7 +77,9 @@ def _path(s: Slope, target: Vector, step: float, points: Array, nodes: Array, sh
 
 
 @kernel
-def _descend(s: Slope, targets: Array, step: float, points: Array, nodes: Array, shares: Array, found: Array) -> int:
+def _descend(
+    s: Slope, targets: Array, step: float, points: Array, nodes: Array, shares: Array, found: Array
+) -> int:
     """Trace targets until *points* may not hold another path. Returns how many were done."""
     used = 0
     for n in range(len(targets)):

@@ -5,7 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtxr.kernels.algebra import ZERO, Matrix, Vector, apply, as_matrix, as_tensor, dot, row, scaled, shifted, transform, unit
+from dtxr.kernels.algebra import (
+    ZERO,
+    Matrix,
+    Vector,
+    apply,
+    as_matrix,
+    as_tensor,
+    dot,
+    row,
+    scaled,
+    shifted,
+    transform,
+    unit,
+)
 from dtxr.kernels.connectivity.lattice import Lattice, Medium, traverse
 from dtxr.kernels.eigen import compose
 from dtxr.kernels.jit import Array, inline, kernel
@@ -45,7 +58,9 @@ def _on_sphere(state: int, draw: int) -> Vector:
 
 
 @kernel
-def _walk(w: Walk, starts: Array, offsets: Array, first: int, last: int, nodes: Array, shares: Array, out: Array) -> None:
+def _walk(
+    w: Walk, starts: Array, offsets: Array, first: int, last: int, nodes: Array, shares: Array, out: Array
+) -> None:
     for walker in range(first, last):
         node, p = np.int64(starts[walker % len(starts)]), row(offsets, walker % len(starts))
         state, heading, limited = mix(w.random_seed, walker), ZERO, w.min_cosine >= -1.0

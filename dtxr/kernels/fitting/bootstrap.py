@@ -67,7 +67,10 @@ def _records(signal: Array, fitted: Array, model: Model, v: Voxel, inverse: Arra
 def records(dwi: Array, tensor: Array, s0: Array, model: Model) -> tuple[Array, Array]:
     """Where there is a fit, and those voxels' records. One without a spare sample is all zeros."""
     inside = np.isfinite(s0)
-    signal, fitted = (np.ascontiguousarray(a.T, np.float32) for a in (dwi[:, inside], np.vstack([tensor[:, inside], s0[inside]])))
+    signal, fitted = (
+        np.ascontiguousarray(a.T, np.float32)
+        for a in (dwi[:, inside], np.vstack([tensor[:, inside], s0[inside]]))
+    )
     out = np.zeros((len(signal), RESIDUALS + len(dwi)), np.float32)
     _records(signal, fitted, model, new_voxel(len(dwi)), np.zeros((7, 7)), out)
     return inside, out
@@ -125,7 +128,10 @@ def uncertainty(
         draws = np.empty((3, len(held[part]), blocks * LANES), np.float32)
         _resample(tensors[part], held[part], model.design, signs, new_tile(3), draws)
         sine = np.sqrt(np.sort(draws[0, :, :count], axis=1)[:, round(0.95 * (count - 1))].clip(0, 1))
-        found[0, part], found[1:, part] = np.degrees(np.arcsin(sine)), draws[1:, :, :count].std(axis=2, ddof=1)
+        found[0, part], found[1:, part] = (
+            np.degrees(np.arcsin(sine)),
+            draws[1:, :, :count].std(axis=2, ddof=1),
+        )
     maps = np.full((3, *s0.shape), np.nan, np.float32)
     maps[:, inside] = np.where(held[:, 0] > 0, found, np.nan)
     return maps[0], maps[1], maps[2]

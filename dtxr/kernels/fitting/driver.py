@@ -89,7 +89,9 @@ def fit(
     )
 
 
-def _refined(samples: Array, start: Array, model: Model, estimator: Estimator, sigma: float) -> tuple[Array, Array]:
+def _refined(
+    samples: Array, start: Array, model: Model, estimator: Estimator, sigma: float
+) -> tuple[Array, Array]:
     """The nonlinear fit from a linear one, and which samples it rejected."""
     usable = np.isfinite(samples) & (samples > 0)
     signal = np.where(usable, samples, np.float32(0))
@@ -98,7 +100,9 @@ def _refined(samples: Array, start: Array, model: Model, estimator: Estimator, s
     start[6] = np.log(np.maximum(start[6] / peak, np.float32(1e-30)))
     x, residual = nonlinear.minimise(signal, usable.astype(np.float32), start, m)
     if estimator.robust:
-        x, kept = robust.restore(signal, usable, x, residual, sigma / peak if sigma else None, model.design, m)
+        x, kept = robust.restore(
+            signal, usable, x, residual, sigma / peak if sigma else None, model.design, m
+        )
     with np.errstate(over="ignore"):
         x[6] = peak * np.exp(x[6])
     return x, usable & ~kept

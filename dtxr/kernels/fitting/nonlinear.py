@@ -85,7 +85,9 @@ def _search(
                 break
 
 
-def minimise(signal: Array, trust: Array, x: Array, m: Matrices, tolerance: float = 1e-4) -> tuple[Array, Array]:
+def minimise(
+    signal: Array, trust: Array, x: Array, m: Matrices, tolerance: float = 1e-4
+) -> tuple[Array, Array]:
     """Gauss–Newton with step halving from *x* (7, n). Returns the solution and its residuals.
 
     *signal* (volumes, n) is over its peak, and *trust* is each sample's weight in the squared error.

@@ -8,7 +8,6 @@ from dtxr.kernels.fitting.voxel import is_determined
 from dtxr.kernels.jit import Array, kernel
 
 
-
 def _median(rows: Array, count: Array) -> Array:
     """Of the *count* values in each row that are not NaN."""
     ordered, index = np.sort(rows, axis=1), np.arange(len(rows))

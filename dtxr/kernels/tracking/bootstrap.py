@@ -30,7 +30,9 @@ class Bootstrap(NamedTuple):
     tensors: Array
 
 
-def make_replicates(field: Field, pieces: list[tuple[Array, Array]], design: Array, random_seed: int) -> Replicates:
+def make_replicates(
+    field: Field, pieces: list[tuple[Array, Array]], design: Array, random_seed: int
+) -> Replicates:
     """From pieces of the scan: each has its voxels' indices (3, n) along z, y, x, and their records."""
     rows = np.zeros(as_volume(field).shape[:3], np.int32)
     index = np.concatenate([index for index, _ in pieces], axis=1)

@@ -33,7 +33,9 @@ def paths(ds: xr.Dataset, targets: SeedsLike = None, *, step: float | None = Non
         ``connectivity_index``.
     """
     back = single_volume(require(ds, "path_direction", "paths"), "paths", "axis")
-    maps = [single_volume(require(ds, name, "paths"), "paths") for name in ("arrival_time", "connectivity_index")]
+    maps = [
+        single_volume(require(ds, name, "paths"), "paths") for name in ("arrival_time", "connectivity_index")
+    ]
     grid, tensor = whole_field(ds, "paths")
     size = float(grid.spacing.min())
     step = size / 2 if step is None else checks.number("step", step, size / 10, size)
@@ -41,7 +43,9 @@ def paths(ds: xr.Dataset, targets: SeedsLike = None, *, step: float | None = Non
     batches = max(1, math.ceil(ends.expected / 5_000))
     slope = gather(partial(make_slope, affine=grid.affine), back, *maps)
     lines = LazyStreamlines.of(range(batches), grid, ds.attrs, ds)
-    return lines.then(partial(_descend, batches=batches, step=step), slope, ends.task).noting("paths", targets=targets, step=step)
+    return lines.then(partial(_descend, batches=batches, step=step), slope, ends.task).noting(
+        "paths", targets=targets, step=step
+    )
 
 
 def _descend(batch: int, slope: Slope, targets: Seeds, batches: int, step: float) -> Streamlines:

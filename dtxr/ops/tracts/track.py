@@ -198,7 +198,9 @@ def _lay_out(tensor: Array, affine: Array, interpolation: str) -> tuple[Field, A
     return field, INTERPOLATORS[interpolation](field)
 
 
-def _add_replicates(terrain: tuple[Any, ...], pieces: Any, design: Array, random_seed: int) -> tuple[Any, ...]:
+def _add_replicates(
+    terrain: tuple[Any, ...], pieces: Any, design: Array, random_seed: int
+) -> tuple[Any, ...]:
     return *terrain, make_replicates(terrain[0], pieces, design, random_seed)
 
 
@@ -217,7 +219,11 @@ def _trace_batch(
     points = seeds.points[np.arange(share.start, share.stop) // repeats]
     sampler = sampler if tracker.wrap is None else tracker.wrap(sampler, *more)
     lines = trace(field, sampler, tracker.rule, stepper, limits, points, share.start)
-    data = {"seed": lines.seed // repeats, "stop_first": lines.reasons[:, 0], "stop_last": lines.reasons[:, 1]}
+    data = {
+        "seed": lines.seed // repeats,
+        "stop_first": lines.reasons[:, 0],
+        "stop_last": lines.reasons[:, 1],
+    }
     if seeds.labels is not None:
         data["label"] = seeds.labels[data["seed"]]
     return Streamlines(lines.points, lines.n_points, {}, data)

@@ -1,0 +1,58 @@
+"""The ``dtxr`` command. Each subcommand imports what it needs when it runs, so that help comes at once."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from dtxr.cli import demo, info, outputs, run
+from dtxr.model.errors import DtxrError, DtxrWarning
+from dtxr.version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for _command in (demo.demo, run.run, info.info, outputs.export, outputs.report):
+    app.command()(_command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"dtxr {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: bool = typer.Option(
+        False, "--version", callback=_version, is_eager=True, help="Print the version."
+    ),
+) -> None:
+    """Diffusion tensor MRI on xarray, Dask and Zarr."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command. Bad input gives one line and exit code 1, without a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", DtxrWarning)
+        warnings.showwarning = _show
+        try:
+            app(arguments, prog_name="dtxr")
+        except (DtxrError, OSError) as error:
+            print(f"error: {_for_the_shell(error)}", file=sys.stderr)
+            raise SystemExit(1) from None
+
+
+def _show(message: Any, *args: Any, **kwargs: Any) -> None:
+    print(f"warning: {_for_the_shell(message)}", file=sys.stderr)
+
+
+def _for_the_shell(message: Any) -> str:
+    text = " ".join(str(message).splitlines())
+    for name in ("overwrite=True", "bval=", "bvec=", "grad=", "group=", "convention="):
+        text = text.replace(f" {name}", f" --{name.partition('=')[0]}")
+    return text

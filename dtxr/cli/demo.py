@@ -1,0 +1,68 @@
+"""``dtxr demo``."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import dtxr
+from dtxr.cli.options import Overwrite
+from dtxr.model.errors import FileError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FILES = ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "maps.zarr", "tracts.trk", "overview.png")
+
+
+def demo(
+    out: Annotated[Path, typer.Argument(help="The folder to write.")] = Path("demo"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a synthetic brain as NIfTI, and take it to tensors, maps, tracts and a picture."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+    image, _, _, store, trk, picture = paths = [out / name for name in _FILES]
+    if not overwrite and (taken := [path for path in paths if path.exists()]):
+        raise FileError(f"{taken[0]} exists. Pass overwrite=True to replace it, or name another folder.")
+    start, console = time.perf_counter(), Console(stderr=True)
+    with Progress(BarColumn(), TimeElapsedColumn(), "{task.description}", console=console) as bar:
+        task = bar.add_task("scanning a phantom", total=4)
+        dtxr.save_dwi(dtxr.phantom("head", snr=25), image)
+        bar.update(task, advance=1, description="fitting (a first run also compiles)")
+        ds = dtxr.open_dwi(image)
+        ds.dti.auto_mask().dti.fit().dti.smooth(sigma=1.5).dti.shape_measures().dti.to_zarr(
+            store, overwrite=overwrite
+        )
+        bar.update(task, advance=1, description="tracking")
+        maps = dtxr.open_zarr(store).compute()
+        tracts = maps.dti.track(min_length=20).compute()
+        tracts.save(trk)
+        bar.update(task, advance=1, description="drawing")
+        _draw(maps, tracts, picture)
+        bar.update(task, advance=1, description="done")
+    white = maps["fa"] >= 0.3
+    print(
+        f"A synthetic brain of {int(maps['mask'].sum()):,} voxels, {int(white.sum()):,} of them white matter "
+        f"with a mean FA of {float(maps['fa'].where(white).mean()):.2f}.\n"
+        f"{len(tracts):,} streamlines, {tracts.lengths().mean():.0f} mm long on average. "
+        f"It took {time.perf_counter() - start:.0f} s.\n\n"
+        f"  the scan   dtxr.open_dwi({str(image)!r})\n"
+        f"  the maps   dtxr.open_zarr({str(store)!r}), or xarray.open_zarr\n"
+        f"  the tracts dtxr.open_tracts({str(trk)!r}), or TrackVis, DIPY, nibabel\n"
+        f"  a picture  {picture}"
+    )
+
+
+def _draw(maps: "xr.Dataset", tracts: "dtxr.Tractogram", path: Path) -> None:
+    from dtxr.io.files import writing
+    from dtxr.reports.page import new_figure
+
+    figure = new_figure(12, 8)
+    top, bottom = figure.subplots(2, 3, width_ratios=[1, 1, 1.2])
+    maps.dti.plot.direction(x=-7, y=-4, z=16, ax=top)
+    tracts.plot(ax=bottom)
+    with writing(path) as partial:
+        figure.savefig(partial, dpi=110, bbox_inches="tight")

@@ -1,0 +1,113 @@
+"""``dtxr info``."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import dtxr
+from dtxr.cli.options import Bval, Bvec, Grad, Group, given, open_any, store_kind
+from dtxr.model.errors import GradientError, collecting
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Rows = list[tuple[str, Any]]
+
+
+def info(
+    path: Annotated[str, typer.Argument(help="A scan, another image, or a store.")],
+    group: Group = None,
+    bval: Bval = None,
+    bvec: Bvec = None,
+    grad: Grad = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Also test a scan's table against its anatomy.")
+    ] = False,
+) -> None:
+    """Print the grid, shells, direction quality and every warning."""
+    from dtxr.cohort.bookkeeping import record_of
+    from dtxr.io.formats import read_header
+    from dtxr.io.store.node import Node
+
+    kind = store_kind(path, group)
+    with collecting() as warnings:
+        if kind == "cohort":
+            rows = _cohort(path)
+        elif kind == "tractogram":
+            tracts = dtxr.open_tracts(path, group=group)
+            count = (Node.at(path, group).metadata("n_points") or {})["shape"][0]
+            rows = [("streamlines", f"{count:,}"), *_history(tracts.attrs)]
+        elif kind is None and read_header(path).n_volumes == 1 and not given(bval=bval, bvec=bvec, grad=grad):
+            rows = _dataset(dtxr.open_image(path).to_dataset())
+        else:
+            ds = open_any(path, group, bval=bval, bvec=bvec, grad=grad)
+            rows = _dataset(ds) + ([("check", dtxr.check_gradients(ds))] if check else [])
+            if kind is not None:
+                node = Node.at(path, group)
+                groups = [
+                    name for name in node.entries() if (node.metadata(name) or {}).get("node_type") == "group"
+                ]
+                record = record_of(node) or {"figures": {}, "warnings": []}
+                rows += [
+                    ("shells", record["figures"].get("shells")),
+                    ("groups", ", ".join(groups)),
+                    *_history(ds.attrs),
+                ]
+                warnings += record["warnings"]
+    for title, value in [("path", path), *rows, *(("warning", warning) for warning in warnings)]:
+        if value:
+            print(f"{title + ':':<13}{value}")
+
+
+def _history(attrs: Any) -> Rows:
+    return [("history", line) for line in str(attrs.get("history", "")).splitlines()]
+
+
+def _dataset(ds: "xr.Dataset") -> Rows:
+    from dtxr.model.grid import Grid
+
+    rows: Rows = [("variables", ", ".join(map(str, ds.data_vars)))]
+    if "grid" in ds.coords:
+        rows += [("grid", Grid.of(ds).describe()), ("stored as", Grid.of(ds).source_axes)]
+    return rows + (_table(ds) if "bvec" in ds.coords else [])
+
+
+def _table(ds: "xr.Dataset") -> Rows:
+    import numpy as np
+
+    from dtxr.model.gradients import GradientTable
+
+    table = GradientTable.of(ds)
+    rows: Rows = [("shells", table.describe())]
+    try:
+        table.check_determines_tensor()
+    except GradientError as error:
+        return [*rows, ("warning", error)]
+    values, g = table.singular_values(), table.directions
+    cosines = np.abs(g @ g.T)
+    repeats = cosines > np.cos(np.radians(1))
+    distinct, closest = (
+        int((~np.tril(repeats, -1).any(axis=1)).sum()),
+        np.degrees(np.arccos(cosines[~repeats].max())),
+    )
+    quality = f"condition number {values[0] / values[5]:.2f} (an even scheme has 1.58)"
+    return [*rows, ("directions", f"{distinct} distinct, at least {closest:.1f}° apart; {quality}")]
+
+
+def _cohort(path: str) -> Rows:
+    table = dtxr.cohort_table(path)
+    rows: Rows = [
+        ("scans", ", ".join(f"{n:,} {status}" for status, n in table["status"].value_counts().items()))
+    ]
+    for title, column in (("grid", "shape"), ("voxels", "voxel_size"), ("shells", "shells")):
+        rows += [
+            (title, f"{value} ({n:,} scans)")
+            for value, n in table.get(column, table["error"][:0]).value_counts().items()
+        ]
+    for title, column in (("failed", "error"), ("warning", "warnings")):
+        rows += [
+            (title, f"{name}: {line}")
+            for name, text in table[column].dropna().items()
+            for line in text.splitlines()
+        ]
+    return rows

@@ -1,0 +1,46 @@
+"""Options that several subcommands share, and how a PATH is opened."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Bval = Annotated[Path | None, typer.Option(help="A scan's b-values, if they are not beside it.")]
+Bvec = Annotated[Path | None, typer.Option(help="A scan's FSL directions, if they are not beside it.")]
+Grad = Annotated[Path | None, typer.Option(help="A scan's table in one file, such as MRtrix's .b.")]
+Mask = Annotated[Path | None, typer.Option(help="A scan's brain mask.")]
+Group = Annotated[str | None, typer.Option(help="A group within a store, such as a scan of a cohort.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that exist.")]
+
+
+def given(**files: Path | None) -> dict[str, Any]:
+    return {name: file.absolute() for name, file in files.items() if file is not None}
+
+
+def is_store(path: str) -> bool:
+    return "://" in path or Path(path).expanduser().is_dir()
+
+
+def store_kind(path: str, group: str | None) -> str | None:
+    """dataset, tractogram or cohort; None for a file."""
+    from dtxr.io.store.node import Node
+
+    return Node.at(path, group).finished_kind() if is_store(path) else None
+
+
+def open_any(path: str, group: str | None, **files: Path | None) -> "xr.Dataset":
+    """A store, a tensor image that says what it is, or a scan."""
+    import dtxr
+    from dtxr.io.formats import read_header
+    from dtxr.model.errors import collecting
+
+    if is_store(path):
+        return dtxr.open_zarr(path, group=group)
+    with collecting():
+        header = read_header(path)
+    if header.tensor_convention is not None and header.gradients is None and header.n_volumes <= 9:
+        return dtxr.open_tensor(path, mask=files.get("mask"))
+    return dtxr.open_dwi(path, **given(**files))

@@ -1,0 +1,90 @@
+"""``dtxr run``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import dtxr
+from dtxr.cli.options import Bval, Bvec, Grad, Mask, given
+from dtxr.model.errors import ParameterError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def run(
+    recipe: Annotated[
+        str, typer.Argument(help="A YAML file, or routine, robust_clinical, westin, zhukov or connectome.")
+    ],
+    input: Annotated[
+        str, typer.Argument(help="One scan; or a BIDS folder, a manifest, or a pattern in quotes.")
+    ],
+    output: Annotated[str, typer.Argument(help="The Zarr store: a path or a URL.")],
+    scheduler: Annotated[str | None, typer.Option(help="The address of a running Dask scheduler.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Local processes, or for one scan threads.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check the recipe and headers, and write nothing.")
+    ] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Redo what is up to date, too.")] = False,
+    table: Annotated[Path | None, typer.Option(help="Save a cohort's statistics as .csv or .tsv.")] = None,
+    bval: Bval = None,
+    bvec: Bvec = None,
+    grad: Grad = None,
+    mask: Mask = None,
+) -> None:
+    """Run a recipe on one scan or a cohort. A second run does only what is left.
+
+    The exit code is 1 if a scan failed.
+    """
+    from dtxr.cohort import single
+    from dtxr.cohort.pipelines import as_pipeline
+    from dtxr.cohort.planning import forecast
+    from dtxr.cohort.sheets import check_table_path
+    from dtxr.io.files import as_path
+    from dtxr.io.formats import is_image, stem_of
+    from dtxr.io.store.node import Node
+
+    steps, files, root = (
+        dtxr.Recipe(recipe),
+        given(bval=bval, bvec=bvec, grad=grad, mask=mask),
+        Node.at(output),
+    )
+    alone = is_image(input) and (as_path(input).exists() or not set(input) & set("*?["))
+    if scheduler is not None and workers is not None:
+        raise ParameterError("--workers sizes a local cluster, so it cannot go with --scheduler.")
+    if files and not alone:
+        raise ParameterError(
+            f"--{next(iter(files))} is for one scan. For a cohort, add that column to a manifest."
+        )
+    if table is not None:
+        check_table_path(table)
+        if alone:
+            raise ParameterError("--table is for a cohort. For one scan, see dtxr info or dtxr report.")
+    scan = dtxr.Scan(stem_of(Path(input).name), as_path(input), files)
+    cohort = dtxr.Cohort([scan]) if alone else dtxr.open_cohort(input)
+    if dry_run:
+        print(steps)
+        results = forecast(list(cohort), as_pipeline(steps, list(cohort)), root, overwrite, alone=alone)
+    elif alone:
+        results = single.run(scan, as_pipeline(steps, [scan]), root, overwrite, scheduler, workers)
+    else:
+        results = cohort.run(steps, output, client=scheduler, workers=workers, overwrite=overwrite)
+        if table is not None:
+            dtxr.save_table(dtxr.cohort_table(output), table)
+    _print(results, everything=dry_run)
+    raise typer.Exit(int((results["status"] == "failed").any()))
+
+
+def _print(results: "pd.DataFrame", everything: bool) -> None:
+    """A line a scan; of a large cohort, only the scans that need a look."""
+    noted = (results["status"] == "failed") | (results["warnings"] != "")
+    shown: Any = results if everything or len(results) <= 30 else results[noted]
+    width = max(map(len, shown.index), default=0)
+    for row in shown.itertuples():
+        seconds = f"{row.seconds:.1f} s" if row.status == "done" else ""
+        print(f"{row.Index:<{width}}  {row.status:<8} {seconds or row.error}".rstrip())
+        for warning in row.warnings.splitlines():
+            print(f"{'':<{width}}  warning  {warning}")

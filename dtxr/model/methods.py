@@ -1,0 +1,37 @@
+"""Plain functions as methods."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import xarray as xr
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class OnDataset:
+    """The base of a namespace of methods on one dataset."""
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+
+def method(func: Callable[Concatenate[xr.Dataset, P], R]) -> Callable[Concatenate[OnDataset, P], R]:
+    """The function as a method of such a namespace, with its own signature and docstring."""
+
+    @functools.wraps(func)
+    def call(self: OnDataset, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return func(self._ds, *args, **kwargs)
+
+    return call
+
+
+class OnFirstUse:
+    """A method that the decorated function makes when it is first needed: one that takes long to import."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make = functools.cache(make)
+
+    def __get__(self, instance: Any, owner: type) -> Callable[..., Any]:
+        return self._make().__get__(instance, owner)  # type: ignore[no-any-return]

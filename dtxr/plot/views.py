@@ -1,0 +1,31 @@
+"""``ds.dti.plot``."""
+
+from typing import Any
+
+from dtxr.model.methods import OnDataset, method
+from dtxr.plot import charts, maps, scenes, tensors
+
+
+class Views(OnDataset):
+    """Pictures of a dataset. Each computes only what it shows."""
+
+    def __call__(self, **options: Any) -> Any:
+        """The view that suits the data: colour FA, a profile, a connectome, or the first map."""
+        views = {"tensor": self.direction, "centroid": self.profile, "source": self.connectome}
+        return next((view for name, view in views.items() if name in self._ds), self.slices)(**options)
+
+    direction = method(maps.direction)
+    shape = method(maps.shape)
+    mosaic = method(maps.mosaic)
+    scales = method(maps.scales)
+    slices = method(maps.slices)
+    arrows = method(tensors.arrows)
+    glyphs = method(tensors.glyphs)
+    triangle = method(charts.triangle)
+    mountain = method(charts.mountain)
+    gradients = method(charts.gradients)
+    residuals = method(charts.residuals)
+    profile = method(charts.profile)
+    connectome = method(charts.connectome)
+    glyphs3d = method(scenes.glyphs3d)
+    isosurface = method(scenes.isosurface)

@@ -1,0 +1,1 @@
+"""Quality reports: self-contained HTML pages for a `scan` and for a `study`, built from the parts in `page`."""

@@ -1,0 +1,115 @@
+"""The report on a cohort: one sortable table."""
+
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.image import imsave
+
+from dtxr.io.files import PathLike
+from dtxr.model.errors import DtxrError
+from dtxr.plot import canvas
+from dtxr.plot.sections import computed, cut, with_maps
+from dtxr.reports import page
+
+#: The figures that are shown and screened, with the least spread that is believed: (absolute, relative).
+_SCREENED = {
+    "brain_ml": (0, 0.03),
+    "fa_mean": (0, 0.02),
+    "md_mean": (0, 0.02),
+    "residual_median": (0, 0.05),
+    "not_positive_definite": (0.002, 0),
+    "samples_dropped": (0.002, 0),
+    "outliers_rejected": (0.01, 0),
+}
+_LIMIT, _FEWEST = 3.5, 5
+_SORT = """<script>
+document.querySelectorAll("thead th").forEach((title, column) => title.onclick = () => {
+  const sign = title.ariaSort === "ascending" ? -1 : 1, body = document.querySelector(".wide tbody");
+  document.querySelectorAll("thead th").forEach(other => other.ariaSort = null);
+  title.ariaSort = sign > 0 ? "ascending" : "descending";
+  const rank = row => Number(row.cells[column].dataset.rank);
+  body.append(...[...body.rows].sort((a, b) => (rank(a) < 0) - (rank(b) < 0) || sign * (rank(a) - rank(b))));
+});
+</script>"""
+
+
+def thumbnail(ds: xr.Dataset) -> str:
+    """The middle axial slice: colour FA, or else the first map. Nothing if there is neither."""
+    try:
+        shown = with_maps(ds, shown="direction_color" if "tensor" in ds or "direction_color" in ds else None)
+        (section,) = computed(cut(shown, None, None, None, single=True))
+        if "channel" in shown.dims:
+            pixels = 1.3 * section.values("shown", "channel")
+        else:
+            grey = section.values("shown").astype(float)
+            pixels = np.repeat(np.asarray(canvas.norm_for(grey)(grey))[..., None], 3, axis=2)
+    except DtxrError:
+        return ""
+    buffer, (left, right, bottom, top) = io.BytesIO(), section.extent
+    stride = 1 + max(pixels.shape) // 160
+    imsave(buffer, np.nan_to_num(pixels[::stride, ::stride]).clip(0, 1), origin="lower", format="png")
+    return page.png(
+        buffer.getvalue(), section.title, f'height="96" width="{round(96 * (right - left) / (top - bottom))}"'
+    )
+
+
+def outlying(table: pd.DataFrame) -> pd.DataFrame:
+    """Which figures lie over 3.5 robust standard deviations from the cohort's median, or differ from the usual."""
+    screened = _SCREENED | {name: (0, 0.05) for name in table if str(name).endswith("_streamlines")}
+    marks = {}
+    for name in table.columns.intersection(["shells", "voxel_size"]):
+        shares = table[name].value_counts(normalize=True)
+        marks[name] = table[name].notna() & (table[name] != shares.index[0]) & (shares.iloc[0] >= 0.8)
+    for name in table.columns.intersection(list(screened)):
+        values, (absolute, relative) = table[name].astype(float), screened[name]
+        distance = (values - values.median()).abs()
+        spread = max(1.4826 * distance.median(), absolute, relative * abs(values.median()))
+        marks[name] = (distance > _LIMIT * spread) & (values.count() >= _FEWEST)
+    return pd.DataFrame(marks, table.index, dtype=bool)
+
+
+def save(table: pd.DataFrame, thumbnails: Mapping[str, str], path: PathLike, title: str) -> None:
+    marks, failed = outlying(table), table["status"] == "failed"
+    shown = table[list(marks)].assign(warnings=table["warnings"])
+    shown.insert(0, "status", table["status"].where(~marks.any(axis=1), "outlying"))
+    shown.insert(0, "scan", table.index)
+    shown.insert(0, "slice", "")
+    ranks = shown.rank(method="dense").fillna(-1).astype(int)
+
+    def cell(scan: Any, column: str) -> str:
+        value = shown.at[scan, column]
+        words = (
+            "" if pd.isna(value) else f"{value:.0f}" if isinstance(value, float) and value >= 1000 else value
+        )
+        content = (
+            thumbnails.get(scan, "")
+            if column == "slice"
+            else page.text(f"{words:.3g}" if isinstance(words, float) else words)
+        )
+        odd = marks.at[scan, column] if column in marks else column == "status" and value == "outlying"
+        tone = "bad" if column == "status" and value == "failed" else "odd" if odd else ""
+        return f'<td class="{tone}" data-rank="{ranks.at[scan, column]}">{content}</td>'
+
+    counts = shown["status"].value_counts()
+    parts = [
+        page.paragraph(
+            f"{len(table):,} scans: " + ", ".join(f"{n:,} {status}" for status, n in counts.items()) + "."
+        )
+    ]
+    if failed.any():
+        parts += [page.heading("Failures"), page.facts(dict(table.loc[failed, "error"]))]
+    head = "".join(f"<th>{page.text(str(column).replace('_', ' '))}</th>" for column in shown)
+    rows = "\n".join(
+        "<tr>" + "".join(cell(scan, column) for column in shown) + "</tr>" for scan in table.index
+    )
+    how = f"Click a title to sort. Yellow is over {_LIMIT} robust standard deviations from the median of at least {_FEWEST} scans, or an unusual protocol."
+    parts += [page.heading("Scans"), page.paragraph(how)]
+    parts += [
+        f'<div class="wide"><table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table></div>',
+        _SORT,
+    ]
+    page.save(path, title, parts)
