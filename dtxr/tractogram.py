@@ -72,7 +72,7 @@ class Tractogram(DaskMethodsMixin):
 
     def compute(self, **kwargs: Any) -> "Tractogram":
         """Trace the streamlines and hold them in memory. Keyword arguments go to ``dask.compute``."""
-        return self if self._held is not None else super().compute(**kwargs)  # type: ignore[no-any-return]
+        return self if self._held is not None else super().compute(**kwargs)
 
     def _in_memory(self) -> Streamlines:
         held = self.compute()._held
@@ -142,7 +142,10 @@ class Tractogram(DaskMethodsMixin):
         overwrite: bool = False,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
-        """Write `to_dataset` to a Zarr store, a few batches at a time. The parameters are those of `to_zarr`."""
+        """Write `to_dataset` to a Zarr store, a few batches at a time.
+
+        The parameters are those of `to_zarr`.
+        """
         with replacing(Node.at(store, group, storage_options), overwrite) as stage:
             write_streamlines(self._lines, stage)
 

@@ -4,7 +4,11 @@ import contextlib
 import functools
 import os
 import shutil
+import signal
+import socket
 import subprocess
+import sys
+import time
 from pathlib import Path
 
 import dask
@@ -160,3 +164,53 @@ def assert_truth(ds, tensors, affine):
     ours = matrices((ds if "tensor" in ds else ds.dti.fit()).tensor)
     assert ours.size == tensors.size
     assert relative_error(ours, tensors[tuple(np.moveaxis(index.round().astype(int), -1, 0))]).max() < 1e-4
+
+
+def study(folder, count, broken=()):
+    """Small scans of different shapes in folders s0, s1, …; those numbered in *broken* are truncated."""
+    for n in range(count):
+        image, _ = save_scan(folder / f"s{n}", shape=(6 + n % 3, 5, 4), seed=n)
+        if n in broken:
+            image.write_bytes(image.read_bytes()[:-900])
+    return dtxr.open_cohort(folder / "*" / "dwi.nii.gz")
+
+
+def contents(store):
+    """Every file of a store, by its path within it."""
+    return {str(file.relative_to(store)): file.read_bytes() for file in store.rglob("*") if file.is_file()}
+
+
+def command(capsys, *arguments):
+    """Run dtxr; returns its exit code, output and errors."""
+    from dtxr.cli import main
+
+    with pytest.raises(SystemExit) as exit:
+        main([str(argument) for argument in arguments])
+    return exit.value.code or 0, *capsys.readouterr()
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextlib.contextmanager
+def running(*arguments, **options):
+    """A Python process that ends with the block, and its children too."""
+    options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "cwd": ROOT, **options}
+    with subprocess.Popen(
+        [sys.executable, *map(str, arguments)], start_new_session=True, **options
+    ) as process:
+        try:
+            yield process
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)

@@ -150,7 +150,7 @@ def test_density_agrees_with_tckmap(real):
 
 
 def test_sampling_agrees_with_tcksample(real):
-    folder, maps, tracts = real
+    folder, _, tracts = real
     peer("tcksample", folder / "t.tck", folder / "dti_fa.nii.gz", folder / "s.txt")
     theirs = [
         float(v)

@@ -53,8 +53,9 @@ def open_bids(root: PathLike, **filters: str | int | Iterable[str | int | None] 
     )
     if not images:
         raise CohortError(
-            f"{folder} holds no sub-*/[ses-*/]dwi/*_dwi.nii[.gz]. Name the folder above sub-*; or, for a study "
-            "that is not BIDS, pass a pattern such as 'study/*/dwi.nii.gz' to dtxr.open_cohort()."
+            f"{folder} holds no sub-*/[ses-*/]dwi/*_dwi.nii[.gz]. Name the folder above sub-*; "
+            "or, for a study that is not BIDS, pass a pattern such as 'study/*/dwi.nii.gz' to "
+            "dtxr.open_cohort()."
         )
     listing = functools.cache(lambda parent: sorted(parent.iterdir()))
     people = _participants(folder)

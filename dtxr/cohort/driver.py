@@ -66,7 +66,8 @@ def run(
     table = outcome_table({scan.name: outcomes[scan.name] for scan in scans})
     if not progress and len(noted := table[(table["warnings"] != "") & (table["status"] == "done")]):
         warn(
-            f"{len(noted)} scan(s) gave warnings, which the returned table holds. The first: {noted['warnings'].iloc[0]}"
+            f"{len(noted)} scan(s) gave warnings, which the returned table holds. The first: "
+            f"{noted['warnings'].iloc[0]}"
         )
     bar.summarise(table)
     return table
@@ -128,7 +129,7 @@ class _Batch:
 
     def _outcome(self, future: Any) -> Outcome:
         try:
-            return future.result()  # type: ignore[no-any-return]
+            return future.result()
         except distributed.KilledWorker:
             return Outcome("interrupted")
         except distributed.client.CancelledError as error:

@@ -104,7 +104,10 @@ def _computed_together(outputs: Outputs) -> Outputs:
 
 
 class _LocalScheduler:
-    """Keeps computes inside this worker. Dask's setting is one for all threads, so the last one out undoes it."""
+    """Keeps computes inside this worker.
+
+    Dask's setting is one for all threads, so the last one out undoes it.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users, self._stack = threading.Lock(), 0, contextlib.ExitStack()

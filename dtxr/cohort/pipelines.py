@@ -59,7 +59,8 @@ class FunctionPipeline:
         for name, value in result.items():
             if not isinstance(value, xr.Dataset | xr.DataArray | Tractogram):
                 raise ParameterError(
-                    f"The pipeline must return a Dataset, a Tractogram or a dict of them, not {type(value).__name__}."
+                    "The pipeline must return a Dataset, a Tractogram or a dict of them, not "
+                    f"{type(value).__name__}."
                 )
             outputs[str(name)] = (
                 value.to_dataset(name=value.name or name) if isinstance(value, xr.DataArray) else value

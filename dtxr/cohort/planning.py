@@ -38,7 +38,10 @@ def plan_of(scan: Scan, pipeline: Pipeline, node: Node, overwrite: bool) -> Plan
 
 
 def plan_alone(scan: Scan, pipeline: Pipeline, node: Node, overwrite: bool) -> Plan:
-    """For a scan whose result is a store's root. Only an earlier result of the same file is replaced unasked."""
+    """For a scan whose result is a store's root.
+
+    Only an earlier result of the same file is replaced unasked.
+    """
     record = record_of(node)
     check_target(node, overwrite or (record is not None and record["path"] == str(scan.path)))
     return plan_of(scan, pipeline, node, overwrite)

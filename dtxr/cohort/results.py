@@ -120,7 +120,7 @@ def _like(ds: xr.Dataset, name: str, first_name: str, first: xr.Dataset) -> xr.D
     own, wanted = Grid.of(ds), Grid.of(first)
     if not own.matches(wanted):
         raise GridError(
-            f"{name!r} has {own.describe()}, but {first_name!r} has {wanted.describe()}. Only scans on one grid "
-            "can be stacked: register them first, or choose some with scans=."
+            f"{name!r} has {own.describe()}, but {first_name!r} has {wanted.describe()}. "
+            "Only scans on one grid can be stacked: register them first, or choose some with scans=."
         )
     return ds.assign_coords({dim: first[dim].variable for dim in SPACE})

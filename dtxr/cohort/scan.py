@@ -39,7 +39,7 @@ class Scan:
 
     def open(self, **options: Any) -> xr.Dataset:
         """The scan as `open_dwi` opens it. *options* go to that, and win over the cohort's own files."""
-        own = dict(self.files)
+        own: dict[str, Any] = dict(self.files)
         if "grad" in options:
             own = {key: file for key, file in own.items() if key not in TABLES}
         if "bval" in options or "bvec" in options:
@@ -63,5 +63,6 @@ def group_of(name: str) -> str:
     group = re.sub(unsafe, lambda match: escaped(match[0]), name, flags=re.IGNORECASE)
     group = "".join(c if c.isprintable() else escaped(c) for c in group)
     if len(group.encode()) > 200:
-        group = f"{group.encode()[:180].decode(errors='ignore')}-{hashlib.sha256(group.encode()).hexdigest()[:16]}"
+        digest = hashlib.sha256(group.encode()).hexdigest()[:16]
+        group = f"{group.encode()[:180].decode(errors='ignore')}-{digest}"
     return group

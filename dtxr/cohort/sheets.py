@@ -32,6 +32,10 @@ def read_sheet(path: PathLike, keys: Collection[str]) -> list[tuple[int, dict[st
         rows = _rows(text, delimiter, file)
         start = next((i for i, (_, row) in enumerate(rows[:50]) if set(map(key_of, row)) & set(keys)), None)
         if start is not None and (len(rows[start][1]) > 1 or delimiter == ","):
+            if text.count('"') % 2 and any("\n" in cell for _, row in rows for cell in row):
+                raise CohortError(
+                    f"{file} has a quote that is never closed, which swallows the rows after it."
+                )
             return _records(rows[start][1], rows[start + 1 :], file, delimiter)
     raise CohortError(f"{file} has no header with a column {' or '.join(map(repr, list(keys)[:3]))}.")
 
@@ -60,10 +64,6 @@ def _records(
                 f"{file}, line {line} has {len(row)} cells, but the header has {len(header)}. "
                 f"Put quotes around text that holds {delimiter!r}."
             )
-        if any("\n" in cell and delimiter in cell.partition("\n")[2] for cell in row[-1:]) and len(row) < len(
-            header
-        ):
-            raise CohortError(f"{file}: a quote that opens above line {line} is never closed.")
         cells = {title: cell for title, cell in zip(header, row, strict=False) if title and cell}
         if delimiter != ",":  # where the comma may be the decimal mark; 1,234 could be either, and stays text
             cells = {
@@ -74,7 +74,10 @@ def _records(
 
 
 def table_of(rows: Mapping[str, Mapping[str, Any]], text: Iterable[str] = ()) -> pd.DataFrame:
-    """A row a scan. A column of text whose cells are all plain numbers becomes numeric, unless named in *text*."""
+    """A row a scan.
+
+    A column of text whose cells are all plain numbers becomes numeric, unless named in *text*.
+    """
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="scan"))
     for title in table.columns.difference(list(text)):
         cells = table[title].dropna()

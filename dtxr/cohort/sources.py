@@ -49,10 +49,14 @@ def _from_paths(paths: list[Path]) -> Cohort:
 def _names_of(paths: list[Path]) -> list[str]:
     """The files' own names if those differ; or else the folders that differ, with the name if need be."""
     stems = [stem_of(path.name) for path in paths]
+    if len(paths) == 1 and stems[0].lower() in ("dwi", "dti", "data"):  # as it would be called among others
+        return [paths[0].parent.name or stems[0]]
     if len({stem.casefold() for stem in stems}) == len(paths):
         return stems
     parts = [Path(os.path.normpath(path)).parent.parts for path in paths]
-    shared = len(os.path.commonprefix(parts))
+    shared = next(
+        (i for i, names in enumerate(zip(*parts, strict=False)) if len(set(names)) > 1), min(map(len, parts))
+    )
     folders = ["_".join(own[shared:]) for own in parts]
     if all(folders) and len(set(folders)) == len(paths):
         return folders

@@ -14,7 +14,9 @@ R = TypeVar("R")
 
 
 def opening(func: Callable[P, R], *names: str) -> Callable[P, R]:
-    """*func*, with files passed for the parameters *names* opened; on the grid of its ``ds``, if it has one."""
+    """*func*, with files passed for the parameters *names* opened; on the grid of its ``ds``, if it
+    has one.
+    """
     signature = inspect.signature(func)
 
     @functools.wraps(func)

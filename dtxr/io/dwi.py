@@ -79,10 +79,11 @@ def open_dwi(
 
     runs, grid = [], None
     for file, *given in zip(paths, *tables, strict=True):
-        header = read_header(file)  # type: ignore[arg-type]
+        header = read_header(file)
         if header.n_volumes == 1 and len(paths) == 1:
             raise FileError(
-                f"{header.path} is a single 3-D image, not a diffusion-weighted series. Use dtxr.open_image() for it."
+                f"{header.path} is a single 3-D image, not a diffusion-weighted series. "
+                "Use dtxr.open_image() for it."
             )
         raw = find_table(header, *given)
         frame = raw.frame if raw.name == str(header.path) else bvec_frame or raw.frame or _assume_fsl(raw)
@@ -138,8 +139,8 @@ def _per_run(name: str, value: Any, path: Any) -> list[Any]:
 
 def _assume_fsl(table: RawTable) -> str:
     warn(
-        f"{table.name} does not say which axes its directions are in; FSL's voxel axes are assumed. State them "
-        "with bvec_frame='fsl', 'voxel' or 'world', and confirm with .dti.check_gradients()."
+        f"{table.name} does not say which axes its directions are in; FSL's voxel axes are assumed. "
+        "State them with bvec_frame='fsl', 'voxel' or 'world', and confirm with .dti.check_gradients()."
     )
     return "fsl"
 
@@ -183,7 +184,8 @@ def from_arrays(
     raw = read_fsl(bvals, bvecs, signal.shape[3], "dwi")
     if bvec_frame is None and np.shape(bvecs) == (3, signal.shape[3]):
         warn(
-            "bvecs has three rows like an FSL file, but is taken to be in world axes. State bvec_frame='fsl' or 'world'."
+            "bvecs has three rows like an FSL file, but is taken to be in world axes. "
+            "State bvec_frame='fsl' or 'world'."
         )
     frame = checks.choice("bvec_frame", bvec_frame or "world", FRAMES)
     table, keep = clean_table(

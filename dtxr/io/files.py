@@ -71,6 +71,8 @@ def reading(path: Path, what: str) -> Iterator[None]:
         yield
     except (DtxrError, Warning, MemoryError):
         raise
+    except EOFError as error:
+        raise FileError(f"{path} is truncated: its data end early.") from error
     except Exception as error:
         cause = " ".join(str(error).split())[:300] or type(error).__name__
         raise FileError(f"{path} cannot be read as {what}: {cause}") from error

@@ -83,7 +83,8 @@ def _resampled(image: xr.DataArray, source: Grid, target: Grid, order: int, name
     )
     if (corners.max(axis=1) < -0.5).any() or (corners.min(axis=1) > np.array(source.shape) - 0.5).any():
         raise GridError(
-            f"{name} does not overlap the data: it has {source.describe()}, and they have {target.describe()}."
+            f"{name} does not overlap the data: "
+            f"it has {source.describe()}, and they have {target.describe()}."
         )
     dtype = image.dtype if order == 0 else np.dtype(np.float32)
     data = image.data.reshape(-1, *source.shape).rechunk((1, -1, -1, -1))
@@ -101,7 +102,10 @@ def _resample(block: Array, matrix: Array, shape: tuple[int, ...], order: int) -
 
 
 def with_mask(ds: xr.Dataset, mask: MapLike | None, main: str) -> xr.Dataset:
-    """*ds* with a mask, chunked like its variable *main*. A file is found to be empty only when it is read."""
+    """*ds* with a mask, chunked like its variable *main*.
+
+    A file is found to be empty only when it is read.
+    """
     if mask is None:
         return ds
     name = os.fspath(mask) if isinstance(mask, str | os.PathLike) else "mask"

@@ -39,7 +39,9 @@ def beside(image: Path) -> dict[str, Path]:
 def find_table(
     header: Header, bval: TableLike | None, bvec: TableLike | None, grad: TableLike | None
 ) -> RawTable:
-    """The table that the user named; or else the image's own, a `.b` beside it, or a `.bvec`, in that order."""
+    """The table that the user named; or else the image's own, a `.b` beside it, or a `.bvec`, in
+    that order.
+    """
     volumes, image = header.n_volumes, str(header.path)
     if grad is not None:
         if bval is not None or bvec is not None:
@@ -49,7 +51,8 @@ def find_table(
         bvals, bvecs = header.gradients
         if len(bvals) != volumes:
             raise GradientError(
-                f"{image} has {volumes} volumes but {len(bvals)} gradients in its header. Pass the matching table with grad=."
+                f"{image} has {volumes} volumes but {len(bvals)} gradients in its header. "
+                "Pass the matching table with grad=."
             )
         return RawTable(bvals, bvecs, "world", image)
 
@@ -94,5 +97,6 @@ def compare(table: RawTable, bval: Path, bvec: Path, grid: Grid, image: str) -> 
     if np.abs(matrices[0] - matrices[1]).max() > 0.02 * np.abs(matrices[0]).max():
         warn(
             f"{table.name} and {bvec.name} disagree, as they do in QSIPrep's output. The .b file is used. "
-            "To use the other, pass bvec= (and bvec_frame='voxel' if its first axis is not mirrored as FSL's is)."
+            "To use the other, pass bvec= (and bvec_frame='voxel' if its first axis is not mirrored as "
+            "FSL's is)."
         )

@@ -47,7 +47,8 @@ def _numbers(source: TableLike, role: str) -> tuple[Array, str]:
 def _check_count(found: int, name: str, what: str, volumes: int, image: str, option: str) -> None:
     if found != volumes:
         raise GradientError(
-            f"{name} has {found} {what} but {image} has {volumes} volumes. Pass the matching table with {option}=."
+            f"{name} has {found} {what} but {image} has {volumes} volumes. "
+            f"Pass the matching table with {option}=."
         )
 
 
@@ -66,7 +67,8 @@ def read_fsl(bval: TableLike, bvec: TableLike, volumes: int, image: str) -> RawT
     bvecs, name = _numbers(bvec, "bvec")
     if 3 not in bvecs.shape:
         raise GradientError(
-            f"{name} must hold three rows or columns, but has {_shape(bvecs)}. For a table with b-values, use grad=."
+            f"{name} must hold three rows or columns, but has {_shape(bvecs)}. "
+            "For a table with b-values, use grad=."
         )
     bvecs = bvecs.T if len(bvecs) == 3 else bvecs
     _check_count(len(bvecs), name, "vectors", volumes, image, "bvec")
@@ -81,7 +83,8 @@ def read_combined(grad: TableLike, volumes: int, image: str) -> RawTable:
     if table.shape[1] not in _KINDS:
         hint = " It holds no b-values: pass it as bvec=, with bval=." if 3 in table.shape else ""
         raise GradientError(
-            f"{name} has {_shape(table)}. A table needs 4 columns (x y z b), 7 (a Camino scheme), or 6 or 9 (b-matrices).{hint}"
+            f"{name} has {_shape(table)}. "
+            f"A table needs 4 columns (x y z b), 7 (a Camino scheme), or 6 or 9 (b-matrices).{hint}"
         )
     _check_count(len(table), name, "rows", volumes, image, "grad")
     return _KINDS[table.shape[1]](table, name)
@@ -94,7 +97,8 @@ def _four_columns(table: Array, name: str) -> RawTable:
         return RawTable(table[:, 0], table[:, 1:], None, name)
     if largest[:3].max() > 10:
         raise GradientError(
-            f"{name} has four columns, but neither x y z b nor b x y z: the vectors reach {largest[:3].max():g}."
+            f"{name} has four columns, but neither x y z b nor b x y z: "
+            f"the vectors reach {largest[:3].max():g}."
         )
     if largest[3] > 1e6 and name.lower().endswith(
         (".scheme", ".scheme1", ".scheme2")
@@ -130,12 +134,13 @@ def _b_matrices(table: Array, name: str) -> RawTable:
     best = min(readings, key=misfit)
     if misfit(best) > 0.1:
         raise GradientError(
-            f"{name} has {table.shape[1]} columns, but in no known order are they b-matrices of single directions. "
-            "Planar and spherical encodings are not supported."
+            f"{name} has {table.shape[1]} columns, but in no known order are they b-matrices of single "
+            "directions. Planar and spherical encodings are not supported."
         )
     if misfit(best) > 0.005:
         warn(
-            f"{name}: each b-matrix was reduced to its trace and main axis; up to {misfit(best):.1%} lies off that axis."
+            f"{name}: each b-matrix was reduced to its trace and main axis; "
+            f"up to {misfit(best):.1%} lies off that axis."
         )
     return RawTable(best[0].clip(0), best[1], None, name)
 

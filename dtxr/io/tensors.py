@@ -90,14 +90,14 @@ def open_tensor(
 def _own_convention(header: Header) -> str:
     if header.tensor_convention is None:
         raise FileError(
-            f"{header.path} does not say in which order and axes it holds tensors, and a wrong guess would look "
-            f"plausible. Pass convention=, one of {', '.join(CONVENTIONS)}."
+            f"{header.path} does not say in which order and axes it holds tensors, and a wrong guess would "
+            f"look plausible. Pass convention=, one of {', '.join(CONVENTIONS)}."
         )
     mirrored = np.linalg.det(header.affine[:3, :3]) > 0
     if header.tensor_convention == "ants" and mirrored and not header.description.startswith("dtxr"):
         warn(
-            f"{header.path} is read as ANTs writes tensors. dipy_fit_dti writes the same header over mirrored "
-            "axes; state convention='ants' or 'dipy'."
+            f"{header.path} is read as ANTs writes tensors. "
+            "dipy_fit_dti writes the same header over mirrored axes; state convention='ants' or 'dipy'."
         )
     return header.tensor_convention
 

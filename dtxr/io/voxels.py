@@ -62,7 +62,8 @@ class Voxels:
         )  # the best that gzip can do
         if self.loader is None and max(self.offset, 0) + self.nbytes > room:
             raise FileError(
-                f"{claim}, or {self.nbytes:,} bytes, but the file has {status.st_size:,}. It is truncated or corrupt."
+                f"{claim}, or {self.nbytes:,} bytes, but the file has {status.st_size:,}. "
+                "It is truncated or corrupt."
             )
 
     @property
@@ -114,7 +115,7 @@ def _read(opened: Array, *indices: Array, voxels: Voxels, axes: list[int], dtype
         elif isinstance(source, _Spilled):
             source = source.mapped()
         rest = [axis for axis in range(source.ndim) if axis not in axes]
-        view = np.asarray(source).T.transpose(*axes, *rest)[(..., *(0 for _ in rest))]
+        view = np.asarray(source).T.transpose(*rest, *axes)[(0,) * len(rest)]
         view = view[(slice(None), *map(_as_slice, indices[1:]))]
         out = np.empty([len(index) for index in indices], dtype)
         for target, index in zip(out, indices[0], strict=True):  # a volume at a time stays in the cache
@@ -161,7 +162,8 @@ def _payload(voxels: Voxels) -> Iterator[memoryview]:
         seen += len(piece)
     if start < 0 or seen < stop:
         raise FileError(
-            f"{voxels.path} is truncated: it inflates to {seen:,} bytes, and the header needs {max(stop, voxels.nbytes):,}."
+            f"{voxels.path} is truncated: "
+            f"it inflates to {seen:,} bytes, and the header needs {max(stop, voxels.nbytes):,}."
         )
 
 

@@ -6,6 +6,7 @@ they stay accurate and orthogonal when eigenvalues (nearly) coincide.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ from dtxr.kernels.jit import LANES, Array, inline, kernel
 from dtxr.kernels.tiles import flat, load, new_tile, put, store, tensor_at
 
 # cos(arccos(r) / 3) on [0, 1] as a polynomial, good to 1e-11: unlike the library calls, it vectorises.
-_THIRD = tuple(
+_THIRD: tuple[Any, ...] = tuple(
     np.polynomial.Chebyshev.interpolate(lambda r: np.cos(np.arccos(r) / 3), 11, domain=[0, 1])
     .convert(kind=np.polynomial.Polynomial)
     .coef.tolist()

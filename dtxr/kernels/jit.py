@@ -17,11 +17,15 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
+import numpy as np
 from numba.extending import overload
 from numpy.typing import NDArray
 
 F = TypeVar("F", bound=Callable[..., Any])
 Array = NDArray[Any]
+#: Casts for compiled code, where they stand for plain numbers.
+f32: Any = np.float32
+i64: Any = np.int64
 
 #: Voxels that a vectorised kernel handles at once.
 LANES = 256

@@ -19,7 +19,7 @@ def _placing(to_index: Array) -> Placing:
 
 
 def _plain(points: Array) -> Array:
-    return np.require(points, np.float32, "CW")
+    return np.require(points, np.float32, ["C", "W"])
 
 
 @inline
@@ -226,11 +226,11 @@ def touches(points: Array, offsets: Array, to_index: Array, region: Array) -> Ar
         offsets,
         _placing(to_index),
         region.shape,
-        np.require(region, bool, "CW").ravel(),
+        np.require(region, bool, ["C", "W"]).ravel(),
         path,
         last,
         out,
-    )  # type: ignore[arg-type]
+    )
     return np.asarray(out != 0)
 
 

@@ -19,10 +19,10 @@ def mix(state: int, key: int) -> int:
 @inline
 def uniform(state: int, key: int) -> float:
     """A number in (0, 1)."""
-    return (np.int64(mix(state, key) >> u64(11)) + 0.5) * 2.0**-53  # type: ignore[return-value]
+    return (np.int64(mix(state, key) >> u64(11)) + 0.5) * 2.0**-53
 
 
 @inline
 def sign(bits: int, k: int) -> float:
     """±1 from bit *k* mod 64."""
-    return 2.0 * np.int64((u64(bits) >> u64(k & 63)) & u64(1)) - 1.0  # type: ignore[return-value]
+    return 2.0 * np.int64((u64(bits) >> u64(k & 63)) & u64(1)) - 1.0

@@ -19,7 +19,7 @@ def new_tile(results: int) -> Array:
 
 def flat(tensor: Array) -> Array:
     """A field as the (6, voxels) float32 array that kernels take."""
-    return np.require(tensor, np.float32, "CW").reshape(6, -1)
+    return np.require(tensor, np.float32, ["C", "W"]).reshape(6, -1)
 
 
 @inner

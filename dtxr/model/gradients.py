@@ -28,8 +28,8 @@ class GradientTable:
             raise GradientError("The dataset has no bval and bvec. Open the scan with dtxr.open_dwi().")
         if ds["bval"].dims != ("volume",) or set(ds["bvec"].dims) != {"volume", "axis"}:
             raise GradientError(
-                f"bval and bvec must run along 'volume' alone, but have {ds['bval'].dims} and {ds['bvec'].dims}. "
-                "Fit scans with different tables one by one, and join the results."
+                f"bval and bvec must run along 'volume' alone, but have {ds['bval'].dims} and "
+                f"{ds['bvec'].dims}. Fit scans with different tables one by one, and join the results."
             )
         bvec = ds["bvec"].sel(axis=["x", "y", "z"]) if "axis" in ds.coords else ds["bvec"]
         # ds.chunk() and xarray.open_zarr() make even these few numbers lazy; no cluster is needed for them.
@@ -102,16 +102,17 @@ class GradientTable:
         rank = int((values > 2e-3 * values[0]).sum())
         if rank < 6:
             raise GradientError(
-                f"The gradient table cannot determine a tensor: its {len(self.directions)} diffusion-weighted "
-                f"volumes have rank {rank}, and 6 independent directions are needed. "
-                "Use .dti.adc() for such a scan."
+                "The gradient table cannot determine a tensor: "
+                f"its {len(self.directions)} diffusion-weighted volumes have rank {rank}, and 6 independent "
+                "directions are needed. Use .dti.adc() for such a scan."
             )
         design = design_matrix(self.bvals / self.bvals.max(), self.bvecs)
         unexplained = design[:, 6] - design[:, :6] @ np.linalg.lstsq(design[:, :6], design[:, 6])[0]
         if (unexplained**2).mean() <= 3e-4:
             raise GradientError(
-                f"The gradient table cannot determine a tensor: with {self.describe()}, S0 and the diffusivity "
-                "cannot be told apart. Include a b0 volume or a second shell."
+                "The gradient table cannot determine a tensor: "
+                f"with {self.describe()}, S0 and the diffusivity cannot be told apart. "
+                "Include a b0 volume or a second shell."
             )
 
 
@@ -147,8 +148,9 @@ def clean_table(
         raise GradientError(f"{name}: every gradient vector is zero. Pass the scan's own table with bvec=.")
     if not keep.all():
         warn(
-            f"{name}: left out volume(s) {np.flatnonzero(~keep).tolist()}, with b up to {bvals[~keep].max():g} but "
-            "no direction, as the scanner's isotropic (trace) image has. If they are b0 volumes, raise b0_threshold=."
+            f"{name}: left out volume(s) {np.flatnonzero(~keep).tolist()}, with b up to "
+            f"{bvals[~keep].max():g} but no direction, as the scanner's isotropic (trace) image has. "
+            "If they are b0 volumes, raise b0_threshold=."
         )
     return GradientTable(bvals[keep], world[keep], threshold), np.flatnonzero(keep)
 
@@ -171,8 +173,8 @@ def _scaled(bvals: Array, lengths: Array, pointed: Array, name: str, b_scaling: 
     if b_scaling == "auto":
         warn(
             f"{name}: the gradient vectors have lengths from {lengths[weighted].min():.4g} to "
-            f"{lengths[weighted].max():.4g}, so each b-value was scaled by its vector's squared length, as MRtrix3 "
-            "does. Pass b_scaling='never' to keep the b-values, or 'always' to agree."
+            f"{lengths[weighted].max():.4g}, so each b-value was scaled by its vector's squared length, as "
+            "MRtrix3 does. Pass b_scaling='never' to keep the b-values, or 'always' to agree."
         )
     return np.asarray(bvals * squares)
 

@@ -34,4 +34,4 @@ class OnFirstUse:
         self._make = functools.cache(make)
 
     def __get__(self, instance: Any, owner: type) -> Callable[..., Any]:
-        return self._make().__get__(instance, owner)  # type: ignore[no-any-return]
+        return self._make().__get__(instance, owner)

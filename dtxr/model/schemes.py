@@ -36,7 +36,7 @@ def b_value(strength: ArrayLike, duration: ArrayLike, separation: ArrayLike) -> 
     g, small, big = (1e-3 * np.asarray(value, float) for value in (strength, duration, separation))
     if not ((small >= 0) & (big >= small)).all():
         raise ParameterError("The pulses' duration must be from 0 to their separation. Both are in ms.")
-    return (_GAMMA * g * small) ** 2 * (big - small / 3) * 1e-6  # type: ignore[no-any-return]
+    return (_GAMMA * g * small) ** 2 * (big - small / 3) * 1e-6
 
 
 def directions(scheme: int | Literal["westin", "basser"]) -> Array:

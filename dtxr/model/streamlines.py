@@ -49,7 +49,7 @@ class Streamlines:
         offsets = self.offsets
         return np.asarray(self.points[np.column_stack([offsets[:-1], offsets[1:] - 1])])
 
-    def take(self, keep: Array) -> Self:
+    def take(self, keep: Any) -> Self:
         """The lines where the boolean *keep* is true."""
         return self._subset(keep, np.repeat(keep, self.n_points))
 

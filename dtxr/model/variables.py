@@ -1,6 +1,6 @@
 """The table of variables: it labels results, checks inputs and fills the manual."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -136,9 +136,9 @@ def require(ds: xr.Dataset, name: str, step: str) -> xr.DataArray:
     return array
 
 
-def without(ds: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
+def without(ds: xr.Dataset, names: Sequence[Hashable]) -> xr.Dataset:
     """*ds* less the variables *names*, and less the dimensions that only they used."""
-    rest = ds.drop_vars(names)
+    rest = ds.drop_vars(list(names))
     used = {dim for variable in rest.data_vars.values() for dim in variable.dims}
     if "volume" in used:
         used.add("axis")  # of bvec

@@ -1,1 +1,4 @@
-"""Operations on datasets. Each one checks, resolves its parameters, applies a kernel and labels the result."""
+"""Operations on datasets.
+
+Each one checks, resolves its parameters, applies a kernel and labels the result.
+"""

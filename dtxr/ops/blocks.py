@@ -37,14 +37,14 @@ def apply(
     Outputs are named rows of the table of variables, or come with specs of their own.
     """
     specs = dict(outputs) if isinstance(outputs, Mapping) else {name: VARIABLES[name] for name in outputs}
-    given = [getattr(array, "variable", array) for array in inputs if array is not None]
+    given: list[Any] = [getattr(array, "variable", array) for array in inputs if array is not None]
     sizes = {dim: n for variable in given for dim, n in variable.sizes.items()}
     if empty := [dim for dim, n in sizes.items() if n == 0]:
         raise GridError(
             f"The selection is empty along {empty[0]!r}. Note that sel() takes millimetres, not indices."
         )
     loop = {dim: n for dim, n in sizes.items() if dim not in _CORE and dim not in SPACE}
-    space = {dim: sizes.get(dim, 1) for dim in SPACE}
+    space: dict[Hashable, int] = {dim: sizes.get(dim, 1) for dim in SPACE}
     full = [v.set_dims({**loop, **{d: sizes[d] for d in _CORE if d in v.dims}, **space}) for v in given]
     shapes = [
         tuple(len(LABELS[d]) if d in LABELS else sizes[d] for d in spec.dims) for spec in specs.values()
@@ -132,14 +132,14 @@ def _lazily(
 def _pick(bundle: Any, i: int) -> Array:
     while isinstance(bundle[0], list):  # one level for each contracted dimension
         bundle = bundle[0]
-    return bundle[i]  # type: ignore[no-any-return]
+    return bundle[i]
 
 
 def _meta(ndim: int, dtype: Any = object) -> Array:
     return np.empty((0,) * ndim, dtype)
 
 
-def lazy(data: Any, chunks: Chunks | int = -1) -> da.Array:
+def lazy(data: Any, chunks: Chunks | tuple[int, ...] | int = -1) -> da.Array:
     """*data* as a Dask array with these chunks. Data in memory is not hashed."""
     return data.rechunk(chunks) if isinstance(data, da.Array) else da.from_array(data, chunks, name=False)
 

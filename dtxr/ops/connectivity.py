@@ -63,8 +63,9 @@ def connectivity(
         As for `track`. A front and heat start at the centres of the voxels that hold them. Only
         ``"bootstrap"`` can do without, and then gives the uncertainty maps alone.
     method
-        ``"fast_marching"``: ``arrival_time``, the geodesic distance in the metric D⁻¹; ``connectivity_index``,
-        the least alignment with the fibres along that path; and ``path_direction``, which `paths` follows.
+        ``"fast_marching"``: ``arrival_time``, the geodesic distance in the metric D⁻¹;
+        ``connectivity_index``, the least alignment with the fibres along that path; and
+        ``path_direction``, which `paths` follows.
         ``"heat"``: ``concentration``, the share of a unit of heat in each voxel after diffusing for *time*.
         ``"random_walk"``: ``visit_frequency``, the share of the walkers' time spent in each voxel, and
         ``concentration``, the share that end there.
@@ -79,8 +80,8 @@ def connectivity(
         For ``"fast_marching"``: ``"geodesic"`` (the default), or ``"eigenvector"`` for Parker's front, whose
         speed is its alignment with the principal direction, to the power *sharpen*. Its time is in mm.
     time
-        For ``"heat"`` and ``"random_walk"``, in seconds: the spread is √(2·D·time). By default that is a
-        sixteenth of the grid's diagonal where D is 0.001 mm²/s.
+        For ``"heat"`` and ``"random_walk"``, in seconds: the spread is √(2·D·time). By default that is
+        1/32 of the grid's diagonal where D is 0.001 mm²/s.
     n_walkers
         For ``"random_walk"``. Default 50,000.
     max_angle
@@ -101,7 +102,7 @@ def connectivity(
     given |= {"max_angle": max_angle, "n_samples": n_samples, "random_seed": random_seed}
     options = checks.options_of(method, defaults, given)
     if "time" in options:
-        spread = Grid.of(ds).diagonal / 16
+        spread = Grid.of(ds).diagonal / 32
         options["time"] = round(spread**2 / 2e-3, 3) if time is None else checks.positive("time", time)
     base, results = run(ds, seeds, **options)
     stale = [
@@ -128,8 +129,8 @@ def _lay_out(tensor: Array, seeds: Seeds, grid: Grid, sharpen: float, min_fa: fl
     nodes = medium.nodes_at(index)
     if not (nodes >= 0).any():
         raise ParameterError(
-            f"None of the {len(nodes)} seed(s) lies in a voxel of the mask with a tensor and an FA of {min_fa:g} "
-            "or more. Move the seeds; they are world millimetres."
+            f"None of the {len(nodes)} seed(s) lies in a voxel of the mask with a tensor and an FA of "
+            f"{min_fa:g} or more. Move the seeds; they are world millimetres."
         )
     return Ground(medium, nodes[nodes >= 0], (index - np.floor(index + 0.5))[nodes >= 0])
 
@@ -209,7 +210,9 @@ def _random_walk(
 
 
 def _rules(ground: Ground, time: float, limit: float | None, seed: int) -> tuple[walk.Walk, Array]:
-    """The walk's constants, and an order of the seeds: with fewer walkers than seeds, all must be as likely."""
+    """The walk's constants, and an order of the seeds: with fewer walkers than seeds, all must be
+    as likely.
+    """
     rules = walk.make_walk(ground.medium, time, limit, seed)
     _check_steps(rules.steps, time)
     return rules, np.random.default_rng(seed).permutation(len(ground.nodes))
@@ -238,7 +241,7 @@ def _bootstrap(
         lines = track(ds, seeds, method="bootstrap", **options)
         share = gather(
             _share_passing,
-            lines.then(partial(_count, grid=lines.grid)).total(),
+            lines.then(partial(_count, grid=Grid.of(ds))).total(),
             single_volume(maps["s0"], "connectivity"),
         )
         results |= _maps(share, Grid.of(ds), "connection_probability")

@@ -61,7 +61,8 @@ def _mapped(tensor: Array, function: Callable[[Array], ArrayLike]) -> Array:
         new = np.asarray(function(values), np.float32)
         if new.shape != values.shape:
             raise ParameterError(
-                f"The eigenvalue function must return the shape that it is given, {values.shape}, not {new.shape}."
+                f"The eigenvalue function must return the shape that it is given, {values.shape}, not "
+                f"{new.shape}."
             )
         out[:, inside] = compose(new, vectors)
     return out

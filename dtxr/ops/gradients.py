@@ -103,9 +103,10 @@ class GradientCheck:
 
     def __repr__(self) -> str:
         others = self.scores.drop("x y z")
-        versus = f"coherence {self.scores['x y z']:.3g} as given, {others.iloc[0]:.3g} with the rows as '{others.index[0]}'"
+        rival = f"{others.iloc[0]:.3g} with the rows as '{others.index[0]}'"
+        versus = f"coherence {self.scores['x y z']:.3g} as given, {rival}"
         if self.ok is None:
-            return f"The data cannot decide whether the gradient table is right: too few coherent fibres ({versus})."
+            return f"The data cannot decide on the gradient table: too few coherent fibres ({versus})."
         if self.ok:
             return f"The gradient table fits the anatomy ({versus})."
         return f"The gradient table looks wrong ({versus}). Mend it with .apply(ds) on this result."

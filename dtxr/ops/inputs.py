@@ -1,7 +1,7 @@
 """What operations take from a dataset and its arguments, and how they hand results back."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import dask.array as da
@@ -121,7 +121,7 @@ def variable_on(ds: xr.Dataset, value: MapLike, name: str) -> xr.Variable:
     return map_on(Grid.of(ds), value, name, ds).variable.isel({dim: 0 for dim in SPACE if dim not in ds.dims})
 
 
-def single_volume(array: xr.DataArray | xr.Variable, step: str, *core: str) -> Any:
+def single_volume(array: xr.DataArray | xr.Variable, step: str, *core: Hashable) -> Any:
     """The data as (*core*, z, y, x), for a step that takes one scan at a time."""
     if extra := [dim for dim in array.dims if dim not in (*core, *SPACE)]:
         raise DatasetError(f"{step}() takes one scan at a time. Select one first, as in .isel({extra[0]}=0).")

@@ -59,7 +59,7 @@ def region_stats(
             v.set_dims({**v.sizes, **{d: 1 for d in SPACE if d not in v.dims}})
             for v in (array.variable, regions.variable)
         ]
-        return xr.apply_ufunc(  # type: ignore[no-any-return]
+        return xr.apply_ufunc(
             partial(_summarise, values=values),
             *(v.chunk(dict.fromkeys(SPACE, -1)) if v.chunks else v for v in inputs),
             input_core_dims=[SPACE, SPACE],

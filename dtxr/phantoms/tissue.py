@@ -46,7 +46,7 @@ class Tissue:
         self.s0 += share * (s0 - self.s0)
         self.label(name, share > 0.5)
 
-    def label(self, name: str, where: Array) -> None:
+    def label(self, name: str, where: Any) -> None:
         self.names[len(self.names) + 1] = name
         self.labels[where] = len(self.names)
 

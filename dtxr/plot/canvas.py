@@ -7,6 +7,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Patch
 
 from dtxr.kernels.jit import Array
@@ -26,8 +27,9 @@ def axes_for(
         from matplotlib import pyplot  # not before it is needed: it picks a backend
 
         size = (min(height * sum(widths), 14) + 1, rows * height + 0.7)
+        layout = ConstrainedLayoutEngine(compress=True, h_pad=0.12, w_pad=0.08)
         _, ax = pyplot.subplots(
-            rows, len(widths), figsize=size, width_ratios=widths, layout="compressed", subplot_kw=options
+            rows, len(widths), figsize=size, width_ratios=widths, layout=layout, subplot_kw=options
         )
     axes = list(np.ravel(np.asarray(ax, object)))
     if len(axes) != rows * len(widths) or not all(isinstance(one, Axes) for one in axes):
@@ -81,12 +83,12 @@ def colorbar(axes: Sequence[Any], mappable: Any, label: str) -> None:
 def norm_for(
     values: Array, vmin: float | None = None, vmax: float | None = None, log: bool = False
 ) -> Normalize:
-    """From 0 (or the least value) to just under the greatest; on a log scale, over four decades."""
+    """From 0 (or the least value) to just under the greatest; on a log scale, over three decades."""
     values = values[np.isfinite(values) & (values != 0)].astype(float)
     low, high = np.percentile(values, [0.5, 100 if log else 99.5]) if values.size else (0, 1)
     if log:
         top = vmax or (high if high > 0 else 1)
-        return LogNorm(vmin or min(max(low, top * 1e-4), top / 10), top)
+        return LogNorm(vmin or min(max(low, top * 1e-3), top / 10), top)
     return Normalize(min(low, 0) if vmin is None else vmin, max(high, 0) if vmax is None else vmax)
 
 

@@ -178,6 +178,7 @@ def mosaic(
     width, height = 1.08 * tile_width, 1.08 * tile_height
     columns = min(count, math.ceil(math.sqrt(1.5 * count * height / width)))
     rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows)
     (ax,) = canvas.axes_for(ax, [columns * width / (rows * height)], height=min(2.2 * rows, 7))
     colouring = (
         {} if tiles.ndim == 4 else {"cmap": cmap or "gray", "norm": canvas.norm_for(tiles, vmin, vmax)}

@@ -43,7 +43,10 @@ def _cuboid(radii: Array) -> tuple[Array, Array]:
 
 
 def _composite(radii: Array) -> list[tuple[tuple[Array, Array], Array]]:
-    """Westin's Fig. 9: a rod of radius λ1, a disc of λ2 and a sphere of λ3. Each begins where the next ends."""
+    """Westin's Fig. 9: a rod of radius λ1, a disc of λ2 and a sphere of λ3.
+
+    Each begins where the next ends.
+    """
     first, second, third = radii.T[:, :, None]
     thickness = np.minimum(0.09, 0.9 * third) * [1, 1, 0] + [0.02, 0.02, 0]
     rods = [_lathe(sign * np.hstack([0.95 * second, first, first]), thickness, 5) for sign in (1, -1)]
@@ -56,7 +59,7 @@ def glyph_mesh(tensors: Array, kind: str, color: str | None) -> tuple[Mesh, str]
     """For tensors (6, n) whose largest eigenvalue is positive. Also returns the colouring that was used."""
     checks.choice("kind", kind, KINDS)
     values, vectors = decompose(tensors)
-    radii, shares = (values / values[0]).clip(0.04).T, measure(tensors, ["cl", "cp", "cs", "fa"]).T
+    radii, shares = (values / values[0]).clip(0.04).T, measure(tensors, ["cl", "cp", "cs"]).T
     if kind == "composite":
         parts = _composite(radii)
     else:
@@ -70,9 +73,9 @@ def glyph_mesh(tensors: Array, kind: str, color: str | None) -> tuple[Mesh, str]
     if color is None:
         colors = np.repeat([own for _, own in parts], np.diff(starts), axis=0)[None]
     elif checks.choice("color", color, COLORINGS) == "shape":
-        colors = (shares[:, :3] @ SHAPE_COLORS)[:, None]
+        colors = (shares @ SHAPE_COLORS)[:, None]
     else:  # grey where there is no direction to speak of
-        saturation = (1.5 * shares[:, 3:]).clip(0, 1)
+        saturation = (1.6 * shares[:, :1]).clip(0, 1)
         colors = (saturation * np.abs(vectors[0].T) + 0.7 * (1 - saturation))[:, None]
     vertices = np.einsum("nvk,kin->nvi", local, vectors)
     return Mesh(vertices, triangles, np.broadcast_to(colors.clip(0, 1), vertices.shape)), color or "shape"

@@ -1,4 +1,7 @@
-"""Interactive 3-D views with plotly. Each is a figure for a notebook; ``write_html`` saves it as one offline file."""
+"""Interactive 3-D views with plotly.
+
+Each is a figure for a notebook; ``write_html`` saves it as one offline file.
+"""
 
 import html
 import math
@@ -42,15 +45,10 @@ def _scene(figure: Any) -> Any:
                 f"figure= takes the result of another 3-D view, not {type(figure).__name__}."
             )
         return figure
-    axes = {
-        f"{dim}axis": {
-            "title": {"text": "{} → {} (mm)".format(*ends)},
-            "showbackground": False,
-            "gridcolor": "#333",
-        }
-        for dim, ends in canvas.ENDS.items()
+    axis = {"showbackground": False, "gridcolor": "#333", "zeroline": False, "nticks": 6, "color": "#999"}
+    scene = {f"{dim}axis": {"title": {"text": f"{dim} (mm)"}, **axis} for dim in "xyz"} | {
+        "aspectmode": "manual"
     }
-    scene = {**axes, "aspectmode": "data", "camera": {"eye": {"x": 1.2, "y": -1.3, "z": 1.0}}}
     layout = {
         "scene": scene,
         "paper_bgcolor": "black",
@@ -63,10 +61,37 @@ def _scene(figure: Any) -> Any:
     )
 
 
-def _note(figure: Any, note: str) -> None:
-    figure.update_layout(
-        title={"text": "; ".join(filter(None, [figure.layout.title.text, _text(note)])), "font": {"size": 13}}
+def _finished(figure: Any, note: str = "") -> Any:
+    """Add to the title, and frame all that the scene holds, in true proportions and with anatomical
+    letters.
+    """
+    title = "; ".join(filter(None, [figure.layout.title.text, _text(note)]))
+    figure.update_layout(title={"text": title, "font": {"size": 13}})
+    held = [
+        np.column_stack([np.ravel(np.asarray(trace[dim], float)) for dim in "xyz"]) for trace in figure.data
+    ]
+    points = np.concatenate(held)
+    if not len(points := points[np.isfinite(points).all(axis=1)]):
+        return figure
+    centre, half = (points.max(axis=0) + points.min(axis=0)) / 2, np.ptp(points, axis=0) / 2
+    half += 0.08 * half.max() + 1e-6
+    scene = figure.layout.scene
+    scene.annotations = [
+        {
+            **dict(zip("xyz", centre + side * half * np.eye(3)[i], strict=True)),
+            "text": letter,
+            "showarrow": False,
+        }
+        for i, dim in enumerate("xyz")
+        for side, letter in zip((-0.999, 0.999), canvas.ENDS[dim], strict=True)
+    ]
+    for i, dim in enumerate("xyz"):
+        scene[f"{dim}axis"].range = centre[i] - half[i], centre[i] + half[i]
+        scene.aspectratio[dim] = half[i] / half.max()
+    scene.camera.eye = (
+        {"x": 0.8, "y": -1.1, "z": 0.7} if half[2] > 0.4 * half.max() else {"x": 0, "y": -0.6, "z": 1.3}
     )
+    return figure
 
 
 def _xyz(points: Array) -> dict[str, Array]:
@@ -144,6 +169,7 @@ def plot3d(
     figure, drawn = _scene(figure), strands(lines, color, opacity, cmap, max_lines)
     breaks = drawn.lines.offsets[1:]
     rgba = np.insert(drawn.colors, breaks, drawn.colors[breaks - 1], axis=0)
+    rgba[:, :3] *= rgba[:, 3:]  # plotly's lines take colours premultiplied by their opacity
     levels, which = np.unique(
         np.rint(rgba * [31, 31, 31, 10]) / [31 / 255, 31 / 255, 31 / 255, 10], axis=0, return_inverse=True
     )
@@ -181,8 +207,7 @@ def plot3d(
     if over is not None:
         named = isinstance(over, str) and lines.maps is not None
         _backdrop(figure, located(lines, map_of(lines.maps, over) if named else over, "over"), x, y, z)  # type: ignore[arg-type]
-    _note(figure, drawn.note)
-    return figure
+    return _finished(figure, drawn.note)
 
 
 def glyphs3d(
@@ -227,10 +252,9 @@ def glyphs3d(
         options = {"vertexcolor": colors, "opacity": float(level**2), "flatshading": kind == "cuboid"}
         _mesh(figure, vertices[chosen].reshape(-1, 3), triangles.reshape(-1, 3), **options)
     _key(figure, canvas.SHAPE_KEY if coloring == "shape" else canvas.DIRECTION_KEY)
-    _note(
+    return _finished(
         figure, f"{len(voxels):,} glyphs" + (f", one voxel in {stride} along each axis" if stride > 1 else "")
     )
-    return figure
 
 
 def isosurface(
@@ -276,4 +300,4 @@ def isosurface(
         name=_text(f"{name} = {level:.3g}"),
         **options,
     )
-    return figure
+    return _finished(figure)

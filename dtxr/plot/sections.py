@@ -35,7 +35,7 @@ class Section(NamedTuple):
 
     @property
     def title(self) -> str:
-        return f"{PLANES[self.across][0]}, {self.across} = {self.data[self.across].item():.4g} mm"
+        return f"{PLANES[self.across][0]}, {self.across} = {self.data[self.across].item():.3g} mm"
 
     @property
     def spacing(self) -> Array:

@@ -35,7 +35,8 @@ def plot(
         ``"direction"``, ``"label"``, the name of data on the streamlines, a measure of the tensors that
         were tracked such as ``"fa"``, or a map.
     view
-        One or more of ``"axial"`` (from above), ``"coronal"`` (from behind) and ``"sagittal"`` (from the right).
+        One or more of ``"axial"`` (from above), ``"coronal"`` (from behind) and ``"sagittal"``
+        (from the right).
     opacity
         Values from 0 to 1, named like *color*, as in ``"cl"``.
     cmap
@@ -59,7 +60,7 @@ def plot(
         order = np.argsort(nearness)
         colors = drawn.colors[starts[order]]
         colors[:, :3] *= (0.78 + 0.3 * nearness[order, None]).clip(0, 1)  # far ones are darker
-        segments = points[:, [right, up]][np.column_stack([starts, starts + 1])[order]]
+        segments: Any = points[:, [right, up]][np.column_stack([starts, starts + 1])[order]]
         width = np.clip(25 / np.sqrt(len(drawn.lines) + 1), 0.45, 1.5)
         panel.add_collection(
             LineCollection(segments, colors=colors, lw=width, capstyle="round", rasterized=True),

@@ -11,7 +11,11 @@ class Views(OnDataset):
 
     def __call__(self, **options: Any) -> Any:
         """The view that suits the data: colour FA, a profile, a connectome, or the first map."""
-        views = {"tensor": self.direction, "centroid": self.profile, "source": self.connectome}
+        views: dict[str, Any] = {
+            "tensor": self.direction,
+            "centroid": self.profile,
+            "source": self.connectome,
+        }
         return next((view for name, view in views.items() if name in self._ds), self.slices)(**options)
 
     direction = method(maps.direction)

@@ -1,4 +1,7 @@
-"""Recipes: a pipeline written in YAML. `parsing` reads one, `steps` runs it, `rehearsal` tries it on nothing."""
+"""Recipes: a pipeline written in YAML.
+
+`parsing` reads one, `steps` runs it, `rehearsal` tries it on nothing.
+"""
 
 from dtxr.recipe.recipe import Recipe
 

@@ -43,7 +43,7 @@ def _methods(cls: type, *left_out: str) -> dict[str, Callable[..., Any]]:
     }
 
 
-ON_DATASETS = _methods(DtiAccessor, "to_zarr", "export") | {
+ON_DATASETS: dict[str, Any] = _methods(DtiAccessor, "to_zarr", "export") | {
     "check_gradients": insist_on_gradients,
     "keep": keep,
 }

@@ -1,1 +1,3 @@
-"""Quality reports: self-contained HTML pages for a `scan` and for a `study`, built from the parts in `page`."""
+"""Quality reports: self-contained HTML pages for a `scan` and for a `study`, built from the parts
+in `page`.
+"""

@@ -14,14 +14,17 @@ from dtxr.version import __version__
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330; margin: 2em auto; max-width: 76em; padding: 0 1em }
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330 }
+body { margin: 2em auto; max-width: 76em; padding: 0 1em }
 h1, td, li { overflow-wrap: anywhere } h2 { border-bottom: 1px solid #d5dae3; margin-top: 1.6em }
 img { max-width: 100% } pre { white-space: pre-wrap; overflow-wrap: anywhere; font-size: 12px }
-table { border-collapse: collapse } th, td { padding: .25em .7em; text-align: left; border-bottom: 1px solid #e6e9ef }
+table { border-collapse: collapse }
+th, td { padding: .25em .7em; text-align: left; border-bottom: 1px solid #e6e9ef }
 .wide { overflow-x: auto } .wide td { overflow-wrap: normal } .wide img { max-width: none; display: block }
 thead th { cursor: pointer; background: #f1f3f7; font-size: 13px }
 th[aria-sort=ascending]::after { content: " ▲" } th[aria-sort=descending]::after { content: " ▼" }
-.good, .odd, .bad { padding: .3em .7em } .good { background: #e3f5e6 } .odd { background: #ffeeba } .bad { background: #fddcdc }
+.good, .odd, .bad { padding: .3em .7em } .good { background: #e3f5e6 }
+.odd { background: #ffeeba } .bad { background: #fddcdc }
 footer { color: #667; margin-top: 3em; font-size: 13px }
 """
 
@@ -53,7 +56,8 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def png(data: bytes, description: str, size: str = "") -> str:
-    return f'<img alt="{text(description)}" {size} src="data:image/png;base64,{base64.b64encode(data).decode()}">'
+    source = f"data:image/png;base64,{base64.b64encode(data).decode()}"
+    return f'<img alt="{text(description)}" {size} src="{source}">'
 
 
 def picture(figure: Figure, description: str) -> str:
@@ -74,6 +78,6 @@ def save(path: PathLike, title: str, parts: Iterable[str]) -> None:
         '<meta name="viewport" content="width=device-width"><link rel="icon" href="data:,">'
         f"<title>{text(title)}</title><style>{_STYLE}</style></head><body><h1>{text(title)}</h1>"
     )
-    foot = f"<footer>dtxr {__version__}. The subject's left is on the left. Not a medical device.</footer></body></html>"
+    foot = f"<footer>dtxr {__version__}. The subject's left is on the left. Not a medical device.</footer>"
     with writing(as_path(path)) as partial:
-        partial.write_text("\n".join([head, *parts, foot]), "utf-8", "replace")
+        partial.write_text("\n".join([head, *parts, foot, "</body></html>"]), "utf-8", "replace")

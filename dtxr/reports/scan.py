@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -95,7 +96,7 @@ def _anatomy(maps: xr.Dataset) -> Iterator[str]:
     }
     x, y, z = (middle.get(dim) for dim in "xyz")
 
-    def panels() -> list:  # type: ignore[type-arg]
+    def panels() -> list[Any]:
         return list(np.ravel(page.new_figure(12, 4).subplots(1, len(dims))))
 
     under = next(name for name in ("b0", "s0", *scalar_maps(maps)) if name in maps)
@@ -134,7 +135,9 @@ def _histograms(maps: xr.Dataset) -> Iterator[str]:
         values = maps[name].where(_inside(maps)).values.astype(float)
         if (values := values[np.isfinite(values)]).size:
             low, high = np.percentile(values, [0, 99.8])
-            ax.hist(values, 60, (low, max(high, low + 1e-3 * abs(low), low + 1e-12)), color="#3b6ea5")
+            ax.hist(
+                values, bins=60, range=(low, max(high, low + 1e-3 * abs(low), low + 1e-12)), color="#3b6ea5"
+            )
             ax.set_title(f"median {np.median(values):.3g}", fontsize=9)
         ax.set(xlabel=canvas.label_of(maps[name].attrs, name), yticks=[])
     yield page.heading("Histograms") + page.picture(figure, "histograms")

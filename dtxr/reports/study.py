@@ -58,7 +58,9 @@ def thumbnail(ds: xr.Dataset) -> str:
 
 
 def outlying(table: pd.DataFrame) -> pd.DataFrame:
-    """Which figures lie over 3.5 robust standard deviations from the cohort's median, or differ from the usual."""
+    """Which figures lie over 3.5 robust standard deviations from the cohort's median, or differ
+    from the usual.
+    """
     screened = _SCREENED | {name: (0, 0.05) for name in table if str(name).endswith("_streamlines")}
     marks = {}
     for name in table.columns.intersection(["shells", "voxel_size"]):
@@ -106,7 +108,10 @@ def save(table: pd.DataFrame, thumbnails: Mapping[str, str], path: PathLike, tit
     rows = "\n".join(
         "<tr>" + "".join(cell(scan, column) for column in shown) + "</tr>" for scan in table.index
     )
-    how = f"Click a title to sort. Yellow is over {_LIMIT} robust standard deviations from the median of at least {_FEWEST} scans, or an unusual protocol."
+    how = (
+        f"Click a title to sort. Yellow is over {_LIMIT} robust standard deviations from the median "
+        f"of at least {_FEWEST} scans, or an unusual protocol."
+    )
     parts += [page.heading("Scans"), page.paragraph(how)]
     parts += [
         f'<div class="wide"><table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table></div>',

@@ -85,9 +85,19 @@ def test_dipy_and_fsl_files_are_what_a_fit_to_the_bvecs_gives(case, tmp_path):
     def read(name):
         return nib.load(tmp_path / f"{name}.nii.gz").get_fdata()
 
-    assert {p.name[4:-7] for p in (tmp_path / "fsl").iterdir()} == set(
-        ["FA", "MD", "MO", "S0", "L1", "L2", "L3", "V1", "V2", "V3", "tensor"]
-    )
+    assert {p.name[4:-7] for p in (tmp_path / "fsl").iterdir()} == {
+        "FA",
+        "MD",
+        "MO",
+        "S0",
+        "L1",
+        "L2",
+        "L3",
+        "V1",
+        "V2",
+        "V3",
+        "tensor",
+    }
     np.testing.assert_allclose(
         dti.from_lower_triangular(read("dipy/dti_tensor")), theirs.quadratic_form, atol=1e-8
     )

@@ -66,7 +66,8 @@ def test_follows_the_helix_on_an_oblique_grid(options, drift):
     ds = dtxr.phantom("helix", affine=oblique((2, 2.2, 1.8), flip=True), bvecs=6)
     centre, radius, pitch = np.array(ds.phantom_center), ds.phantom_radius, ds.phantom_pitch
     x, y, z = (
-        ds.dti.fit().dti.track(centre + [radius, 0, 0], max_length=60, **options).streamlines[0] - centre
+        ds.dti.fit().dti.track(centre + np.array([radius, 0, 0]), max_length=60, **options).streamlines[0]
+        - centre
     ).T
     turn = np.unwrap(np.arctan2(y, x))
     assert np.ptp(turn) > 2.2 and np.abs(np.hypot(x, y) - radius).max() < drift

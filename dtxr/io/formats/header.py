@@ -50,7 +50,10 @@ class Header:
         return math.prod(self.voxels.shape[axis] for axis in self._other_axes)
 
     def array(self, dtype: Any, chunks: ChunksLike = "auto", volumes: Array | None = None) -> da.Array:
-        """The voxels as (volume, z, y, x). By default a chunk is a slab of all volumes, as they lie in the file."""
+        """The voxels as (volume, z, y, x).
+
+        By default a chunk is a slab of all volumes, as they lie in the file.
+        """
         grid, count = self.grid, self.n_volumes
         volume_axis = max(self._other_axes, key=lambda axis: self.voxels.shape[axis])
         if self.voxels.shape[volume_axis] != count:
@@ -90,4 +93,4 @@ def opened(path: Path) -> tuple[IO[bytes], bool]:
     """The file's bytes, inflated if they are gzip whatever the name says; and whether they are."""
     with path.open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"
-    return (igzip.open(path, "rb") if zipped else path.open("rb")), zipped  # type: ignore[no-untyped-call]
+    return (igzip.open(path, "rb") if zipped else path.open("rb")), zipped

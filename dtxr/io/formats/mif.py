@@ -57,7 +57,8 @@ def read(path: Path) -> Header:
 
 
 def _fields(path: Path) -> tuple[dict[str, list[str]], bool]:
-    fields, size = defaultdict(list), 0
+    fields: dict[str, list[str]] = defaultdict(list)
+    size = 0
     file, zipped = opened(path)
     with file:
         if file.readline(64).strip() != b"mrtrix image":

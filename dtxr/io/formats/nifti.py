@@ -61,8 +61,8 @@ def _affine(header: nib.Nifti1Header, path: Path, shape: tuple[int, ...]) -> Arr
     if header["sform_code"] <= 0:
         if header["qform_code"] <= 0:
             raise GridError(
-                f"{path} has neither an sform nor a qform, so left cannot be told from right. Convert it again, "
-                "or pass its voxels with an affine of your own to dtxr.from_arrays()."
+                f"{path} has neither an sform nor a qform, so left cannot be told from right. "
+                "Convert it again, or pass its voxels with an affine of your own to dtxr.from_arrays()."
             )
         return np.array(header.get_qform())
     sform = np.array(header.get_sform())

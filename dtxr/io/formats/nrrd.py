@@ -149,7 +149,9 @@ def _decoded(path: Path, fields: dict[str, Any], header_end: int) -> Array:
 
 
 def _gradients(path: Path, pairs: dict[str, str], frame: Array) -> tuple[Array, Array] | None:
-    """The b-value is the nominal one at the longest vector (or largest matrix), and scales with its square."""
+    """The b-value is the nominal one at the longest vector (or largest matrix), and scales with its
+    square.
+    """
     entries, repeats = {}, {}
     for key, value in pairs.items():
         if match := re.fullmatch(r"DWMRI_(gradient|B-matrix|NEX)_(\d+)", key):

@@ -107,7 +107,8 @@ def read_dataset(node: Node) -> xr.Dataset:
     if kind != "dataset":
         members = [name for name in node.entries() if name != "zarr.json"]
         raise StoreError(
-            f"{node} holds several results. Pass group=, one of {members[:10]}, or use xarray.open_datatree()."
+            f"{node} holds several results. "
+            f"Pass group=, one of {members[:10]}, or use xarray.open_datatree()."
         )
     ds: xr.Dataset = xr.open_zarr(node.zarr_store(read_only=True), consolidated=True, zarr_format=3)
     ds.attrs = unmarked(ds.attrs)

@@ -52,7 +52,8 @@ class Node:
                 or not name.isprintable()
             ):
                 raise ParameterError(
-                    f"{group!r} cannot name a group: no part may be empty, start with '.' or '__', or hold '\\'."
+                    f"{group!r} cannot name a group: "
+                    "no part may be empty, start with '.' or '__', or hold '\\'."
                 )
         return replace(self, group=(*self.group, *names))
 
@@ -118,7 +119,10 @@ class Node:
         return dict((self.metadata() or {}).get("attributes", {}))
 
     def put_group(self, attrs: Mapping[str, Any], *, consolidated: bool = True) -> None:
-        """Replace the group's zarr.json in one step. If *consolidated*, it lists all below, as xarray wants."""
+        """Replace the group's zarr.json in one step.
+
+        If *consolidated*, it lists all below, as xarray wants.
+        """
         pieces = self._document(attrs, consolidated)
         if not self.is_local:
             self.fs.pipe_file(f"{self.path}/{METADATA}", "".join(pieces).encode())

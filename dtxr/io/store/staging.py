@@ -28,7 +28,8 @@ def check_target(node: Node, overwrite: bool, *, parents: bool = True) -> None:
     for parent in node.ancestors if parents else []:
         if (parent.metadata() or {}).get("node_type") != "group" and parent.entries():
             raise StoreError(
-                f"{parent} exists and is not a Zarr 3 group, so nothing is written into it. Choose another path."
+                f"{parent} exists and is not a Zarr 3 group, so nothing is written into it. "
+                "Choose another path."
             )
     entries = node.entries()
     if not entries:
@@ -45,7 +46,8 @@ def check_target(node: Node, overwrite: bool, *, parents: bool = True) -> None:
         raise StoreError(f"{node} exists. Pass overwrite=True to replace it, or choose another path.")
     if metadata.get("attributes", {}).get(KIND_KEY) == "cohort":
         raise StoreError(
-            f"{node} holds a whole cohort, so one result does not replace it. Pass group=, or delete it yourself."
+            f"{node} holds a whole cohort, so one result does not replace it. "
+            "Pass group=, or delete it yourself."
         )
     for name in set(entries) - _ZARR_2 - {METADATA}:
         if not any(node.fs.exists(f"{node.path}/{name}/{file}") for file in (METADATA, ".zarray", ".zgroup")):
@@ -110,7 +112,9 @@ def _rename(stage: Node, node: Node) -> None:
 
 
 def _sweep(folder: Path, tag: str, target: Path) -> None:
-    """Clear up after killed writers of the same target; one killed between its two renames left the old store aside."""
+    """Clear up after killed writers of the same target; one killed between its two renames left the
+    old store aside.
+    """
     for left in folder.glob(f"{OWN_PREFIX}{tag}-*"):
         if not psutil.pid_exists(int(left.name.split("-")[2])):
             if left.name.endswith("-old") and not target.exists():

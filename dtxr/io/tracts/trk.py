@@ -59,7 +59,8 @@ def _declare(slots: Array, data: Mapping[str, Array]) -> int:
         slots[: len(data)] = [trk.encode_value_in_name(width(values), name) for name, values in data.items()]
     except ValueError as error:
         raise FileError(
-            f"A .trk file holds at most 10 Latin-1 names of 20 characters, which {list(data)} exceed. Save as .trx instead."
+            f"A .trk file holds at most 10 Latin-1 names of 20 characters, which {list(data)} exceed. "
+            "Save as .trx instead."
         ) from error
     return sum(map(width, data.values()))
 

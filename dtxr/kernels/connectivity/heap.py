@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtxr.kernels.jit import Array, inner
+from dtxr.kernels.jit import Array, i64, inner
 
 
 class Heap(NamedTuple):
@@ -19,10 +19,10 @@ def new_heap(nodes: int) -> Heap:
 @inner
 def push(heap: Heap, keys: Array, node: int) -> None:
     """Add a node, or move it up after its key has fallen."""
-    place = np.int64(heap.places[node])
+    place = i64(heap.places[node])
     if place == 0:
         heap.items[0] += 1
-        place = np.int64(heap.items[0])
+        place = i64(heap.items[0])
     while place > 1 and keys[heap.items[place // 2]] > keys[node]:
         heap.items[place] = heap.items[place // 2]
         heap.places[heap.items[place]] = place
@@ -45,4 +45,4 @@ def pop(heap: Heap, keys: Array) -> int:
         place = child
     heap.items[place], heap.places[last] = last, place
     heap.places[top] = 0
-    return np.int64(top)  # type: ignore[return-value]
+    return i64(top)

@@ -16,7 +16,10 @@ FLOOR = 1e-3
 
 
 class Lattice(NamedTuple):
-    """A grid with a margin of one voxel, flattened. The voxels that may be entered are numbered as *nodes*."""
+    """A grid with a margin of one voxel, flattened.
+
+    The voxels that may be entered are numbered as *nodes*.
+    """
 
     nodes: Array  # by voxel; −1 where there is none
     voxels: Array  # by node
@@ -31,7 +34,9 @@ class Medium(NamedTuple):
     vectors: Array  # (3, 3, nodes), in world axes
 
     def tensors(self, power: float) -> Array:
-        """(nodes, 6): Dᵖ in index space, as a diffusivity for a positive *power* and a metric for a negative."""
+        """(nodes, 6): Dᵖ in index space, as a diffusivity for a positive *power* and a metric for a
+        negative.
+        """
         axes = self.affine[:3, :3]
         vectors = np.einsum("ij,kjn->kin", np.linalg.inv(axes) if power > 0 else axes.T, self.vectors)
         scaled = self.values[:, None] ** power * vectors

@@ -30,7 +30,7 @@ from dtxr.kernels.algebra import (
 )
 from dtxr.kernels.connectivity.heap import Heap, new_heap, pop, push
 from dtxr.kernels.connectivity.lattice import Lattice, Medium, traverse
-from dtxr.kernels.jit import Array, inline, inner, kernel
+from dtxr.kernels.jit import Array, i64, inline, inner, kernel
 
 #: The neighbours' offsets x, y, z: first across faces, then edges, then corners. Opposites are adjacent.
 _HALF = sorted((o for o in itertools.product((0, 1, -1), repeat=3) if o > (0, 0, 0)), key=np.count_nonzero)
@@ -48,7 +48,7 @@ class Stencil(NamedTuple):
 
 class Front(NamedTuple):
     time: Array
-    index: Array  # the least alignment with e1 along the path
+    alignment: Array  # the least alignment with e1 along the path
     back: Array  # (nodes, 3): the way towards the seed, as a unit vector in world axes
     reach: Array  # as bits: the neighbours that are connected without leaving the lattice
     principal: Array  # (nodes, 3)
@@ -81,7 +81,7 @@ def reach_of(lattice: Lattice, s: Stencil, voxel: int) -> int:
 def _arrive(f: Front, node: int, time: float, back: Vector, index: float, requeue: bool) -> None:
     """Record an earlier arrival. *back* is in index space, and *index* is that of the path so far."""
     direction = unit(transform(f.to_world, back))
-    f.time[node], f.index[node] = time, min(index, abs(dot(direction, row(f.principal, node))))
+    f.time[node], f.alignment[node] = time, min(index, abs(dot(direction, row(f.principal, node))))
     f.back[node, 0], f.back[node, 1], f.back[node, 2] = direction
     if requeue or f.heap.places[node]:
         push(f.heap, f.time, node)
@@ -92,8 +92,8 @@ def _start(lattice: Lattice, s: Stencil, f: Front, seeds: Array) -> None:
     for node in range(len(f.reach)):
         f.reach[node] = reach_of(lattice, s, lattice.voxels[node])
     for node in seeds:
-        f.time[node], f.index[node] = 0.0, 1.0
-        push(f.heap, f.time, np.int64(node))
+        f.time[node], f.alignment[node] = 0.0, 1.0
+        push(f.heap, f.time, i64(node))
 
 
 @kernel
@@ -139,7 +139,7 @@ def _update(lattice: Lattice, s: Stencil, f: Front, metric: Array, node: int, si
     a = row(s.offsets, side)
     ma = apply(m, a)
     aa = dot(a, ma)
-    best, back, index = math.sqrt(aa), a, f.index[source] + 0.0
+    best, back, index = math.sqrt(aa), a, f.alignment[source] + 0.0
     b, mb, bb, ab, tb, ib = ZERO, ZERO, 0.0, 0.0, math.inf, 0.0
     for turn in range(9):
         n = s.rings[side, turn]
@@ -149,17 +149,21 @@ def _update(lattice: Lattice, s: Stencil, f: Front, metric: Array, node: int, si
         if not (f.reach[node] >> n & 1 and f.time[other] <= base):  # a later one will try these itself
             tb = math.inf
             continue
-        c, tc, ic = row(s.offsets, n), f.time[other] - base, f.index[other] + 0.0
+        c, tc, ic = row(s.offsets, n), f.time[other] - base, f.alignment[other] + 0.0
         mc = apply(m, c)
         cc, ac = dot(c, mc), dot(c, ma)
         time, w = _through((aa, ac, 0.0, cc, 0.0, 1.0), (0.0, tc, 0.0), 0.0)
         if time < best:
-            best, back, index = time, shifted(scaled(a, w[0]), w[1], c), w[0] * f.index[source] + w[1] * ic
+            best, back, index = (
+                time,
+                shifted(scaled(a, w[0]), w[1], c),
+                w[0] * f.alignment[source] + w[1] * ic,
+            )
         if tb < math.inf:
             time, w = _through((aa, ac, ab, cc, dot(c, mb), bb), (0.0, tc, tb), 1.0)
             if time < best:
                 best, back = time, shifted(shifted(scaled(a, w[0]), w[1], c), w[2], b)
-                index = w[0] * f.index[source] + w[1] * ic + w[2] * ib
+                index = w[0] * f.alignment[source] + w[1] * ic + w[2] * ib
         b, mb, bb, ab, tb, ib = c, mc, cc, ac, tc, ic
     gain = f.time[node] - base - best
     if gain > 0.0:
@@ -172,12 +176,11 @@ def _march(lattice: Lattice, s: Stencil, f: Front, metric: Array) -> None:
         source = pop(f.heap, f.time)
         for n in range(26):
             if f.reach[source] >> n & 1:
-                node = np.int64(lattice.nodes[lattice.voxels[source] + s.jumps[n]])
-                if f.time[node] <= f.time[source]:
-                    # Only a neighbour on the side that the front came from can improve a voxel that it passed.
-                    if dot(row(f.back, node), transform(f.to_world, row(s.offsets, n))) >= 0.0:
-                        continue
-                _update(lattice, s, f, metric, node, n ^ 1, source)
+                node = i64(lattice.nodes[lattice.voxels[source] + s.jumps[n]])
+                # A voxel that the front has passed can gain only from the side that the front came from.
+                upwind = dot(row(f.back, node), transform(f.to_world, row(s.offsets, n))) < 0.0
+                if upwind or f.time[node] > f.time[source]:
+                    _update(lattice, s, f, metric, node, n ^ 1, source)
 
 
 @kernel
@@ -186,7 +189,7 @@ def _march_by_eigenvector(lattice: Lattice, s: Stencil, f: Front, power: float) 
     while f.heap.items[0]:
         source = pop(f.heap, f.time)
         for n in range(26):
-            node = np.int64(lattice.nodes[lattice.voxels[source] + s.jumps[n]])
+            node = i64(lattice.nodes[lattice.voxels[source] + s.jumps[n]])
             if f.reach[source] >> n & 1 and f.time[node] > f.time[source]:
                 step, here, there = (
                     transform(f.to_world, row(s.offsets, n)),
@@ -196,7 +199,7 @@ def _march_by_eigenvector(lattice: Lattice, s: Stencil, f: Front, power: float) 
                 speed = min(abs(dot(here, unit(step))), abs(dot(there, unit(step))), abs(dot(here, there)))
                 time = f.time[source] + math.sqrt(dot(step, step)) / max(speed**power, 0.01)
                 if time < f.time[node]:
-                    _arrive(f, node, time, row(s.offsets, n ^ 1), f.index[source] + 0.0, True)
+                    _arrive(f, node, time, row(s.offsets, n ^ 1), f.alignment[source] + 0.0, True)
 
 
 def march(medium: Medium, seeds: Array, eigenvector_power: float | None) -> tuple[Array, Array, Array]:
@@ -218,5 +221,7 @@ def march(medium: Medium, seeds: Array, eigenvector_power: float | None) -> tupl
     else:
         _march_by_eigenvector(lattice, stencil, front, float(eigenvector_power))
     blank = np.where(np.isfinite(front.time), 0, np.nan)
-    time, index, back = (medium.to_map(values + blank) for values in (front.time, front.index, front.back.T))
+    time, index, back = (
+        medium.to_map(values + blank) for values in (front.time, front.alignment, front.back.T)
+    )
     return time, index, back

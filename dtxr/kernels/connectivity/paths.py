@@ -95,7 +95,7 @@ def _descend(
 def descend(slope: Slope, targets: Array, step: float) -> tuple[Array, Array, Array, Array]:
     """The paths' points from seed to target and their number; the targets reached, and their index."""
     buffer, found = np.empty((4 * _MAX_POINTS, 3), np.float32), np.zeros((len(targets), 2), np.float32)
-    scratch, targets = (np.zeros(32, np.int64), np.zeros(32)), np.require(targets, float, "CW")
+    scratch, targets = (np.zeros(32, np.int64), np.zeros(32)), np.require(targets, float, ["C", "W"])
     pieces, done = [buffer[:0]], 0
     while done < len(targets):
         count = _descend(slope, targets[done:], step, buffer, *scratch, found[done:])

@@ -21,7 +21,7 @@ from dtxr.kernels.algebra import (
 )
 from dtxr.kernels.connectivity.lattice import Lattice, Medium, traverse
 from dtxr.kernels.eigen import compose
-from dtxr.kernels.jit import Array, inline, kernel
+from dtxr.kernels.jit import Array, i64, inline, kernel
 from dtxr.kernels.random import mix, uniform
 
 #: Under a curvature limit, a walker stops after this many steps in a row that turn too sharply.
@@ -62,7 +62,7 @@ def _walk(
     w: Walk, starts: Array, offsets: Array, first: int, last: int, nodes: Array, shares: Array, out: Array
 ) -> None:
     for walker in range(first, last):
-        node, p = np.int64(starts[walker % len(starts)]), row(offsets, walker % len(starts))
+        node, p = i64(starts[walker % len(starts)]), row(offsets, walker % len(starts))
         state, heading, limited = mix(w.random_seed, walker), ZERO, w.min_cosine >= -1.0
         for step in range(w.steps):
             root, move, allowed = as_tensor(w.roots[node]), ZERO, False

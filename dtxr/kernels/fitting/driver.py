@@ -42,7 +42,7 @@ def fit(
 ) -> Fit:
     """Fit *dwi* (volumes, ...) inside *mask*. *deviation* (3, 3, ...) is L in g′ = (I + L)·g."""
     space = dwi.shape[1:]
-    signal = np.require(dwi, np.float32, "CW").reshape(len(dwi), -1)
+    signal = np.require(dwi, np.float32, ["C", "W"]).reshape(len(dwi), -1)
     size = signal.shape[1]
     if mask is None:
         flags = np.full(size, FIT_FAILED | SAMPLES_DROPPED, np.uint8)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.fitting.model import Model
-from dtxr.kernels.jit import LANES, Array, inline, inner
+from dtxr.kernels.jit import LANES, Array, f32, inline, inner
 
-f32, i32 = np.float32, np.int32
+i32 = np.int32
 
 #: A pivot below this share of its diagonal costs too many of float32's digits.
 PIVOT = f32(1e-3)
@@ -41,7 +41,7 @@ def log(x: float) -> float:
     s = (mantissa - f32(1)) / (mantissa + f32(1))
     q = s * s
     series = f32(2) + q * (f32(2 / 3) + q * (f32(2 / 5) + q * (f32(2 / 7) + q * f32(2 / 9))))
-    return f32(i32(bits >> i32(23))) * f32(0.6931471805599453) + s * series  # type: ignore[return-value]
+    return f32(i32(bits >> i32(23))) * f32(0.6931471805599453) + s * series
 
 
 @inline
@@ -53,7 +53,7 @@ def exp(x: float) -> float:
     series = f32(1) + r * (
         f32(1) + r * (f32(1 / 2) + r * (f32(1 / 6) + r * (f32(1 / 24) + r * f32(1 / 120))))
     )
-    return series * i32((i32(whole) + i32(127)) << i32(23)).view(f32)  # type: ignore[no-any-return]
+    return series * i32((i32(whole) + i32(127)) << i32(23)).view(f32)
 
 
 @inner

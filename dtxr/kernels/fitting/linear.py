@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtxr.kernels.fitting.lanes import PIVOT, Matrices, exp, f32, matrices, product, solve
+from dtxr.kernels.fitting.lanes import PIVOT, Matrices, exp, matrices, product, solve
 from dtxr.kernels.fitting.lanes import log as ln
 from dtxr.kernels.fitting.model import Estimator, Model
-from dtxr.kernels.jit import LANES, Array, inner, kernel
+from dtxr.kernels.jit import LANES, Array, f32, inner, kernel
 
 
 class _Scratch(NamedTuple):

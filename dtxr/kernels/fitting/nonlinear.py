@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtxr.kernels.fitting.lanes import Matrices, exp, f32, product, solve
-from dtxr.kernels.jit import LANES, Array, inner, kernel
+from dtxr.kernels.fitting.lanes import Matrices, exp, product, solve
+from dtxr.kernels.jit import LANES, Array, f32, inner, kernel
 
 #: The rows of a search's state: the solution, the step to try, its cost, and 1 while it goes on.
 _X, _STEP, _COST, _LIVE, _ROWS = 0, 7, 14, 15, 16
@@ -103,6 +103,6 @@ def minimise(
             break
         columns = np.pad(live, (0, -len(live) % LANES), mode="edge")
         packed = [array.take(columns, axis=1) for array in (signal, trust, state, residual)]
-        _search(*packed, f32(tolerance), m, scratch)
+        _search(packed[0], packed[1], packed[2], packed[3], f32(tolerance), m, scratch)
         state[:, live], residual[:, live] = packed[2][:, : len(live)], packed[3][:, : len(live)]
     return state[:7], residual

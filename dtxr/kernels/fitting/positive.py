@@ -33,7 +33,7 @@ class _Barrier(NamedTuple):
 
 @inline
 def _at(t: Tensor, i: int, j: int) -> float:
-    return t[_SQUARE[3 * i + j]]  # type: ignore[no-any-return]
+    return t[_SQUARE[3 * i + j]]
 
 
 @inner

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dtxr.kernels.fitting.lanes import Matrices, f32
+from dtxr.kernels.fitting.lanes import Matrices
 from dtxr.kernels.fitting.nonlinear import minimise
 from dtxr.kernels.fitting.voxel import is_determined
-from dtxr.kernels.jit import Array, kernel
+from dtxr.kernels.jit import Array, f32, kernel
 
 
 def _median(rows: Array, count: Array) -> Array:

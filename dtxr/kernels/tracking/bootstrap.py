@@ -1,4 +1,6 @@
-"""A sampler that gives each streamline a bootstrap replicate of the whole scan, made voxel by voxel on demand."""
+"""A sampler that gives each streamline a bootstrap replicate of the whole scan, made voxel by voxel
+on demand.
+"""
 
 from typing import Any, NamedTuple
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtxr.kernels.algebra import IDENTITY, ZERO, Tensor, Vector, dot, row, scaled, shifted, transform
 from dtxr.kernels.eigen import clipped, eigenvalues, eigenvectors
-from dtxr.kernels.jit import Array, inline, inner, kernel
+from dtxr.kernels.jit import Array, i64, inline, inner, kernel
 from dtxr.kernels.measures import fractional_anisotropy, shape
 from dtxr.kernels.tracking.field import Field, inside, on_grid, position, world
 from dtxr.kernels.tracking.rules import steer
@@ -146,7 +146,7 @@ def _trace(
     found: Array,
 ) -> int:
     """Trace seeds until *points* may not hold another line. Returns how many seeds were done."""
-    used = np.int64(0)
+    used = i64(0)
     for number in range(len(seeds)):
         stop = used + limits.max_steps + 1
         if stop > len(points):
@@ -178,7 +178,7 @@ def trace(
     field: Field, sampler: Any, rule: Any, stepper: Stepper, limits: Limits, seeds: Array, first_line: int
 ) -> Traced:
     """Trace both ways from each world point in *seeds*; they are numbered from *first_line*."""
-    seeds = np.require(seeds, np.float64, "CW")
+    seeds = np.require(seeds, np.float64, ["C", "W"])
     found = np.zeros((len(seeds), 3), np.int32)
     buffer = np.empty((2 * limits.max_steps + min(100 * len(seeds), 2**16), 3), np.float32)
     pieces, done = [buffer[:0]], 0

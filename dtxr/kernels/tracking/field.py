@@ -39,7 +39,7 @@ def make_field(tensor: Array, affine: Array) -> Field:
     """Lay out a (6, z, y, x) field, with NaN where nothing may be tracked."""
     nz, ny, nx = (n + 2 * MARGIN for n in tensor.shape[1:])
     values = np.zeros((nz, ny, nx, RECORD), np.float32)
-    _interleave(np.require(tensor, np.float32, "CW"), values)
+    _interleave(np.require(tensor, np.float32, ["C", "W"]), values)
     x, y, z = (affine @ [-MARGIN, -MARGIN, -MARGIN, 1])[:3].tolist()
     last = (nx - MARGIN - 1.0, ny - MARGIN - 1.0, nz - MARGIN - 1.0)
     return Field(
@@ -89,7 +89,7 @@ def nearest_voxel(field: Field, p: Vector) -> int:
 
 @inline
 def occupied(field: Field, voxel: int) -> bool:
-    return field.values[np.uint64(voxel * RECORD + 6)] > 0  # type: ignore[no-any-return]
+    return field.values[np.uint64(voxel * RECORD + 6)] > 0
 
 
 @inline

@@ -107,7 +107,8 @@ def _points(seeds: Any, name: str) -> Array:
 def _known(points: Array, grid: Grid, name: str) -> LazySeeds:
     if len(points) and not in_grid(grid, points).any():
         raise GridError(
-            f"All {name} lie outside the grid, which has {grid.describe()}. They are world millimetres, not indices."
+            f"All {name} lie outside the grid, which has {grid.describe()}. "
+            "They are world millimetres, not indices."
         )
     return LazySeeds(gather(Seeds, points), len(points))
 

@@ -31,7 +31,8 @@ def grid_for(lines: LazyStreamlines, like: Any, name: str) -> Grid:
         return Grid.of(like)
     if lines.grid is None:
         raise GridError(
-            f"{name} needs a grid, and these streamlines have none. Open them with open_tracts(path, like=ds)."
+            f"{name} needs a grid, and these streamlines have none. "
+            "Open them with open_tracts(path, like=ds)."
         )
     return lines.grid
 
@@ -53,7 +54,7 @@ def _volume(values: Array, to_index: Array, convert: Any) -> Volume:
 
 
 def as_float(values: Array) -> Array:
-    return np.require(values, np.float32, "CW")
+    return np.require(values, np.float32, ["C", "W"])
 
 
 def named_maps(
