@@ -1,0 +1,1 @@
+"""Speed and memory beside MRtrix3 and DIPY, with two threads or workers on each side."""

@@ -1,0 +1,94 @@
+"""Fits, eigensystems and smoothing."""
+
+import dask
+import numpy as np
+from dipy.core.gradients import gradient_table
+from dipy.reconst.dti import TensorModel
+from scipy import ndimage
+
+import dtxr
+from benchmarks.harness import agree, mrtrix, rate, speed_up, tensor_error, timed
+from dtxr.kernels.fields import SQUARE, UPPER
+
+
+def _dipy(bench, signal, method, **options):
+    model = TensorModel(
+        gradient_table(bench.scan.bval.values, bvecs=bench.scan.bvec.values), fit_method=method, **options
+    )
+    return model.fit(signal)
+
+
+def fits(bench):
+    file = bench.scratch / "tensor.nii"
+    ours, maps = timed(lambda: dtxr.open_dwi(bench.plain, **bench.table).dti.fit("iwls").compute(), 9)
+    theirs, _ = timed(lambda: mrtrix("dwi2tensor", *bench.fslgrad, bench.plain, file), 3, warm=False)
+    reference = dtxr.open_tensor(file, convention="mrtrix").tensor.values
+    agree("iwls and dwi2tensor", tensor_error(maps.tensor.values, reference, bench.sound), 1e-3)
+    yield speed_up("`iwls`, every voxel, file to memory", ours, "`dwi2tensor`", theirs, 8)
+
+    inside, signal = bench.scan["mask"].values, np.moveaxis(bench.scan.dwi.values, 0, -1)
+    for method, count, target, limit in (
+        ("wls", None, 50, 1e-3),
+        ("nlls", 20_000, 30, 1e-3),
+        ("restore", 4_000, 30, 1e-3),
+    ):
+        ours, maps = timed(
+            lambda method=method: bench.scan.dti.fit(method).compute(), 9 if method == "wls" else 3
+        )
+        voxels = np.flatnonzero(inside)[:: 1 if count is None else inside.sum() // count]
+        samples = signal.reshape(-1, signal.shape[-1])[voxels]
+        theirs, fitted = timed(
+            lambda method=method, samples=samples: _dipy(bench, samples, method.upper()), 3, warm=False
+        )
+        reference, valid = (
+            fitted.quadratic_form[:, *UPPER].T,
+            bench.sound.ravel()[voxels] & (fitted.evals[:, 2] > 1e-6),
+        )
+        # The two RESTOREs differ on samples near the threshold, and DIPY's NLLS stops early in a few voxels.
+        error = tensor_error(
+            maps.tensor.values.reshape(6, -1)[:, voxels], reference, valid, 99 if method == "wls" else 50
+        )
+        agree(f"{method} and DIPY", error, limit)
+        yield rate(
+            f"`{method}` in memory",
+            inside.sum() / ours,
+            "DIPY's `TensorModel`",
+            len(voxels) / theirs,
+            "voxels",
+            target,
+        )
+
+
+def measures(bench):
+    maps = bench.scan.drop_vars("mask").dti.fit()[["tensor"]].persist()
+    six = maps.tensor.values
+    found = np.isfinite(six[0])
+    matrices = np.ascontiguousarray(six[:, found].T[:, SQUARE])
+    ours, result = timed(lambda: maps.dti.eigen().dti.shape_measures().persist(), 9)
+    theirs, (values, _) = timed(lambda: np.linalg.eigh(matrices), 3, warm=False)
+    agree(
+        "The eigenvalues", tensor_error(result.eigenvalues.values[:, found], values.T[::-1], ..., 99.9), 1e-5
+    )
+    yield speed_up("eigensystem and nine measures", ours, "`numpy.linalg.eigh` alone", theirs, 10)
+
+    maps = bench.maps[["tensor", "mask"]]
+    six, sigma = np.nan_to_num(maps.tensor.values), 2 / np.linalg.norm(maps.dti.affine[:3, 2::-1], axis=0)
+    ours, result = timed(lambda: maps.dti.smooth(2.0).persist(), 9)
+    each = [dask.delayed(ndimage.gaussian_filter)(component, sigma) for component in six]
+    theirs, plain = timed(lambda: dask.compute(*each), 9)
+    deep = ndimage.minimum_filter(np.isfinite(maps.tensor.values[0]), 11, mode="constant")
+    agree("The smoothed tensors", tensor_error(result.tensor.values, np.stack(plain), deep, 100), 1e-4)
+    yield speed_up("`smooth`, masked", ours, "`scipy.ndimage.gaussian_filter`", theirs, 1.5)
+
+
+def scaling(bench):
+    whole = bench.scan.drop_vars("mask")
+    for work, lazy in (
+        ("`iwls`", whole.dti.fit("iwls")),
+        ("tracking", bench.maps.dti.track(seeds_per_voxel=8).lengths()),
+    ):
+        one, two = (timed(lambda n=n, lazy=lazy: dask.persist(lazy, num_workers=n), 5)[0] for n in (1, 2))
+        yield speed_up(f"{work} on two threads", two, "one thread", one, 1.7)
+    empty = bench.scan.assign(mask=bench.scan["mask"] & False).persist()
+    nothing, full = (timed(lambda ds=ds: ds.dti.fit("iwls").persist(), 9)[0] for ds in (empty, whole))
+    yield speed_up("`iwls` when all is background", nothing, "every voxel", full)
