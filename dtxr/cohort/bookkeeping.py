@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -11,10 +12,12 @@ from dtxr.cohort.scan import Scan
 from dtxr.io.files import stamp_of
 from dtxr.io.sidecars import beside
 from dtxr.io.store.node import FORMAT_KEY, Node
+from dtxr.kernels.jit import Array
 from dtxr.model.errors import DtxrError
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
 from dtxr.model.variables import FLAGS, SPACE, scalar_maps
+from dtxr.ops.blocks import boxed, lazy
 from dtxr.version import __version__
 
 RECORD_KEY = "dtxr_scan"
@@ -54,27 +57,31 @@ def scan_figures(ds: xr.Dataset) -> dict[str, Any]:
 
 
 def map_figures(ds: xr.Dataset) -> dict[str, float]:
-    """Of computed maps: the brain's size, the share of it that each flag marks, and each map's statistics."""
-    volumes = {str(name): array for name, array in ds.data_vars.items() if set(array.dims) == set(SPACE)}
-    if not volumes:
+    """The brain's size, the share of it that each flag marks, and each map's statistics within it."""
+    names = [name for name in ("mask", "flags", *scalar_maps(ds)) if name in ds and set(ds[name].dims) == set(SPACE)]
+    if not names:
         return {}
-    inside: Any = np.flatnonzero(_flat(volumes["mask"])) if "mask" in volumes else slice(None)
+    data = [ds.variables[name].transpose(*SPACE).data for name in names]
+    arrays = [lazy(array, getattr(data[0], "chunks", -1)) for array in data]
+    pieces = da.map_blocks(_in_mask, *arrays, masked="mask" in names, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), object))
     figures = {}
-    if "mask" in volumes and "grid" in ds.coords:
-        figures["brain_ml"] = len(inside) * Grid.of(ds).voxel_volume / 1000
-    if "flags" in volumes and (flags := np.nan_to_num(_flat(volumes["flags"])[inside]).astype(np.uint8)).size:
-        figures |= {name: np.count_nonzero(flags & bit) / flags.size for name, bit in FLAGS.items()}
-    for name in set(scalar_maps(ds)).intersection(volumes):
-        values = _flat(volumes[name])[inside]
-        values = np.sort(values[np.isfinite(values)])  # faster than a partition, where it is vectorised
-        if n := len(values):
+    for name, parts in zip(names, zip(*pieces.compute().ravel(), strict=True), strict=True):
+        values = np.concatenate(parts)
+        if name == "mask" and "grid" in ds.coords:
+            figures["brain_ml"] = len(values) * Grid.of(ds).voxel_volume / 1000
+        elif name == "flags" and len(values):
+            figures |= {flag: np.count_nonzero(values.astype(np.uint8) & bit) / len(values) for flag, bit in FLAGS.items()}
+        elif name != "mask" and (n := len(values)):
             mean = values.mean(dtype=float)
-            figures[f"{name}_mean"] = mean
-            figures[f"{name}_median"] = (float(values[(n - 1) // 2]) + float(values[n // 2])) / 2
-            figures[f"{name}_std"] = np.sqrt(np.square(values - values.dtype.type(mean)).mean(dtype=float))
-    order = [*FLAGS, *(f"{name}_{s}" for name in volumes for s in ("mean", "median", "std"))]
-    return {key: float(figures[key]) for key in ["brain_ml", *order] if np.isfinite(figures.get(key, np.nan))}
+            spread = np.sqrt(np.square(values - values.dtype.type(mean)).mean(dtype=float))
+            values.partition(n // 2)
+            median = (float(values[: (n + 1) // 2].max()) + float(values[n // 2])) / 2
+            figures |= {f"{name}_mean": mean, f"{name}_median": median, f"{name}_std": spread}
+    return {key: float(value) for key, value in figures.items() if np.isfinite(value)}
 
 
-def _flat(array: xr.DataArray) -> Any:
-    return array.transpose(*SPACE).variable.values.ravel()
+def _in_mask(*blocks: Array, masked: bool) -> Array:
+    """Each block's finite values; inside the first block, if that is the mask."""
+    inside = np.flatnonzero(np.nan_to_num(blocks[0])) if masked else slice(None)
+    picked = (block.ravel()[inside] for block in blocks)
+    return boxed([values[np.isfinite(values)] for values in picked], 3)

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import constants, optimize
+import scipy
 
 from dtxr.kernels.fitting import model
 from dtxr.kernels.jit import Array
@@ -13,7 +13,7 @@ from dtxr.model import checks
 from dtxr.model.errors import GradientError, ParameterError
 from dtxr.model.gradients import GradientTable
 
-_GAMMA = constants.value("proton gyromag. ratio")  # rad/(s·T)
+_GAMMA = scipy.constants.value("proton gyromag. ratio")  # rad/(s·T)
 
 _NAMED = {
     "westin": [(1, 1, 0), (0, 1, 1), (1, 0, 1), (0, 1, -1), (1, -1, 0), (-1, 0, 1)],  # Westin (17)
@@ -70,7 +70,7 @@ def _repelled(n: int) -> Array:
         return (near + far).sum(), ((force - g * (force * g).sum(axis=1, keepdims=True)) / lengths).ravel()
 
     options = {"maxiter": 500, "ftol": 1e-14}
-    best = optimize.minimize(energy, start.ravel(), jac=True, method="L-BFGS-B", options=options).x.reshape(
+    best = scipy.optimize.minimize(energy, start.ravel(), jac=True, method="L-BFGS-B", options=options).x.reshape(
         n, 3
     )
     return np.asarray(best / np.linalg.norm(best, axis=1, keepdims=True))

@@ -50,8 +50,8 @@ def test_a_cohort_becomes_one_hierarchy_and_a_corrupt_scan_fails_alone(tmp_path,
         stacked.dti.shape_measures().md.sel(subject="s3", drop=True), tree["s3"].md.compute()
     )
 
-    for chunks in store.glob("**/c"):  # the table needs no voxel
-        shutil.rmtree(chunks) if chunks.is_dir() else chunks.unlink()
+    for chunks in [*store.glob("*/*/c.*"), *store.glob("*/*/*/c.*")]:  # the table needs no voxel
+        chunks.unlink()
     figures, fa = dtxr.cohort_table(store), expected["maps"].fa.values
     assert statuses(figures) == "dfdd" and figures.error["s1"] == table.error["s1"]
     np.testing.assert_allclose(

@@ -1,21 +1,18 @@
 """Datasets in Zarr."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
+import dask
 import dask.array as da
 import xarray as xr
-from zarr.codecs import BloscCodec
 
 from dtxr.io.files import PathLike
+from dtxr.io.store.arrays import chunk_shape, is_plain, writing_array
 from dtxr.io.store.node import Node, mark, unmarked
 from dtxr.io.store.staging import replacing
 from dtxr.model.errors import StoreError
-
-
-def compressor(itemsize: int) -> BloscCodec:
-    """Several times faster than Zarr's default, for slightly larger files."""
-    return BloscCodec(cname="lz4", clevel=5, shuffle="shuffle", typesize=itemsize)
 
 
 def to_zarr(
@@ -47,40 +44,32 @@ def to_zarr(
 
 
 def write_dataset(ds: xr.Dataset, node: Node) -> None:
-    """Fill an empty node, without marking it."""
-    variables = {name: _storable(variable) for name, variable in ds.variables.items()}
-    coords = {name: variables.pop(name).compute() for name in ds.coords}
-    clean = xr.Dataset(variables, coords, unmarked(ds.attrs))
+    """Fill an empty node, without marking it. xarray writes the coordinates, and any unusual variable."""
+    plain = {str(name): ds.variables[name] for name in ds.data_vars if is_plain(ds.variables[name])}
+    if odd := [name for name in ds.variables if not isinstance(name, str) or "/" in name]:
+        raise StoreError(f"Zarr cannot store a variable called {odd[0]!r}. Rename it.")
+    members = {name: node.child(name) for name in plain}
+    rest = {name: _storable(variable) for name, variable in ds.variables.items() if name not in plain}
+    coords = {name: rest.pop(name).compute() for name in ds.coords}
     try:
-        clean.to_zarr(
-            node.zarr_store(), mode="w-", zarr_format=3, consolidated=False, write_empty_chunks=True
-        )
+        options: dict[str, Any] = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
+        xr.Dataset(rest, coords, unmarked(ds.attrs)).to_zarr(node.zarr_store(), mode="w-", **options)
+        writes = [writing_array(variable, members[name]) for name, variable in plain.items()]
     except TypeError as error:
-        if "attr" not in str(error).lower():
+        if not re.search("attr|JSON", str(error), re.IGNORECASE):
             raise
         raise StoreError(f"The dataset has an attribute that Zarr cannot store: {error}") from error
+    dask.compute(*writes)
 
 
 def _storable(variable: xr.Variable) -> xr.Variable:
     """With even chunks, text as objects, and no encoding left from another store."""
-    data = variable.data
-    chunks = [max(sizes) for sizes in data.chunks] if isinstance(data, da.Array) else _slabs(variable)
+    data, chunks = variable.data, chunk_shape(variable)
     if isinstance(data, da.Array):
         data = data.rechunk(chunks)
     if data.dtype.kind in "US":
         data = data.astype(str).astype(object)
-    encoding: dict[str, Any] = {"chunks": tuple(max(n, 1) for n in chunks)} if chunks else {}
-    if data.dtype.kind in "biuf" and chunks:
-        encoding["compressors"] = [compressor(data.dtype.itemsize)]
-    return xr.Variable(variable.dims, data, variable.attrs, encoding)
-
-
-def _slabs(variable: xr.Variable) -> list[int]:
-    """For data in memory: about a quarter of a million voxels a chunk."""
-    sizes = dict(variable.sizes)
-    if {"z", "y", "x"} <= set(sizes):
-        sizes["z"] = min(sizes["z"], max(1, 2**18 // max(1, sizes["y"] * sizes["x"])))
-    return list(sizes.values())
+    return xr.Variable(variable.dims, data, variable.attrs, {"chunks": chunks} if chunks else {})
 
 
 def open_zarr(

@@ -118,6 +118,14 @@ class Node:
     def attrs(self) -> dict[str, Any]:
         return dict((self.metadata() or {}).get("attributes", {}))
 
+    def put(self, name: str, data: bytes) -> None:
+        """Write a file in this node, which no reader may see yet."""
+        if self.is_local:
+            Path(self.path).mkdir(parents=True, exist_ok=True)
+            Path(self.path, name).write_bytes(data)
+        else:
+            self.fs.pipe_file(f"{self.path}/{name}", data)
+
     def put_group(self, attrs: Mapping[str, Any], *, consolidated: bool = True) -> None:
         """Replace the group's zarr.json in one step.
 
@@ -125,7 +133,7 @@ class Node:
         """
         pieces = self._document(attrs, consolidated)
         if not self.is_local:
-            self.fs.pipe_file(f"{self.path}/{METADATA}", "".join(pieces).encode())
+            self.put(METADATA, "".join(pieces).encode())
             return
         partial = Path(self.path, f"{OWN_PREFIX}{uuid.uuid4().hex}")
         partial.parent.mkdir(parents=True, exist_ok=True)

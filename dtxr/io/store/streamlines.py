@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import BloscCodec
 
-from dtxr.io.store.maps import compressor, write_dataset
+from dtxr.io.store.arrays import BLOSC
+from dtxr.io.store.maps import write_dataset
 from dtxr.io.store.node import Node, mark, unmarked
 from dtxr.model.errors import StoreError
 from dtxr.model.grid import Grid
@@ -46,7 +48,7 @@ def write_streamlines(lines: LazyStreamlines, node: Node) -> dict[str, Any]:
                     shape=(0, *variable.shape[1:]),
                     dtype=variable.dtype,
                     chunks=(_CHUNK, *variable.shape[1:]),
-                    compressors=compressor(variable.dtype.itemsize),
+                    compressors=BloscCodec(**BLOSC, typesize=variable.dtype.itemsize),
                     dimension_names=[str(dim) for dim in variable.dims],
                     attributes=variable.attrs,
                     config={"write_empty_chunks": True},
