@@ -62,7 +62,7 @@ def fits(bench):
 def measures(bench):
     maps = bench.scan.drop_vars("mask").dti.fit()[["tensor"]].persist()
     six = maps.tensor.values
-    found = np.isfinite(six[0])
+    found = np.nan_to_num(six).any(axis=0)
     matrices = np.ascontiguousarray(six[:, found].T[:, SQUARE])
     ours, result = timed(lambda: maps.dti.eigen().dti.shape_measures().persist(), 9)
     theirs, (values, _) = timed(lambda: np.linalg.eigh(matrices), 3, warm=False)
@@ -85,7 +85,7 @@ def scaling(bench):
     whole = bench.scan.drop_vars("mask")
     for work, lazy in (
         ("`iwls`", whole.dti.fit("iwls")),
-        ("tracking", bench.maps.dti.track(seeds_per_voxel=8).lengths()),
+        ("tracking", bench.maps.dti.track(integrator="euler", n_seeds=200_000).lengths()),
     ):
         one, two = (timed(lambda n=n, lazy=lazy: dask.persist(lazy, num_workers=n), 5)[0] for n in (1, 2))
         yield speed_up(f"{work} on two threads", two, "one thread", one, 1.7)

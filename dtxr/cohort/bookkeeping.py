@@ -58,19 +58,28 @@ def scan_figures(ds: xr.Dataset) -> dict[str, Any]:
 
 def map_figures(ds: xr.Dataset) -> dict[str, float]:
     """The brain's size, the share of it that each flag marks, and each map's statistics within it."""
-    names = [name for name in ("mask", "flags", *scalar_maps(ds)) if name in ds and set(ds[name].dims) == set(SPACE)]
+    names = [
+        name
+        for name in ("mask", "flags", *scalar_maps(ds))
+        if name in ds and set(ds[name].dims) == set(SPACE)
+    ]
     if not names:
         return {}
     data = [ds.variables[name].transpose(*SPACE).data for name in names]
     arrays = [lazy(array, getattr(data[0], "chunks", -1)) for array in data]
-    pieces = da.map_blocks(_in_mask, *arrays, masked="mask" in names, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), object))
+    pieces = da.map_blocks(
+        _in_mask, *arrays, masked="mask" in names, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), object)
+    )
     figures = {}
     for name, parts in zip(names, zip(*pieces.compute().ravel(), strict=True), strict=True):
         values = np.concatenate(parts)
         if name == "mask" and "grid" in ds.coords:
             figures["brain_ml"] = len(values) * Grid.of(ds).voxel_volume / 1000
         elif name == "flags" and len(values):
-            figures |= {flag: np.count_nonzero(values.astype(np.uint8) & bit) / len(values) for flag, bit in FLAGS.items()}
+            figures |= {
+                flag: np.count_nonzero(values.astype(np.uint8) & bit) / len(values)
+                for flag, bit in FLAGS.items()
+            }
         elif name != "mask" and (n := len(values)):
             mean = values.mean(dtype=float)
             spread = np.sqrt(np.square(values - values.dtype.type(mean)).mean(dtype=float))

@@ -6,6 +6,7 @@ without allocation numba emits no reference counting, which keeps inner loops ti
 
 import functools
 import hashlib
+import math
 import os
 import re
 import sys
@@ -34,6 +35,13 @@ LANES = 256
 _OPTIONS = {"nogil": True, "fastmath": {"contract", "nsz"}, "error_model": "numpy", "_nrt": False}
 _ROOT = Path(__file__).parent
 _LOCK = threading.Lock()
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that start on a cache line: a vector that straddles two costs double."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def kernel(func: F) -> F:

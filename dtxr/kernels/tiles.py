@@ -7,14 +7,14 @@ overlaps and turn it into vector instructions, however many rows it reads and wr
 import numpy as np
 
 from dtxr.kernels.algebra import Tensor
-from dtxr.kernels.jit import LANES, Array, inline, inner
+from dtxr.kernels.jit import LANES, Array, aligned, inline, inner
 
 #: Rows 0 to 5 hold tensors; results start here.
 RESULTS = 6
 
 
 def new_tile(results: int) -> Array:
-    return np.zeros((RESULTS + results) * LANES)
+    return aligned(((RESULTS + results) * LANES,), np.float64)
 
 
 def flat(tensor: Array) -> Array:

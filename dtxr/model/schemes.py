@@ -4,8 +4,8 @@ import functools
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 import scipy
+from numpy.typing import ArrayLike
 
 from dtxr.kernels.fitting import model
 from dtxr.kernels.jit import Array
@@ -70,9 +70,9 @@ def _repelled(n: int) -> Array:
         return (near + far).sum(), ((force - g * (force * g).sum(axis=1, keepdims=True)) / lengths).ravel()
 
     options = {"maxiter": 500, "ftol": 1e-14}
-    best = scipy.optimize.minimize(energy, start.ravel(), jac=True, method="L-BFGS-B", options=options).x.reshape(
-        n, 3
-    )
+    best = scipy.optimize.minimize(
+        energy, start.ravel(), jac=True, method="L-BFGS-B", options=options
+    ).x.reshape(n, 3)
     return np.asarray(best / np.linalg.norm(best, axis=1, keepdims=True))
 
 

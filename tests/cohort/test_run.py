@@ -1,5 +1,4 @@
 import functools
-import shutil
 from dataclasses import replace
 
 import numpy as np

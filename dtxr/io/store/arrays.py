@@ -25,7 +25,11 @@ _SLAB = 2**18  # voxels a chunk, for data in memory
 
 def is_plain(variable: xr.Variable) -> bool:
     """Whether it holds numbers that xarray would store as they are."""
-    return variable.dtype.kind in "biuf" and variable.size > 0 < variable.ndim and "_FillValue" not in variable.attrs
+    return (
+        variable.dtype.kind in "biuf"
+        and variable.size > 0 < variable.ndim
+        and "_FillValue" not in variable.attrs
+    )
 
 
 def chunk_shape(variable: xr.Variable) -> tuple[int, ...]:
@@ -58,7 +62,9 @@ def writing_array(variable: xr.Variable, node: Node) -> da.Array:
     }
     node.put(METADATA, json.dumps(document).encode())
     done = np.empty((0,) * variable.ndim, bool)
-    return lazy(variable.data, chunks).map_blocks(_Writer(node, chunks, dtype.str), chunks=(1,) * len(chunks), meta=done, token="write")
+    return lazy(variable.data, chunks).map_blocks(
+        _Writer(node, chunks, dtype.str), chunks=(1,) * len(chunks), meta=done, token="write"
+    )
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,8 @@ class _Writer:
     def __call__(self, block: Array, block_id: Any = None) -> Array:
         if block.shape != self.chunks:
             block = np.pad(block, [(0, full - n) for full, n in zip(self.chunks, block.shape, strict=True)])
-        packed = Blosc(BLOSC["cname"], BLOSC["clevel"], Blosc.SHUFFLE).encode(np.ascontiguousarray(block, self.dtype))
+        packed = Blosc(BLOSC["cname"], BLOSC["clevel"], Blosc.SHUFFLE).encode(
+            np.ascontiguousarray(block, self.dtype)
+        )
         self.node.put(".".join(map(str, ("c", *block_id))), packed)
         return np.ones((1,) * block.ndim, bool)

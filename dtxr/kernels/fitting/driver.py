@@ -46,7 +46,10 @@ def fit(
     size = signal.shape[1]
     if mask is None:
         flags = np.full(size, FIT_FAILED | SAMPLES_DROPPED, np.uint8)
-        voxels = np.flatnonzero(np.fmax.reduce(signal, axis=0) > 0)
+        whole = signal.min(axis=0) > 0  # these go first, so that few tiles need the pass for missing samples
+        voxels = np.concatenate(
+            [np.flatnonzero(whole), np.flatnonzero(~whole & (np.fmax.reduce(signal) > 0))]
+        )
     else:
         flags = np.zeros(size, np.uint8)
         voxels = np.flatnonzero(mask)

@@ -8,6 +8,7 @@ from dtxr.kernels.fitting.model import Model
 from dtxr.kernels.jit import LANES, Array, f32, inline, inner
 
 i32 = np.int32
+Factors = tuple[float, float, float, float]
 
 #: A pivot below this share of its diagonal costs too many of float32's digits.
 PIVOT = f32(1e-3)
@@ -26,7 +27,7 @@ class Matrices(NamedTuple):
 
 def matrices(model: Model) -> Matrices:
     def padded(matrix: Array) -> Array:
-        return np.ascontiguousarray(np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % 4)]), f32)
+        return np.ascontiguousarray(np.pad(matrix, [(0, -n % 4) for n in matrix.shape]), f32)
 
     x = model.design
     products, floor = (x[:, _LOWER[0]] * x[:, _LOWER[1]]).T, PIVOT * (x**2).sum(axis=0)
@@ -56,18 +57,37 @@ def exp(x: float) -> float:
     return series * i32((i32(whole) + i32(127)) << i32(23)).view(f32)
 
 
+@inline
+def _weigh(total: float, c: Factors, p: float, q: float, r: float, s: float) -> float:
+    return total + c[0] * p + c[1] * q + c[2] * r + c[3] * s
+
+
+@inline
+def _four(matrix: Array, i: int, k: int) -> Factors:
+    return matrix[i, k], matrix[i, k + 1], matrix[i, k + 2], matrix[i, k + 3]
+
+
 @inner
 def product(matrix: Array, rows: Array, out: Array) -> None:
-    """out = matrix · rows"""
-    for i in range(matrix.shape[0]):
-        target = out[i]
-        for lane in range(LANES):
-            target[lane] = 0
+    """out = matrix · rows, in blocks of four by four so that arithmetic outweighs memory traffic."""
+    for i in range(0, len(matrix), 4):
+        t = out[i : i + 4].flat
+        for lane in range(4 * LANES):
+            t[lane] = 0
         for k in range(0, matrix.shape[1], 4):
-            a, b, c, d = matrix[i, k], matrix[i, k + 1], matrix[i, k + 2], matrix[i, k + 3]
-            p, q, r, s = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
-            for lane in range(LANES):
-                target[lane] = target[lane] + a * p[lane] + b * q[lane] + c * r[lane] + d * s[lane]
+            a, b, c, d = (
+                _four(matrix, i, k),
+                _four(matrix, i + 1, k),
+                _four(matrix, i + 2, k),
+                _four(matrix, i + 3, k),
+            )
+            source = rows[k : k + 4].flat
+            for n in range(LANES):
+                p, q, r, s = source[n], source[LANES + n], source[2 * LANES + n], source[3 * LANES + n]
+                t[n] = _weigh(t[n], a, p, q, r, s)
+                t[LANES + n] = _weigh(t[LANES + n], b, p, q, r, s)
+                t[2 * LANES + n] = _weigh(t[2 * LANES + n], c, p, q, r, s)
+                t[3 * LANES + n] = _weigh(t[3 * LANES + n], d, p, q, r, s)
 
 
 @inner

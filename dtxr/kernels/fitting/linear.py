@@ -11,7 +11,7 @@ import numpy as np
 from dtxr.kernels.fitting.lanes import PIVOT, Matrices, exp, matrices, product, solve
 from dtxr.kernels.fitting.lanes import log as ln
 from dtxr.kernels.fitting.model import Estimator, Model
-from dtxr.kernels.jit import LANES, Array, f32, inner, kernel
+from dtxr.kernels.jit import LANES, Array, aligned, f32, inner, kernel
 
 
 class _Scratch(NamedTuple):
@@ -22,33 +22,46 @@ class _Scratch(NamedTuple):
     normal: Array
     x: Array
     step: Array
-    lane: Array  # rows: peak, usable samples, doubt, and one spare
+    lane: Array  # rows: peak, usable samples, doubt, and two spare
 
 
 @inner
-def _gather(signal: Array, voxels: Array, s: _Scratch) -> bool:
+def _gather(signal: Array, voxels: Array, design: Array, s: _Scratch) -> bool:
     """Load the voxels' log signal. Returns whether any of them has an unusable sample."""
-    peak, count, doubt = s.lane[0], s.lane[1], s.lane[2]
+    peak, count, doubt, sum_b, sum_bb = s.lane[0], s.lane[1], s.lane[2], s.lane[3], s.lane[4]
     for lane in range(LANES):
-        peak[lane], count[lane], doubt[lane] = 1e-30, 0, 0
+        peak[lane], count[lane], doubt[lane], sum_b[lane], sum_bb[lane] = 1e-30, 0, 0, 0, 0
+    first = 0
+    for last in range(LANES):  # run by run, since a processor's gather instruction is slow
+        if last == LANES - 1 or voxels[last + 1] != voxels[last] + 1:
+            for k in range(len(signal)):
+                source, target = signal[k, voxels[first] :], s.log[k, first : last + 1]
+                for lane in range(len(target)):
+                    target[lane] = source[lane]
+            first = last + 1
     for k in range(len(signal)):
-        source, log, usable = signal[k], s.log[k], s.usable[k]
-        for lane in range(LANES):
-            log[lane] = source[voxels[lane]]
+        log, usable = s.log[k], s.usable[k]
         for lane in range(LANES):
             good = (log[lane] > f32(0)) & (log[lane] < f32(np.inf))
             usable[lane] = f32(1) if good else f32(0)
             count[lane] += usable[lane]
+        b = design[k, 0] + design[k, 3] + design[k, 5]
+        for lane in range(LANES):
+            sum_b[lane] += usable[lane] * b
+            sum_bb[lane] += usable[lane] * b * b
         for lane in range(LANES):
             peak[lane] = log[lane] if (usable[lane] > f32(0)) & (log[lane] > peak[lane]) else peak[lane]
+    incomplete, scale = 0, sum_b
+    for lane in range(LANES):
+        # Samples on one shell, as where the background's b0 is zero, are as good as none.
+        spread = sum_b[lane] * sum_b[lane] < f32(0.9999) * count[lane] * sum_bb[lane]
+        count[lane], scale[lane] = count[lane] if spread else f32(0), f32(1) / peak[lane]
+        incomplete += (count[lane] < len(signal)) & spread
     for k in range(len(signal)):
         log, usable = s.log[k], s.usable[k]
         for lane in range(LANES):
-            ratio = log[lane] / peak[lane]
+            ratio = log[lane] * scale[lane]
             log[lane] = ln(ratio if ratio > f32(1e-37) else f32(1e-37)) * usable[lane]
-    incomplete = 0
-    for lane in range(LANES):
-        incomplete += count[lane] < len(signal)
     return incomplete > 0
 
 
@@ -90,7 +103,7 @@ def _fit(
     signal: Array, voxels: Array, m: Matrices, measured: int, predicted: int, s: _Scratch, out: Array
 ) -> None:
     for start in range(0, len(voxels), LANES):
-        incomplete = _gather(signal, voxels[start:], s)
+        incomplete = _gather(signal, voxels[start:], m.design, s)
         product(m.start, s.log, s.x)
         for turn in range(0 if incomplete else 1, 1 + measured + predicted):
             _correct(m, s, len(signal), 0 if turn == 0 else 1 if turn <= measured else 2)
@@ -108,8 +121,8 @@ def fit(signal: Array, voxels: Array, model: Model, estimator: Estimator) -> tup
     """
     m = matrices(model)
     rows = m.start.shape[1]
-    scratch = _Scratch(*(np.zeros((n, LANES), f32) for n in (rows, rows, rows, rows, 28, 8, 7, 4)))
-    columns = np.pad(voxels, (0, -len(voxels) % LANES), mode="edge").astype(np.uint64)
+    scratch = _Scratch(*(aligned((n, LANES), f32) for n in (rows, rows, rows, rows, 28, 8, 8, 5)))
+    columns = np.pad(voxels, (0, -len(voxels) % LANES), mode="edge").astype(np.int64)
     out = np.empty((10, len(columns)), f32)
     _fit(signal, columns, m, estimator.measured, estimator.predicted, scratch, out)
     out = out[:, : len(voxels)]

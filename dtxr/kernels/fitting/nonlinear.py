@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.fitting.lanes import Matrices, exp, product, solve
-from dtxr.kernels.jit import LANES, Array, f32, inner, kernel
+from dtxr.kernels.jit import LANES, Array, aligned, f32, inner, kernel
 
 #: The rows of a search's state: the solution, the step to try, its cost, and 1 while it goes on.
 _X, _STEP, _COST, _LIVE, _ROWS = 0, 7, 14, 15, 16
@@ -96,7 +96,7 @@ def minimise(
     state, residual = np.zeros((_ROWS, x.shape[1]), f32), np.zeros_like(signal)
     state[:7], state[_COST], state[_LIVE] = x, np.inf, 1
     rows = m.start.shape[1]
-    scratch = _Scratch(*(np.zeros((n, LANES), f32) for n in (8, rows, rows, rows, 28, 7, 4)))
+    scratch = _Scratch(*(aligned((n, LANES), f32) for n in (8, rows, rows, rows, 28, 8, 4)))
     for _ in range(10):
         live = np.flatnonzero(state[_LIVE])
         if not len(live):
