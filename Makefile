@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint notebooks wheel benchmark
 
 demo: .venv/.base
 	$(BIN)/dtxr demo demo --overwrite
@@ -14,6 +14,12 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+notebooks: .venv/.dev
+	$(BIN)/jupyter-execute --timeout=300 notebooks/*.ipynb
+
+wheel: .venv/.dev
+	bash .ci/wheel
 
 benchmark: .venv/.test
 	$(BIN)/python -m benchmarks

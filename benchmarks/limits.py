@@ -24,7 +24,8 @@ with contextlib.ExitStack() as stack:
         from distributed import Client
         from benchmarks.cohorts import LOOPBACK
         stack.enter_context(dask.config.set({"distributed.scheduler.allowed-failures": 0}))
-        stack.enter_context(Client(n_workers=2, threads_per_worker=1, memory_limit="2GB", **LOOPBACK))
+        size = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
+        stack.enter_context(Client(**size, silence_logs=50, **LOOPBACK))
     run(dtxr.phantom(shape=16))  # loads the kernels
     start = time.perf_counter()
     run(dtxr.open_dwi(image, bval=bval, bvec=bvec))

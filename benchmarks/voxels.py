@@ -79,6 +79,9 @@ def measures(bench):
     deep = ndimage.minimum_filter(np.isfinite(maps.tensor.values[0]), 11, mode="constant")
     agree("The smoothed tensors", tensor_error(result.tensor.values, np.stack(plain), deep, 100), 1e-4)
     yield speed_up("`smooth`, masked", ours, "`scipy.ndimage.gaussian_filter`", theirs, 1.5)
+    held = maps.compute()
+    ours, _ = timed(lambda: held.dti.smooth(2.0), 9)
+    yield speed_up("the same without Dask, on one thread", ours, "the same, on two", theirs)
 
 
 def scaling(bench):

@@ -18,3 +18,9 @@ __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 def _dti(ds: xr.Dataset) -> object:
     """dtxr's operations on this dataset."""
     return importlib.import_module("dtxr.accessor").DtiAccessor(ds)
+
+
+@xr.register_dataarray_accessor("dti")
+def _dti_of_array(array: xr.DataArray) -> object:
+    """dtxr's operations on a dataset of this one map."""
+    return _dti(array.to_dataset(name="value" if array.name is None else array.name))

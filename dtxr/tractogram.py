@@ -3,7 +3,7 @@
 import functools
 import html
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -84,6 +84,10 @@ class Tractogram(DaskMethodsMixin):
         return (
             len(self._held) if self._held is not None else sum(self._lines.then(len).partitions().compute())
         )
+
+    def __iter__(self) -> Iterator[Any]:
+        """Each streamline's points, (n, 3)."""
+        return iter(self.streamlines)
 
     def __bool__(self) -> bool:
         return self._held is None or len(self._held) > 0

@@ -1,5 +1,6 @@
 """The ``dtxr`` command. Each subcommand imports what it needs when it runs, so that help comes at once."""
 
+import gc
 import sys
 import warnings
 from typing import Any
@@ -34,6 +35,8 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input gives one line and exit code 1, without a traceback."""
+    if arguments is None:
+        gc.set_threshold(50_000)  # importing makes many objects and no garbage
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -45,6 +48,9 @@ def main(arguments: list[str] | None = None) -> None:
         except (DtxrError, OSError) as error:
             print(f"error: {_for_the_shell(error)}", file=sys.stderr)
             raise SystemExit(1) from None
+        finally:
+            if arguments is None:
+                gc.freeze()  # the process is ending, and collecting the libraries' objects takes a while
 
 
 def _show(message: Any, *args: Any, **kwargs: Any) -> None:

@@ -1,6 +1,9 @@
 """One scan, from its files to a hidden, finished group. This is what a worker runs."""
 
 import contextlib
+import ctypes
+import functools
+import platform
 import threading
 import time
 from collections.abc import Iterator, Mapping
@@ -103,6 +106,18 @@ def _computed_together(outputs: Outputs) -> Outputs:
     return results
 
 
+@functools.cache
+def _reuse_memory() -> None:
+    """Let glibc keep up to 256 MiB that was freed.
+
+    Dask's workers hand every array back to the system. Faulting them in is a quarter of a scan's time.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, library = -1, -3, ctypes.CDLL(None)
+        library.mallopt(trim_threshold, 2**28)
+        library.mallopt(mmap_threshold, 2**25)
+
+
 class _LocalScheduler:
     """Keeps computes inside this worker.
 
@@ -116,6 +131,7 @@ class _LocalScheduler:
     def using(self, threads: int) -> Iterator[None]:
         with self._lock:
             if not self._users:
+                _reuse_memory()
                 scheduler = dask.threaded.get if threads > 1 else dask.get
                 self._stack.enter_context(dask.config.set(scheduler=scheduler, num_workers=threads))
             self._users += 1

@@ -73,7 +73,7 @@ Pipeline: TypeAlias = RecipePipeline | FunctionPipeline
 
 def as_pipeline(pipeline: PipelineLike, scans: Sequence[Scan]) -> Pipeline:
     """Raises, before any work, what would make every scan fail."""
-    if isinstance(pipeline, str | os.PathLike | list | Mapping):
+    if isinstance(pipeline, str | os.PathLike | list | dict):
         pipeline = Recipe(pipeline)
     if isinstance(pipeline, Recipe):
         pipeline._check_for_scans({key: "" for scan in scans for key in scan.fields})

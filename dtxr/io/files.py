@@ -50,7 +50,9 @@ def as_path(path: PathLike) -> Path:
 def existing_file(path: PathLike) -> Path:
     found = as_path(path)
     if found.is_dir():
-        raise FileError(f"{found} is a folder. Name the file in it.")
+        is_store = (found / "zarr.json").exists()
+        advice = "It is a store: use dtxr.open_zarr()." if is_store else "Name the file in it."
+        raise FileError(f"{found} is a folder. {advice}")
     if not found.is_file():
         why = "is a link to a file that is missing" if found.is_symlink() else "does not exist"
         raise FileError(f"{found} {why}.")

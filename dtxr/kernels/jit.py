@@ -46,17 +46,26 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
 
 def kernel(func: F) -> F:
     """Compile a function that Python calls, on first use, and keep the result on disk."""
-    compiled: dict[tuple[Any, ...], Any] = {}
+    compiled: dict[Any, Any] = {}
 
     @functools.wraps(func)
     def call(*args: Any) -> Any:
-        signature = tuple(numba.typeof(arg) for arg in args)
-        with _LOCK:
-            if signature not in compiled:
-                compiled[signature] = _dispatcher(func, signature)
-        return compiled[signature](*args)
+        kinds = _kind(args)
+        if kinds not in compiled:
+            with _LOCK:
+                if kinds not in compiled:
+                    compiled[kinds] = _dispatcher(func, tuple(map(numba.typeof, args)))
+        return compiled[kinds](*args)
 
     return cast(F, call)
+
+
+def _kind(value: Any) -> Any:
+    """What decides a value's type in numba, whose own `typeof` takes longer than many a kernel."""
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        return value.dtype, value.ndim, flags.c_contiguous or -flags.f_contiguous, flags.writeable
+    return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
 
 
 def inner(func: F) -> F:

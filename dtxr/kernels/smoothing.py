@@ -22,6 +22,8 @@ def _or_unchanged(smoothed: Array, tensor: Array, inside: Array) -> Array:
 
 def gaussian(tensor: Array, weight: Array, taps: Taps) -> Array:
     """The weighted mean of the components, Westin (47)."""
+    if weight.dtype == bool:  # every tensor counts, and so has some weight in reach
+        return weighted_mean(tensor, weight, taps, weight)
     inside = valid(tensor)
     return _or_unchanged(weighted_mean(tensor, weight, taps, inside), tensor, inside)
 

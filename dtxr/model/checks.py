@@ -107,6 +107,5 @@ def extra(module: str, name: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f'{purpose} needs {module.split(".")[0]}. In your clone of dtxr, run: pip install ".[{name}]" '
-            f'(or, with dtxr installed, anywhere: pip install "dtxr[{name}]")'
+            f'{purpose} needs {module.split(".")[0]}. In your clone of dtxr, run: pip install ".[{name}]"'
         ) from error

@@ -1,10 +1,13 @@
 """Plain functions as methods."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
+
+from dtxr.model.checks import suggestion
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -20,8 +23,13 @@ class OnDataset:
 def method(func: Callable[Concatenate[xr.Dataset, P], R]) -> Callable[Concatenate[OnDataset, P], R]:
     """The function as a method of such a namespace, with its own signature and docstring."""
 
+    known = list(inspect.signature(func).parameters)[1:]
+
     @functools.wraps(func)
     def call(self: OnDataset, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        if unknown := [name for name in kwargs if name not in known]:
+            advice = suggestion(unknown[0], known) if known else "It takes none."
+            raise TypeError(f"{func.__name__}() has no parameter {unknown[0]!r}. {advice}")
         return func(self._ds, *args, **kwargs)
 
     return call

@@ -17,7 +17,7 @@ from dtxr.model.errors import DatasetError, GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.regions import MapLike
-from dtxr.model.variables import FLAGS, SPACE, derived_from_tensor, labels_of, require, without
+from dtxr.model.variables import FLAGS, SPACE, VARIABLES, derived_from_tensor, labels_of, require, without
 from dtxr.ops.blocks import apply
 
 #: The prefix of the tasks that open a file; they are never repeated.
@@ -64,6 +64,8 @@ def map_on(grid: Grid, value: MapLike, name: str, ds: xr.Dataset | None = None) 
         held = [] if ds is None else list(ds.data_vars)
         if ds is None or value not in held:
             known = suggestion(value, held) if held else "Pass a DataArray."
+            if held and value in VARIABLES:
+                known = f"Call .dti.{VARIABLES[str(value)].made_by}() first."
             raise ParameterError(f"{name}={value!r} is neither an image file nor a variable. {known}")
         value = ds[value]
     if not isinstance(value, xr.DataArray):

@@ -89,7 +89,7 @@ def _finished(figure: Any, note: str = "") -> Any:
         scene[f"{dim}axis"].range = centre[i] - half[i], centre[i] + half[i]
         scene.aspectratio[dim] = half[i] / half.max()
     scene.camera.eye = (
-        {"x": 0.8, "y": -1.1, "z": 0.7} if half[2] > 0.4 * half.max() else {"x": 0, "y": -0.6, "z": 1.3}
+        {"x": 0.95, "y": -1.3, "z": 0.8} if half[2] > 0.4 * half.max() else {"x": 0, "y": -0.6, "z": 1.3}
     )
     return figure
 

@@ -97,7 +97,9 @@ def _anatomy(maps: xr.Dataset) -> Iterator[str]:
     x, y, z = (middle.get(dim) for dim in "xyz")
 
     def panels() -> list[Any]:
-        return list(np.ravel(page.new_figure(12, 4).subplots(1, len(dims))))
+        return list(
+            np.ravel(page.new_figure(12, 4).subplots(1, len(dims), width_ratios=[1, 1, 1.3][: len(dims)]))
+        )
 
     under = next(name for name in ("b0", "s0", *scalar_maps(maps)) if name in maps)
     slices(maps[[under]], under, x=x, y=y, z=z, ax=(axes := panels()))

@@ -95,6 +95,11 @@ class Node:
             found = os.listdir(self.path) if self.is_local else self.fs.ls(self.path, detail=False)  # noqa: PTH208
         except FileNotFoundError:
             return []
+        except NotADirectoryError as error:
+            raise StoreError(
+                f"{self} is a file or lies under one, and a store is a folder. "
+                "For an image, use dtxr.open_dwi()."
+            ) from error
         except OSError as error:
             raise StoreError(
                 f"{self} is not a folder that can be read: {error.strerror or error}."

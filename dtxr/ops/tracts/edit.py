@@ -1,6 +1,7 @@
 """From streamlines to other streamlines."""
 
 import math
+import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -66,6 +67,8 @@ def select(
 
 def _shared(lines: LazyStreamlines, regions: Any, name: str) -> list[da.Array]:
     listed = [] if regions is None else regions if isinstance(regions, list | tuple) else [regions]
+    if any(isinstance(region, numbers.Real | list | tuple) for region in listed):
+        raise ParameterError(f"{name} takes regions, not points. Use dtxr.Sphere(center, radius).")
     return [
         gather(partial(replace, region), name="solid")
         if isinstance(region, Sphere | Box)

@@ -1,0 +1,76 @@
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import dtxr
+from docs import reference
+from tests.support import oblique
+
+
+def test_no_public_name_or_parameter_has_gone_and_new_ones_are_listed():
+    listed, present = set(reference.PROMISED.read_text("utf-8").splitlines()), reference.promised()
+    assert sorted(listed - present) == [], "programs rely on these"
+    assert sorted(present - listed) == [], "run: python -m docs.reference"
+
+
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("format-1")
+    with zipfile.ZipFile(Path(__file__).with_name("format-1.zip")) as archive:
+        archive.extractall(folder)
+    return folder
+
+
+def assert_ring(maps):
+    """The fixtures hold a noise-free ring about the world's z axis, on an oblique grid of 12×12×5 voxels."""
+    np.testing.assert_allclose(maps.dti.affine, oblique(), atol=1e-5)
+    index = np.moveaxis(np.indices((5, 12, 12))[::-1], 0, -1) - [5.5, 5.5, 2]
+    x, y, _ = np.moveaxis(index @ oblique()[:3, :3].T, -1, 0)
+    e1, fibre = maps.dti.eigen().eigenvectors.sel(eigen=1).values, maps.fa.values > 0.5
+    assert fibre.sum() > 30
+    np.testing.assert_allclose((np.abs(e1[1] * x - e1[0] * y) / np.hypot(x, y))[fibre], 1, atol=1e-4)
+
+
+def test_a_store_of_format_1_opens_whole(stores):
+    scan, maps = dtxr.open_zarr(stores / "scan.zarr"), dtxr.open_zarr(stores / "maps.zarr")
+    assert set(maps.data_vars) == {"tensor", "s0", "flags", "mask", "fa", "md"} and "fit(" in maps.history
+    assert (maps["mask"].dtype, maps.flags.dtype, maps.md.units) == (bool, np.uint8, "mm2/s")
+    for ds in (maps, xr.open_zarr(stores / "maps.zarr"), scan.dti.fit().dti.shape_measures()):
+        assert_ring(ds)
+
+
+def test_streamlines_of_format_1_open_whole(stores):
+    tracts = dtxr.open_tracts(stores / "maps.zarr", group="tracts")
+    held = tracts.to_dataset()
+    assert (
+        set(held.data_vars) == {"points", "n_points", "seed", "stop_first", "stop_last", "fa"}
+        and len(tracts) == 6
+    )
+    np.testing.assert_allclose(
+        tracts.sample(dtxr.open_zarr(stores / "maps.zarr").fa).to_dataset().fa, held.fa, atol=1e-5
+    )
+    assert tracts.density().shape == (5, 12, 12)
+
+
+def test_a_cohort_of_format_1_opens_whole(stores):
+    table = dtxr.cohort_table(stores / "cohort.zarr")
+    assert dict(table.status) == {"a/1": "done", "b": "failed"} and table.age.tolist() == [30, 40]
+    stacked = dtxr.stack_scans(stores / "cohort.zarr", scans=["a/1"]).isel(subject=0)
+    assert_ring(stacked)
+    assert table.fa_mean["a/1"] == pytest.approx(float(stacked.fa.mean()), rel=1e-5)
+    assert xr.open_datatree(stores / "cohort.zarr", engine="zarr")["a%2F1/tracts"].sizes["streamline"] == 6
+
+
+def test_importing_dtxr_loads_no_heavy_library_and_fitting_no_plotting():
+    code = "import sys, dtxr;"
+    code += "loaded = lambda: sorted({'numba', 'matplotlib', 'distributed'} & set(sys.modules));"
+    code += "print(loaded()); dtxr.phantom('gap').dti.fit(); print(loaded())"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split("\n")[:2] == [
+        "[]",
+        "['numba']",
+    ]
