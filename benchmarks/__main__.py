@@ -21,7 +21,7 @@ GROUPS = [
     tracts.connectivity,
     tracts.streaming,
 ]
-GROUPS += [cohorts.study, cohorts.command, cohorts.many, limits.large, limits.start]
+GROUPS += [cohorts.study, cohorts.command, cohorts.many, limits.large, limits.vectorised, limits.start]
 
 
 def main():

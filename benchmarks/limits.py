@@ -9,7 +9,7 @@ import numpy as np
 from isal import igzip
 
 import dtxr
-from benchmarks.harness import Row, agree, under, watched
+from benchmarks.harness import Row, agree, speed_up, under, watched
 
 SHAPE, VOLUMES = (145, 174, 145), 288
 
@@ -105,6 +105,24 @@ maps.dti.to_zarr(sys.argv[2] + ".zarr", overwrite=True)
 maps.dti.track().save(sys.argv[2] + ".trk")
 print(time.perf_counter() - start)
 """
+
+
+KERNELS = """
+import sys, dtxr
+from benchmarks.harness import timed
+scan = dtxr.open_dwi(sys.argv[1]).compute()
+fit, maps = timed(lambda: scan.dti.fit("iwls"), 3)
+print(fit, timed(lambda: maps.dti.eigen().dti.shape_measures())[0], timed(lambda: maps.dti.smooth(2.0))[0])
+"""
+
+
+def vectorised(bench):
+    plain = os.environ | {"NUMBA_CACHE_DIR": str(bench.scratch / "scalar"), "NUMBA_LOOP_VECTORIZE": "0"}
+    times = [watched(KERNELS, bench.data / "dwi.nii.gz", env=env)[1].split() for env in (None, plain)]
+    for work, ours, scalar in zip(("`iwls`", "eigensystem and measures", "`smooth`"), *times, strict=True):
+        yield speed_up(
+            f"{work}, one thread", float(ours), "compiled without loop vectorisation", float(scalar)
+        )
 
 
 def start(bench):

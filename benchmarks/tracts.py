@@ -1,7 +1,10 @@
 """Tracking and connectivity."""
 
+import shutil
+
 import nibabel as nib
 import numpy as np
+import zarr
 from dipy.data import default_sphere
 from dipy.direction.peaks import PeaksAndMetrics
 from dipy.reconst.dti import quantize_evecs
@@ -123,10 +126,6 @@ print(time.perf_counter() - start)
 
 
 def streaming(bench):
-    import shutil
-
-    import zarr
-
     for name in ("many.zarr", "many.tck"):
         out = bench.scratch / name
         peak, seconds = watched(STREAM, bench.plain, *bench.table.values(), bench.mask, out)

@@ -34,9 +34,8 @@ class DtxrBackend(BackendEntrypoint):
         from dtxr.io.formats import read_header
 
         ds = open_dwi(filename_or_obj, **options).drop_vars(drop_variables or [], errors="ignore")
-        zipped = (
-            read_header(filename_or_obj).voxels.gzip_from is not None
-        )  # every read would inflate it again
+        # A compressed file is one chunk, since every read would inflate it again.
+        zipped = read_header(filename_or_obj).voxels.gzip_from is not None
         for name, array in ds.data_vars.items():
             chunks = (
                 dict(array.sizes) if zipped else {dim: sizes[0] for dim, sizes in array.chunksizes.items()}

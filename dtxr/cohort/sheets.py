@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ def read_sheet(path: PathLike, keys: Collection[str]) -> list[tuple[int, dict[st
     file = existing_file(path)
     if file.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise CohortError(f"{file} is a workbook. Save its sheet as CSV or TSV.")
-    text = read_text(file).replace("\u200b", "")
+    text = unicodedata.normalize("NFC", read_text(file)).replace("\u200b", "")
     for delimiter in "\t;,|":
         rows = _rows(text, delimiter, file)
         start = next((i for i, (_, row) in enumerate(rows[:50]) if set(map(key_of, row)) & set(keys)), None)

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -101,5 +102,10 @@ def _from_manifest(file: Path) -> Cohort:
 
 
 def _located(cell: str, manifest: Path) -> Path:
-    path = manifest.parent / Path(cell).expanduser()
-    return path if "\\" not in cell or path.exists() else manifest.parent / cell.replace("\\", "/")
+    """The file, even if the manifest spells its separators or accents as another system does."""
+    slashed = cell.replace("\\", "/")
+    spellings = dict.fromkeys([cell, *(unicodedata.normalize(form, slashed) for form in ("NFD", "NFC"))])
+    paths = [manifest.parent / Path(spelling).expanduser() for spelling in spellings]
+    return next(
+        (path for path in paths if os.path.lexists(path)), manifest.parent / Path(slashed).expanduser()
+    )

@@ -22,9 +22,7 @@ CONVENTIONS = {
     "fsl": Convention("xx xy xz yy yz zz", "fsl"),
     "mrtrix": Convention("xx yy zz xy xz yz", "world"),
     "ants": Convention("xx xy yy xz yz zz", "voxel"),
-    "dipy": Convention(
-        "xx xy yy xz yz zz", "fsl"
-    ),  # DIPY keeps the frame of the bvecs, which are mostly FSL's
+    "dipy": Convention("xx xy yy xz yz zz", "fsl"),  # the frame of its bvecs, which are mostly FSL's
     "nrrd": Convention("xx xy xz yy yz zz", "world"),  # or the file's measurement frame
     "bids": Convention("xx xy xz yy yz zz", "world"),
 }

@@ -1,6 +1,7 @@
 """Gradient tables in files: FSL, MRtrix, Camino and b-matrices."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -32,7 +33,8 @@ class RawTable(NamedTuple):
 def _numbers(source: TableLike, role: str) -> tuple[Array, str]:
     if isinstance(source, str | os.PathLike):
         path = existing_file(source)
-        return parse_numbers(read_text(path), str(path)), str(path)
+        text = read_text(path)
+        return _in_titled_order(parse_numbers(text, str(path)), text), str(path)
     try:
         table = np.array(source, float, ndmin=2)
     except (TypeError, ValueError) as error:
@@ -42,6 +44,18 @@ def _numbers(source: TableLike, role: str) -> tuple[Array, str]:
     if table.ndim != 2 or not table.size:
         raise GradientError(f"{role} has the shape {table.shape}, which is not that of a table.")
     return table, role
+
+
+def _in_titled_order(table: Array, text: str) -> Array:
+    """Columns whose titles say z, y, x would otherwise give swapped axes without a sign of it."""
+    titled = re.compile(r"(?:g|grad|dir|b?vecs?)?_?([xyz])|(b)_?(?:vals?|values?)?")
+    for line in text.lower().split("\n", 20)[:20]:
+        matches = [titled.fullmatch(word) for word in re.findall(r"[^\s,;#%\"']+", line)]
+        titles = "".join(match[1] or match[2] if match else "?" for match in matches)
+        if len(titles) == table.shape[1] and sorted(titles) in (list("xyz"), list("bxyz")):
+            order = "bxyz" if titles[0] == "b" else "xyzb"
+            return table[:, [titles.index(title) for title in order[: len(titles)]]]
+    return table
 
 
 def _check_count(found: int, name: str, what: str, volumes: int, image: str, option: str) -> None:
@@ -55,9 +69,7 @@ def _check_count(found: int, name: str, what: str, volumes: int, image: str, opt
 def read_fsl(bval: TableLike, bvec: TableLike, volumes: int, image: str) -> RawTable:
     """Separate b-values and vectors, each in rows or in columns."""
     bvals, bval_name = _numbers(bval, "bval")
-    if bvals.shape == (volumes, 2) and isinstance(
-        bval, str | os.PathLike
-    ):  # one column, with decimal commas?
+    if bvals.shape == (volumes, 2) and isinstance(bval, str | os.PathLike):
         raise GradientError(
             f"{bval_name} has two numbers a line. If those are decimal commas, write points instead."
         )
@@ -100,13 +112,10 @@ def _four_columns(table: Array, name: str) -> RawTable:
             f"{name} has four columns, but neither x y z b nor b x y z: "
             f"the vectors reach {largest[:3].max():g}."
         )
-    if largest[3] > 1e6 and name.lower().endswith(
-        (".scheme", ".scheme1", ".scheme2")
-    ):  # Camino's BVECTOR, in s/m²
+    is_camino = ".scheme" in Path(name).suffix.lower()
+    if is_camino and largest[3] > 1e6:  # its BVECTOR form, in s/m²
         return RawTable(table[:, 3] * 1e-6, table[:, :3], None, name)
-    return RawTable(
-        table[:, 3], table[:, :3], None if ".scheme" in Path(name).suffix.lower() else "world", name
-    )
+    return RawTable(table[:, 3], table[:, :3], None if is_camino else "world", name)
 
 
 def _camino(table: Array, name: str) -> RawTable:

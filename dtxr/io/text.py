@@ -35,7 +35,9 @@ def read_text(path: Path) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", "replace")
+        mostly = raw.decode(encoding, "replace")
+        sound = len(re.findall(r"[^\x00-\x7f\ufffd]", mostly))  # then it is Unicode with a stray byte
+        text = mostly if sound > mostly.count("\ufffd") else raw.decode("cp1252", "replace")
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise FileError(f"{path} is not a text file.")

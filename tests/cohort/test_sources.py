@@ -181,3 +181,9 @@ def test_a_saved_table_keeps_formulas_as_text(tmp_path):
     table = pd.DataFrame({"@note": ["-x", "plain"], "value": [-1.5, 2]}, pd.Index(["=1+1", "b"], name="scan"))
     dtxr.save_table(table, tmp_path / "t.csv")
     assert (tmp_path / "t.csv").read_text().split() == ["scan,'@note,value", "'=1+1,'-x,-1.5", "b,plain,2.0"]
+
+
+def test_a_manifest_finds_accented_files_however_they_are_encoded(tmp_path):
+    touch(tmp_path, ["Zoe\u0308.nii", "Ren\u00e9.nii"])
+    (tmp_path / "m.csv").write_bytes("dwi,note\nZo\u00eb.nii,\nRene\u0301.nii,".encode() + b"\xff")
+    assert all(scan.path.exists() for scan in dtxr.open_cohort(tmp_path / "m.csv"))

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import nibabel as nib
@@ -217,3 +218,20 @@ def test_real_tables_load_or_are_refused_by_name(files, tmp_path):
         ds = dtxr.open_dwi(tmp_path / "a.nii", **table)
     assert ds.sizes["volume"] == volumes and ds.bval.max() == pytest.approx(expected, rel=0.01)
     np.testing.assert_allclose(np.linalg.norm(ds.bvec[ds.bval > 50], axis=1), 1)
+
+
+@pytest.mark.parametrize("titles", ["z,y,x", "Gy;Gx;Gz", "# bvec_x bvec_z bvec_y", "z,x,b,y"])
+def test_titled_columns_may_stand_in_any_order(titles, tmp_path):
+    image, tensors = save_scan(tmp_path)
+    order = [title[-1] for title in re.findall(r"\w+", titles)]
+    if "b" in order:
+        option, table = (
+            "grad",
+            np.column_stack([np.vstack([np.zeros(3), dtxr.directions(12)]), [0] + [1000] * 12]),
+        )
+    else:
+        option, table = "bvec", np.loadtxt(tmp_path / "dwi.bvec").T
+    np.savetxt(
+        tmp_path / "t.csv", table[:, ["xyzb".index(title) for title in order]], header=titles, comments=""
+    )
+    assert_truth(dtxr.open_dwi(image, **{option: tmp_path / "t.csv"}), tensors, oblique())

@@ -92,9 +92,8 @@ def read(path: Path) -> Header:
     )
     affine[:3] *= np.multiply(signs, [_MILLIMETRES[unit] for unit in units])[:, None]
 
-    frame = (
-        np.diag(signs) @ np.asarray(fields.get("measurement frame", np.eye(3)), float).T
-    )  # vectors are columns
+    # The measurement frame's vectors are its columns.
+    frame = np.diag(signs) @ np.asarray(fields.get("measurement frame", np.eye(3)), float).T
     if not abs(np.linalg.det(frame)) > 1e-6:
         raise GridError(f"{path} has a singular measurement frame.")
     frame = frame / np.linalg.norm(frame, axis=0)

@@ -211,9 +211,7 @@ def march(medium: Medium, seeds: Array, eigenvector_power: float | None) -> tupl
     _start(lattice, stencil, front, seeds)
     if eigenvector_power is None:
         metric = medium.tensors(-1)
-        radius = int(
-            np.clip((4e6 / len(seeds)) ** 0.25, 1, 20)
-        )  # many seeds make a front with little curvature
+        radius = int(np.clip((4e6 / len(seeds)) ** 0.25, 1, 20))  # many seeds make a flatter front
         rays = np.indices((2 * radius + 1,) * 3).reshape(3, -1).T - radius
         rays = np.ascontiguousarray(rays[(rays**2).sum(axis=1) <= radius**2], float)
         _shoot(lattice, front, metric, seeds, rays, np.zeros(64, np.int64), np.zeros(64))
