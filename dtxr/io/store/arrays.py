@@ -63,7 +63,7 @@ def writing_array(variable: xr.Variable, node: Node) -> da.Array:
     node.put(METADATA, json.dumps(document).encode())
     done = np.empty((0,) * variable.ndim, bool)
     return lazy(variable.data, chunks).map_blocks(
-        _Writer(node, chunks, dtype.str), chunks=(1,) * len(chunks), meta=done, token="write"
+        _Writer(node, chunks, dtype.str), chunks=(1,) * len(chunks), meta=done
     )
 
 

@@ -97,8 +97,7 @@ class Node:
             return []
         except NotADirectoryError as error:
             raise StoreError(
-                f"{self} is a file or lies under one, and a store is a folder. "
-                "For an image, use dtxr.open_dwi()."
+                f"{self} is not a folder, so it is no store. For an image, use dtxr.open_dwi()."
             ) from error
         except OSError as error:
             raise StoreError(
