@@ -1,23 +1,19 @@
 """Whole scans and many of them."""
 
+import itertools
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from distributed import Client, LocalCluster
+from distributed import Client
 from isal import igzip
 
 import dtxr
-from benchmarks.harness import THREADS, Row, agree, mrtrix, speed_up, timed, watched
-
-LOOPBACK = {
-    "host": "127.0.0.1",
-    "scheduler_port": 0,
-    "dashboard_address": "127.0.0.1:0",
-    "worker_dashboard_address": "127.0.0.1:0",
-}
+from benchmarks.harness import THREADS, Row, agree, in_turns, mrtrix, speed_up, timed, watched
+from dtxr.cohort.cluster import local_cluster
 
 
 def _copies(image, folder, count):
@@ -41,31 +37,30 @@ def study(bench):
         _copies(image, bench.scratch / "study", 24),
         dtxr.Recipe(["auto_mask", {"fit": "iwls"}, "shape_measures"]),
     )
-    with (
-        LocalCluster(n_workers=THREADS, threads_per_worker=1, **LOOPBACK) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        ours, table = timed(
-            lambda: cohort.run(recipe, store, client=client, overwrite=True, progress=False), 3
-        )
     names = {"fa": "fa", "adc": "md", "ad": "ad", "rd": "rd", "cl": "cl", "cp": "cp", "cs": "cs"}
     outputs = [
         item for option, name in names.items() for item in (f"-{option}", bench.scratch / f"{name}.nii.gz")
     ]
 
+    waiting = iter(cohort)
+
     def peers():
-        for scan in cohort:
+        """A third of the scans a round."""
+        for scan in itertools.islice(waiting, 8):
             mrtrix(
                 "dwi2tensor", *bench.fslgrad, "-mask", bench.mask, scan.path, bench.scratch / "tensor.nii.gz"
             )
             mrtrix("tensor2metric", "-mask", bench.mask, *outputs, bench.scratch / "tensor.nii.gz")
 
-    theirs, _ = timed(peers, 1, warm=False)
+    with local_cluster(THREADS) as cluster, Client(cluster, set_as_default=False) as client:
+        ours, third, table, _ = in_turns(
+            lambda: cohort.run(recipe, store, client=client, overwrite=True, progress=False), peers
+        )
     agree(
         "The FA maps", _fa_error(bench, dtxr.open_zarr(store, group="s0"), bench.scratch / "fa.nii.gz"), 1e-3
     )
     yield speed_up(
-        "24 scans, .nii.gz to mask, tensors and measures", ours, "`dwi2tensor`, `tensor2metric`", theirs, 4
+        "24 scans, .nii.gz to mask, tensors and measures", ours, "`dwi2tensor`, `tensor2metric`", 3 * third, 4
     )
     inflating, _ = timed(lambda: igzip.decompress(image.read_bytes()))
     yield Row("share of that spent inflating", f"{inflating / table.seconds.median():.0%}")
@@ -93,10 +88,9 @@ def command(bench):
         "--force",
     ]
     theirs += ["--save_metrics", "fa", "md", "ad", "rd", "tensor"]
-    times = [
-        timed(lambda line=line: subprocess.run(line, check=True, capture_output=True), 3)[0]
-        for line in (ours, theirs)
-    ]
+    times = in_turns(
+        *(partial(subprocess.run, line, check=True, capture_output=True) for line in (ours, theirs))
+    )
     agree(
         "The FA maps",
         _fa_error(bench, dtxr.open_zarr(bench.scratch / "one.zarr"), bench.scratch / "dipy" / "fa.nii.gz"),
@@ -106,15 +100,15 @@ def command(bench):
 
 
 MANY = """
-import sys, threading, time, psutil, dtxr
-from distributed import Client, LocalCluster
-from benchmarks.cohorts import LOOPBACK
+import sys, time, psutil, dtxr
+from distributed import Client
+from dtxr.cohort.cluster import local_cluster
 folder, count, workers = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
-cohort, peak = dtxr.open_cohort(folder + "/*/dwi.nii.gz")[:count], [0]
-with LocalCluster(n_workers=workers, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
+cohort = dtxr.open_cohort(folder + "/*/dwi.nii.gz")[:count]
+with local_cluster(workers) as cluster, Client(cluster) as client:
     cohort[:8].run("routine", folder + "/warm.zarr", progress=False, overwrite=True)
     start = time.perf_counter()
-    table = cohort.run("routine", folder + f"/{count}-{workers}.zarr", progress=False)
+    table = cohort.run("routine", folder + "/out.zarr", progress=False)
     assert (table.status == "done").all()
     seconds = (time.perf_counter() - start) / count
     print(seconds, max(client.run(lambda: psutil.Process().memory_info().rss).values()) / 1e9)
@@ -125,10 +119,12 @@ def many(bench):
     folder = bench.scratch / "small"
     dtxr.save_dwi(dtxr.phantom("head", shape=(36, 42, 30), snr=25, bvecs=12), folder / "dwi.nii.gz")
     _copies(folder / "dwi.nii.gz", folder, 1000)
-    runs = {}
-    for count, workers in ((100, 1), (100, 2), (1000, 2)):
+    trials = {}
+    for count, workers in [*[(100, 1), (100, 2)] * 2, (1000, 2), (100, 2), (100, 1)]:
         driver, printed = watched(MANY, folder, count, workers)
-        runs[count, workers] = (*map(float, printed.split()), driver)
+        trials.setdefault((count, workers), []).append((*map(float, printed.split()), driver))
+        shutil.rmtree(folder / "out.zarr")
+    runs = {key: np.median(figures, axis=0) for key, figures in trials.items()}
     shutil.rmtree(folder)
     for what, unit, large, small in zip(
         ("time a scan", "a worker's memory", "the driver's memory"),

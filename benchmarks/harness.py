@@ -60,6 +60,17 @@ def timed(func, repeats=5, warm=True):
     return statistics.median(times), result
 
 
+def in_turns(ours, theirs, rounds=3, repeats=1):
+    """Like `timed` for two calls, which alternate so that a machine whose speed drifts slows both alike.
+
+    A round has *repeats* of our calls and one of theirs. Returns both times, then both results.
+    """
+    ours()
+    turns = [(timed(ours, repeats, warm=False), timed(theirs, 1, warm=False)) for _ in range(rounds)]
+    times = (statistics.median(seconds for seconds, _ in side) for side in zip(*turns, strict=True))
+    return *times, *(result for _, result in turns[-1])
+
+
 def agree(what, error, limit):
     """A fast wrong answer is no result."""
     if not error <= limit:

@@ -22,10 +22,10 @@ with contextlib.ExitStack() as stack:
     stack.enter_context(dask.config.set(num_workers=2))
     if where == "cluster":
         from distributed import Client
-        from benchmarks.cohorts import LOOPBACK
+        from dtxr.cohort.cluster import LOOPBACK
         stack.enter_context(dask.config.set({"distributed.scheduler.allowed-failures": 0}))
         size = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
-        stack.enter_context(Client(**size, silence_logs=50, **LOOPBACK))
+        stack.enter_context(Client(**size, silence_logs=50, scheduler_port=0, **LOOPBACK))
     run(dtxr.phantom(shape=16))  # loads the kernels
     start = time.perf_counter()
     run(dtxr.open_dwi(image, bval=bval, bvec=bvec))

@@ -1,5 +1,7 @@
 """Fits, eigensystems and smoothing."""
 
+from functools import partial
+
 import dask
 import numpy as np
 from dipy.core.gradients import gradient_table
@@ -7,7 +9,7 @@ from dipy.reconst.dti import TensorModel
 from scipy import ndimage
 
 import dtxr
-from benchmarks.harness import agree, mrtrix, rate, speed_up, tensor_error, timed
+from benchmarks.harness import agree, in_turns, mrtrix, rate, speed_up, tensor_error, timed
 from dtxr.kernels.fields import SQUARE, UPPER
 
 
@@ -20,8 +22,11 @@ def _dipy(bench, signal, method, **options):
 
 def fits(bench):
     file = bench.scratch / "tensor.nii"
-    ours, maps = timed(lambda: dtxr.open_dwi(bench.plain, **bench.table).dti.fit("iwls").compute(), 9)
-    theirs, _ = timed(lambda: mrtrix("dwi2tensor", *bench.fslgrad, bench.plain, file), 3, warm=False)
+    ours, theirs, maps, _ = in_turns(
+        lambda: dtxr.open_dwi(bench.plain, **bench.table).dti.fit("iwls").compute(),
+        lambda: mrtrix("dwi2tensor", *bench.fslgrad, bench.plain, file),
+        repeats=3,
+    )
     reference = dtxr.open_tensor(file, convention="mrtrix").tensor.values
     agree("iwls and dwi2tensor", tensor_error(maps.tensor.values, reference, bench.sound), 1e-3)
     yield speed_up("`iwls`, every voxel, file to memory", ours, "`dwi2tensor`", theirs, 8)
@@ -32,13 +37,12 @@ def fits(bench):
         ("nlls", 20_000, 30, 1e-3),
         ("restore", 4_000, 30, 1e-3),
     ):
-        ours, maps = timed(
-            lambda method=method: bench.scan.dti.fit(method).compute(), 9 if method == "wls" else 3
-        )
         voxels = np.flatnonzero(inside)[:: 1 if count is None else inside.sum() // count]
         samples = signal.reshape(-1, signal.shape[-1])[voxels]
-        theirs, fitted = timed(
-            lambda method=method, samples=samples: _dipy(bench, samples, method.upper()), 3, warm=False
+        ours, theirs, maps, fitted = in_turns(
+            lambda method=method: bench.scan.dti.fit(method).compute(),
+            lambda method=method, samples=samples: _dipy(bench, samples, method.upper()),
+            repeats=3 if method == "wls" else 1,
         )
         reference, valid = (
             fitted.quadratic_form[:, *UPPER].T,
@@ -64,8 +68,9 @@ def measures(bench):
     six = maps.tensor.values
     found = np.nan_to_num(six).any(axis=0)
     matrices = np.ascontiguousarray(six[:, found].T[:, SQUARE])
-    ours, result = timed(lambda: maps.dti.eigen().dti.shape_measures().persist(), 9)
-    theirs, (values, _) = timed(lambda: np.linalg.eigh(matrices), 3, warm=False)
+    ours, theirs, result, (values, _) = in_turns(
+        lambda: maps.dti.eigen().dti.shape_measures().persist(), lambda: np.linalg.eigh(matrices), repeats=3
+    )
     agree(
         "The eigenvalues", tensor_error(result.eigenvalues.values[:, found], values.T[::-1], ..., 99.9), 1e-5
     )
@@ -73,9 +78,10 @@ def measures(bench):
 
     maps = bench.maps[["tensor", "mask"]]
     six, sigma = np.nan_to_num(maps.tensor.values), 2 / np.linalg.norm(maps.dti.affine[:3, 2::-1], axis=0)
-    ours, result = timed(lambda: maps.dti.smooth(2.0).persist(), 9)
     each = [dask.delayed(ndimage.gaussian_filter)(component, sigma) for component in six]
-    theirs, plain = timed(lambda: dask.compute(*each), 9)
+    ours, theirs, result, plain = in_turns(
+        lambda: maps.dti.smooth(2.0).persist(), lambda: dask.compute(*each), 15
+    )
     deep = ndimage.minimum_filter(np.isfinite(maps.tensor.values[0]), 11, mode="constant")
     agree("The smoothed tensors", tensor_error(result.tensor.values, np.stack(plain), deep, 100), 1e-4)
     yield speed_up("`smooth`, masked", ours, "`scipy.ndimage.gaussian_filter`", theirs, 1.5)
@@ -90,7 +96,7 @@ def scaling(bench):
         ("`iwls`", whole.dti.fit("iwls")),
         ("tracking", bench.maps.dti.track(integrator="euler", n_seeds=200_000).lengths()),
     ):
-        one, two = (timed(lambda n=n, lazy=lazy: dask.persist(lazy, num_workers=n), 5)[0] for n in (1, 2))
+        one, two, *_ = in_turns(*(partial(dask.persist, lazy, num_workers=n) for n in (1, 2)), rounds=7)
         yield speed_up(f"{work} on two threads", two, "one thread", one, 1.7)
     empty = bench.scan.assign(mask=bench.scan["mask"] & False).persist()
     nothing, full = (timed(lambda ds=ds: ds.dti.fit("iwls").persist(), 9)[0] for ds in (empty, whole))

@@ -18,6 +18,11 @@ from dtxr.io.files import stamp_of
 from dtxr.io.formats import read_header
 from dtxr.model.errors import DtxrError, ParameterError, collecting
 
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
 _GIB = 2**30
 
 
@@ -59,20 +64,16 @@ def connected(client: Any, workers: int | None, scans: Sequence[Scan]) -> Iterat
             yield own, 1
     else:
         count = min(workers or local_size(scans), len(scans))
-        with _local_cluster(count) as cluster, distributed.Client(cluster, set_as_default=False) as own:
+        with local_cluster(count) as cluster, distributed.Client(cluster, set_as_default=False) as own:
             yield own, 1 if workers else max(1, CPU_COUNT // count)
 
 
 @contextlib.contextmanager
-def _local_cluster(count: int) -> Iterator[Any]:
+def local_cluster(count: int) -> Iterator[Any]:
+    # The profiler's history would grow by a quarter of a megabyte a scan.
     quiet = {"distributed.admin.low-level-log-length": 0, "distributed.worker.profile.enabled": False}
     # A worker runs one task, so there is nothing to spill, and pausing it would only hang the run.
     quiet |= {f"distributed.worker.memory.{action}": False for action in ("target", "spill", "pause")}
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
     with (
         dask.config.set(quiet),
         _main_left_alone(),
@@ -82,7 +83,7 @@ def _local_cluster(count: int) -> Iterator[Any]:
             scheduler_port=0,
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
-            **loopback,
+            **LOOPBACK,
         ) as cluster,
     ):
         yield cluster
