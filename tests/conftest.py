@@ -19,6 +19,11 @@ os.environ |= {
 }
 
 
+def pytest_collection_modifyitems(items):
+    """Clusters come last: their workers then find the kernels compiled."""
+    items.sort(key=lambda item: "client" in item.fixturenames or item.path.parent.name == "cohort")
+
+
 @pytest.fixture(scope="session")
 def head():
     """A small noisy head, in memory."""

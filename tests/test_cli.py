@@ -11,6 +11,7 @@ import dtxr
 from tests.support import assert_truth, command, contents, data, oblique, save_scan, study
 
 
+@pytest.mark.slow
 def test_the_demo_leaves_a_store_tracts_and_a_picture_and_no_warning(tmp_path, capsys):
     done = subprocess.run([sys.executable, "-m", "dtxr", "demo", tmp_path], capture_output=True, text=True)
     assert done.returncode == 0 and "streamlines" in done.stdout and "warning" not in done.stderr.lower()

@@ -21,6 +21,8 @@ from dtxr.cohort import lock
 from dtxr.io.store.node import Node
 from tests.support import command, contents, free_port, running, study, wait_for
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = """
 import sys, time, pathlib, dtxr
 folder = pathlib.Path(sys.argv[1])

@@ -86,6 +86,7 @@ def test_a_failed_write_leaves_the_old_store(maps, remote, tmp_path):
     xr.testing.assert_identical(dtxr.open_zarr(store), maps[["md"]])
 
 
+@pytest.mark.slow
 def test_a_killed_write_leaves_the_old_store_and_is_cleared_up(maps, tmp_path):
     maps[["fa"]].dti.to_zarr(tmp_path / "s")
     script = """import os, sys, dtxr

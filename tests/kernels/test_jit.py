@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from dtxr.kernels import convolve, jit
 from dtxr.kernels.tracking import driver
 
@@ -12,6 +14,7 @@ print(indefinite(np.array([[1, 0, 0, 1, 0, 1], [1, 2, 0, 1, 0, 1]]).T))
 """
 
 
+@pytest.mark.slow
 def test_processes_that_compile_at_once_share_one_cache(tmp_path):
     options = {
         "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},

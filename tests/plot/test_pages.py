@@ -8,10 +8,13 @@ import subprocess
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from matplotlib.image import imread
 
 import dtxr
 from tests.support import command, program, study
+
+pytestmark = pytest.mark.slow
 
 HOSTILE = "<img src=x onerror=alert(1)>$\\frac{$"
 # Runs first in the page: notes every error, and once the page has settled, every resource that it asked for.

@@ -66,6 +66,7 @@ def test_a_cohort_of_format_1_opens_whole(stores):
     assert xr.open_datatree(stores / "cohort.zarr", engine="zarr")["a%2F1/tracts"].sizes["streamline"] == 6
 
 
+@pytest.mark.slow
 def test_importing_dtxr_loads_no_heavy_library_and_fitting_no_plotting():
     code = "import sys, dtxr;"
     code += "loaded = lambda: sorted({'numba', 'matplotlib', 'distributed'} & set(sys.modules));"
