@@ -202,6 +202,12 @@ def test_components_are_labelled_by_size():
     assert np.bincount(labels).tolist() == [0, 9, 4]
 
 
+@pytest.mark.parametrize("method", ["mls", "bootstrap"])
+def test_a_costly_method_spreads_ten_thousand_seeds_over_several_tasks(head, maps, method):
+    start = head if method == "bootstrap" else maps
+    assert start.dti.track(method=method, n_seeds=10_000)._lines.source.npartitions >= 4
+
+
 @pytest.mark.parametrize("method", ["principal", "mls"])
 def test_batches_chunks_and_workers_change_nothing(maps, method):
     options = {"method": method, "n_seeds": 300, "random_seed": 3}

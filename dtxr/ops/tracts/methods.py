@@ -17,6 +17,7 @@ class Tracker(NamedTuple):
     wrap: Callable[..., Any] | None = None  # makes a batch's own sampler around the interpolator
     to_face: bool = False
     replicates: int = 0  # for the bootstrap, the streamlines from each seed
+    batch_size: int = 10_000  # streamlines that are under a second's work
 
 
 class Method(NamedTuple):
@@ -38,11 +39,13 @@ def _tensorline(f: float | str, g: float) -> Tracker:
 def _mls(order: int, radius: float, weight_by_cl: bool) -> Tracker:
     order, radius = checks.integer("order", order, 0, 3), checks.positive("radius", radius)
     weight_by_cl = checks.flag("weight_by_cl", weight_by_cl)
-    return Tracker(wrap=partial(moving_least_squares, order=order, radius=radius, weight_by_cl=weight_by_cl))
+    wrap = partial(moving_least_squares, order=order, radius=radius, weight_by_cl=weight_by_cl)
+    return Tracker(wrap=wrap, batch_size=500)
 
 
 def _bootstrap(n_samples: int) -> Tracker:
-    return Tracker(wrap=bootstrap, replicates=checks.integer("n_samples", n_samples, 1, 10**6))
+    count = checks.integer("n_samples", n_samples, 1, 10**6)
+    return Tracker(wrap=bootstrap, replicates=count, batch_size=2_000)
 
 
 METHODS = {

@@ -46,7 +46,7 @@ def track(
     jitter: bool = False,
     n_seeds: int | None = None,
     random_seed: int = 0,
-    batch_size: int = 10_000,
+    batch_size: int | None = None,
     eigenvalue_map: Literal["none", "principal", "threshold", "max_shape"] | None = None,
     threshold: float | None = None,
     f: float | Literal["cl"] | None = None,
@@ -96,7 +96,8 @@ def track(
     random_seed
         Fixes everything that is random.
     batch_size
-        About how many seeds make one task.
+        About how many streamlines make one task. By default 10,000, and fewer for the costly
+        ``"mls"`` and ``"bootstrap"``, so that they use every core.
     eigenvalue_map, threshold
         For ``"projection"``: the function F of Westin (51), by default ``"max_shape"``; and for
         ``"threshold"``, the share of λ1 below which an eigenvalue becomes 0, by default 0.5.
@@ -136,7 +137,8 @@ def track(
     placement = Placement.checked(seeds_per_voxel, jitter, n_seeds, random_seed)
     starts = resolve(ds, seeds, tensor, placement)
     expected = starts.expected * max(tracker.replicates, 1)
-    batches = max(1, math.ceil(expected / checks.integer("batch_size", batch_size, 1)))
+    size = tracker.batch_size if batch_size is None else checks.integer("batch_size", batch_size, 1)
+    batches = max(1, math.ceil(expected / size))
 
     field = gather(partial(_lay_out, affine=grid.affine, interpolation=interpolation), tensor)
     if tracker.replicates:
