@@ -1,6 +1,5 @@
 """Whole scans and many of them."""
 
-import itertools
 import shutil
 import subprocess
 import sys
@@ -42,11 +41,9 @@ def study(bench):
         item for option, name in names.items() for item in (f"-{option}", bench.scratch / f"{name}.nii.gz")
     ]
 
-    waiting = iter(cohort)
-
     def peers():
-        """A third of the scans a round."""
-        for scan in itertools.islice(waiting, 8):
+        """A third of the scans, which are all copies of one."""
+        for scan in cohort[:8]:
             mrtrix(
                 "dwi2tensor", *bench.fslgrad, "-mask", bench.mask, scan.path, bench.scratch / "tensor.nii.gz"
             )

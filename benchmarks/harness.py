@@ -66,9 +66,12 @@ def in_turns(ours, theirs, rounds=3, repeats=1):
     A round has *repeats* of our calls and one of theirs. Returns both times, then both results.
     """
     ours()
-    turns = [(timed(ours, repeats, warm=False), timed(theirs, 1, warm=False)) for _ in range(rounds)]
-    times = (statistics.median(seconds for seconds, _ in side) for side in zip(*turns, strict=True))
-    return *times, *(result for _, result in turns[-1])
+    times = []
+    for _ in range(rounds):
+        our_time, our_result = timed(ours, repeats, warm=False)
+        their_time, their_result = timed(theirs, 1, warm=False)
+        times.append((our_time, their_time))
+    return *np.median(times, axis=0), our_result, their_result
 
 
 def agree(what, error, limit):

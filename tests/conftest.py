@@ -40,14 +40,10 @@ def client():
     """Two worker processes, not made the default scheduler."""
     from distributed import Client, LocalCluster
 
-    options = {
-        "host": "127.0.0.1",
-        "scheduler_port": 0,
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
+    from dtxr.cohort.cluster import LOOPBACK
+
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, scheduler_port=0, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
