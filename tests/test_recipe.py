@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -136,3 +139,17 @@ def test_a_file_may_be_saved_by_windows_and_names_files_beside_itself(files, tmp
     assert "mask" in recipe(dtxr.open_dwi(files)) and "&lt;b&gt;" in recipe._repr_html_()
     with pytest.raises(dtxr.RecipeError, match="Did you mean 'routine'"):
         dtxr.Recipe("rutine")
+
+
+@pytest.mark.slow
+def test_a_new_method_is_no_step_until_it_has_a_row():
+    code = "from dtxr.accessor import DtiAccessor as A; from dtxr.model.methods import method;"
+    code += "A.erase = method(lambda ds, path: None); import dtxr; dtxr.Recipe.from_yaml('- erase: x')"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "RecipeError" in done.stderr and "erase" in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize("name", ["to_zarr", "export", "report", "save", "plot"])
+def test_what_writes_a_file_is_no_step(name):
+    with pytest.raises(dtxr.RecipeError, match=f"unknown step .{name}"):
+        dtxr.Recipe.from_yaml(f"- fit\n- {name}: out")

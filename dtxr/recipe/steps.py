@@ -1,16 +1,15 @@
 """The steps that a recipe may name, and how a line of them runs."""
 
-import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import xarray as xr
 
-from dtxr.accessor import DtiAccessor
+from dtxr import functions
 from dtxr.model import checks
 from dtxr.model.errors import GradientError, warn
-from dtxr.ops.gradients import check_gradients
+from dtxr.ops import colors, eigenvalues, fit, gradients, macrostructure, mask, measures
 from dtxr.tractogram import Tractogram
 
 #: The name of the main line's result; if that is streamlines, `TRACTS`.
@@ -26,7 +25,7 @@ def keep(ds: xr.Dataset, variables: str | Sequence[str]) -> xr.Dataset:
 
 def insist_on_gradients(ds: xr.Dataset) -> xr.Dataset:
     """`check_gradients` as a step: a scan whose table looks wrong fails, rather than give wrong tracts."""
-    result = check_gradients(ds)
+    result = gradients.check_gradients(ds)
     if result.ok is False:
         raise GradientError(repr(result))
     if result.ok is None:
@@ -34,20 +33,33 @@ def insist_on_gradients(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def _methods(cls: type, *left_out: str) -> dict[str, Callable[..., Any]]:
-    """A recipe reaches these and nothing else; so none of them may write a file or take code."""
-    return {
-        name: method.__wrapped__ if cls is DtiAccessor else method
-        for name, method in vars(cls).items()
-        if inspect.isfunction(method) and hasattr(method, "__wrapped__") and name not in left_out
-    }
-
-
-ON_DATASETS: dict[str, Any] = _methods(DtiAccessor, "to_zarr", "export") | {
+# A recipe reaches these rows and nothing else, so none of them may write a file or run code that it is given.
+ON_DATASETS: dict[str, Callable[..., Any]] = {
+    "auto_mask": mask.auto_mask,
+    "select_shells": gradients.select_shells,
     "check_gradients": insist_on_gradients,
+    "adc": fit.adc,
+    "fit": functions.fit,
+    "eigen": measures.eigen,
+    "shape_measures": measures.shape_measures,
+    "smooth": functions.smooth,
+    "map_eigenvalues": eigenvalues.map_eigenvalues,
+    "macrostructure": macrostructure.macrostructure,
+    "colors": colors.colors,
+    "region_stats": functions.region_stats,
+    "track": functions.track,
+    "connectivity": functions.connectivity,
+    "paths": functions.paths,
     "keep": keep,
 }
-ON_TRACTS = _methods(Tractogram)
+ON_TRACTS: dict[str, Callable[..., Any]] = {
+    "select": Tractogram.select,
+    "sample": Tractogram.sample,
+    "resample": Tractogram.resample,
+    "density": Tractogram.density,
+    "profile": Tractogram.profile,
+    "connectome": Tractogram.connectome,
+}
 OPERATIONS = ON_DATASETS | ON_TRACTS
 
 
