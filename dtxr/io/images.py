@@ -64,8 +64,16 @@ def open_image(
     grid = Grid.of(like)
     if resample is not None and not grid.matches(header.grid):
         image = _resampled(image, header.grid, grid, _ORDERS[resample], str(header.path))
-    image = map_on(grid, image, str(header.path)).isel({dim: 0 for dim in SPACE if dim not in like.dims})
-    image = image.assign_coords({name: like[name].variable for name in (*SPACE, "grid")})
+    return placed_like(image, like, str(header.path), chunks)
+
+
+def placed_like(
+    image: xr.DataArray, like: xr.Dataset | xr.DataArray, name: str, chunks: ChunksLike
+) -> xr.DataArray:
+    """The part of *image* that *like* covers, with exactly its coordinates and by default its chunks."""
+    image = map_on(Grid.of(like), image, name).isel({dim: 0 for dim in SPACE if dim not in like.dims})
+    if not like["grid"].dims:
+        image = image.assign_coords(grid=like["grid"].variable)
     arrays = like.data_vars.values() if isinstance(like, xr.Dataset) else [like]
     model = next((a for a in arrays if a.chunks and set(SPACE) <= set(a.dims)), None)
     return (

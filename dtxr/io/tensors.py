@@ -11,7 +11,7 @@ from dtxr.io.dwi import Frame
 from dtxr.io.files import PathLike
 from dtxr.io.formats import read_header
 from dtxr.io.formats.header import ChunksLike, Header
-from dtxr.io.images import with_mask
+from dtxr.io.images import placed_like, with_mask
 from dtxr.kernels.fields import congruence
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
@@ -33,6 +33,7 @@ def open_tensor(
     *,
     convention: ConventionName | None = None,
     frame: Frame | None = None,
+    like: xr.Dataset | xr.DataArray | None = None,
     mask: MapLike | None = None,
     chunks: ChunksLike = "auto",
 ) -> xr.Dataset:
@@ -48,6 +49,9 @@ def open_tensor(
     frame
         The axes that the components are in, if not the convention's own. DIPY's are those of the bvecs
         that it was given, which are taken to be FSL's.
+    like
+        Data whose grid the tensors must be on. They get exactly the same coordinates, so that the two
+        combine without losing voxels to header rounding.
     mask, chunks
         As for `open_dwi`.
 
@@ -84,7 +88,11 @@ def open_tensor(
         convention=name,
         frame=frame,
     )
-    return with_mask(ds, mask, "tensor")
+    ds = with_mask(ds, mask, "tensor")
+    if like is None:
+        return ds
+    placed = {key: placed_like(array, like, str(header.path), chunks) for key, array in ds.data_vars.items()}
+    return xr.Dataset(placed, attrs=ds.attrs)
 
 
 def _own_convention(header: Header) -> str:

@@ -1,6 +1,7 @@
 """Where voxels are: the grid, and how it is kept in a dataset's coordinates."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from dtxr.kernels.jit import Array
 from dtxr.model.errors import GridError
+from dtxr.model.frame import frame_coordinate, frame_of
 from dtxr.model.variables import SPACE
 
 #: Two grids are one if no voxel centre differs by more than this share of a voxel: header rounding.
@@ -25,6 +27,8 @@ class Grid:
     affine: Array  # index (x, y, z) → world
     source_axes: str = "RAS"  # the way the source file's three axes point
     source_codes: tuple[int, int] = (1, 1)  # its NIfTI sform and qform codes
+    #: The coordinates z, y, x that it was read from. xarray aligns only those that agree to the last bit.
+    axes: tuple[Array, ...] = ()
 
     @classmethod
     def from_source(cls, shape: ArrayLike, affine: ArrayLike, name: str = "The affine") -> Self:
@@ -38,24 +42,19 @@ class Grid:
     @classmethod
     def of(cls, obj: xr.Dataset | xr.DataArray) -> Self:
         """The grid that the coordinates describe now, after any selection."""
-        attrs = obj.coords["grid"].attrs if "grid" in obj.coords else {}
-        if "direction" not in attrs or any(dim not in obj.coords for dim in SPACE):
+        if any(dim not in obj.coords for dim in SPACE):
             raise GridError(
-                "The voxels' positions are unknown: the coordinates x, y, z or grid are missing. "
+                "The voxels' positions are unknown: the coordinates x, y or z are missing. "
                 "Open the data with dtxr, and do not drop those coordinates."
             )
+        attrs = frame_of(obj)
         direction = np.reshape(attrs["direction"], (3, 3))
-        start, step, count = np.array(
-            [_axis(obj, dim, s) for dim, s in zip("xyz", attrs["spacing"], strict=True)]
-        ).T
+        x, y, z = axes = [_axis(obj, dim) for dim in "xyz"]
         affine = np.eye(4)
-        affine[:3, :3], affine[:3, 3] = direction * step, direction @ start
+        affine[:3, :3], affine[:3, 3] = direction * _steps(axes, attrs), direction @ [x[0], y[0], z[0]]
         sform, qform = attrs["source_codes"]
         return cls(
-            (int(count[2]), int(count[1]), int(count[0])),
-            affine,
-            attrs["source_axes"],
-            (int(sform), int(qform)),
+            (len(z), len(y), len(x)), affine, attrs["source_axes"], (int(sform), int(qform)), (z, y, x)
         )
 
     @property
@@ -80,18 +79,22 @@ class Grid:
     def coords(self) -> dict[str, xr.Variable]:
         """The coordinates z, y, x and grid."""
         local = np.linalg.solve(self.direction, self.affine[:3])
+        axes = self.axes or [
+            local[i, 3] + local[i, i] * np.arange(n) for i, n in zip((2, 1, 0), self.shape, strict=True)
+        ]
         coords = {
-            dim: xr.Variable(dim, local[i, 3] + local[i, i] * np.arange(n), {"long_name": dim, "units": "mm"})
-            for dim, i, n in zip(SPACE, (2, 1, 0), self.shape, strict=True)
+            dim: xr.Variable(dim, values, {"long_name": dim, "units": "mm"})
+            for dim, values in zip(SPACE, axes, strict=True)
         }
         attrs = {
             "long_name": "world RAS+ = direction · (x, y, z)",
             "direction": self.direction.ravel().tolist(),
             "spacing": self.spacing.tolist(),
+            "origin": local[:, 3].tolist(),
             "source_axes": self.source_axes,
             "source_codes": list(self.source_codes),
         }
-        return {**coords, "grid": xr.Variable((), 0, attrs)}
+        return {**coords, "grid": frame_coordinate(attrs)}
 
     def to_world(self, index: ArrayLike) -> Array:
         """World points of indices (…, 3) in the order x, y, z."""
@@ -180,20 +183,51 @@ def _applied(affine: Array, points: ArrayLike) -> Array:
     return np.asarray(np.einsum("ij,...j->...i", affine[:3, :3], np.asarray(points, float)) + affine[:3, 3])
 
 
-def _axis(obj: xr.Dataset | xr.DataArray, dim: str, spacing: float) -> tuple[float, float, int]:
-    """The first value, the step and the length of one coordinate."""
+def _axis(obj: xr.Dataset | xr.DataArray, dim: str) -> Array:
+    """The values of one coordinate, if they are evenly spaced."""
     coordinate = obj.coords[dim].variable
-    values = np.atleast_1d(coordinate.values).astype(float)
-    if coordinate.dims not in ((), (dim,)) or len(values) == 0:
+    if coordinate.dims not in ((), (dim,)) or coordinate.size == 0 or coordinate.dtype.kind not in "iuf":
         raise GridError(
             f"The selection leaves no regular {dim} axis. Select ranges; sel() takes millimetres."
         )
-    if len(values) == 1:
-        return values[0], spacing, 1
-    step = (values[-1] - values[0]) / (len(values) - 1)
-    if step == 0 or not np.abs(np.diff(values) - step).max() <= 1e-3 * abs(step):
+    values = np.atleast_1d(coordinate.values).astype(float)
+    steps = np.diff(values)
+    if not np.isfinite(values).all() or (len(steps) and not np.ptp(steps) < 2e-3 * abs(steps.mean())):
+        check_not_doubled(obj)
         raise GridError(
             f"The {dim} coordinates are unevenly spaced, so the voxels form no grid. "
             "Select with slices, or join only data that share one grid."
         )
-    return values[0], step, len(values)
+    return values
+
+
+def _steps(axes: list[Array], attrs: Mapping[str, Any]) -> Array:
+    """The step along x, y and z. An axis of one voxel has the size that the attributes record.
+
+    They know nothing of ``coarsen``. But where the other two axes show that blocks of voxels were averaged,
+    and a lone slice lies in the middle of just such a block, it is as thick as they are.
+    """
+    recorded = np.array(attrs["spacing"], float)
+    steps = np.array(
+        [(v[-1] - v[0]) / (len(v) - 1) if len(v) > 1 else s for v, s in zip(axes, recorded, strict=True)]
+    )
+    lone = np.array([len(values) == 1 for values in axes])
+    factors = np.abs(steps / recorded)[~lone]
+    if lone.sum() == 1 and "origin" in attrs and (k := round(factors[0])) > 1 and np.allclose(factors, k):
+        blocks = ((np.array([values[0] for values in axes]) - attrs["origin"]) / recorded - (k - 1) / 2) / k
+        if np.allclose(blocks, blocks.round(), atol=1e-3):
+            steps[lone] *= k
+    return steps
+
+
+def check_not_doubled(obj: xr.Dataset | xr.DataArray) -> None:
+    """Refuse what xarray makes of two grids that differ by header rounding: every slice twice, half empty."""
+    for dim in SPACE:
+        if dim in obj.indexes and obj.sizes[dim] > 2 and obj[dim].dtype.kind == "f":
+            steps = np.diff(np.unique(obj[dim].values))
+            if len(steps) and 0 < steps.min() < 1e-3 * np.percentile(steps, 75, method="higher"):
+                raise GridError(
+                    f"Some {dim} coordinates differ by only {steps.min():.2g} mm: data were joined whose "
+                    "headers are rounded differently. Open the second with like= the first, pass all runs "
+                    "to one open_dwi(), or give xarray join='override'."
+                )

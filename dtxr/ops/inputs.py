@@ -14,6 +14,7 @@ from dtxr.kernels.fields import indefinite
 from dtxr.kernels.jit import Array
 from dtxr.model.checks import suggestion
 from dtxr.model.errors import DatasetError, GridError, ParameterError
+from dtxr.model.frame import with_whole_frame
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.regions import MapLike
@@ -77,9 +78,7 @@ def map_on(grid: Grid, value: MapLike, name: str, ds: xr.Dataset | None = None) 
             )
         value = xr.DataArray(array, dims=SPACE)
     elif all(dim in value.coords for dim in SPACE):
-        value = _cropped_to(
-            grid, value.assign_coords({} if "grid" in value.coords else {"grid": grid.coords()["grid"]}), name
-        )
+        value = _cropped_to(grid, with_whole_frame(value, grid.coords()["grid"]), name)
     elif tuple(value.sizes.get(dim) for dim in SPACE) != grid.shape:
         raise GridError(
             f"{name} has the sizes {dict(value.sizes)}, but the grid is {grid.shape} along z, y, x."

@@ -75,3 +75,12 @@ def test_importing_dtxr_loads_no_heavy_library_and_fitting_no_plotting():
         "[]",
         "['numba']",
     ]
+
+
+def test_maps_of_format_1_combine_with_new_ones(stores):
+    maps = dtxr.open_zarr(stores / "maps.zarr")
+    density = dtxr.open_tracts(stores / "maps.zarr", group="tracts", like=maps).density()
+    np.testing.assert_allclose((density * maps.fa).dti.affine, oblique(), atol=1e-5)
+    plain = xr.open_zarr(stores / "maps.zarr")
+    for ds in (maps, plain):
+        assert ds.dti.region_stats(xr.where(ds.fa > 0.5, 1, 0))["count"] == (maps.fa > 0.5).sum()

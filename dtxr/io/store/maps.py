@@ -13,6 +13,7 @@ from dtxr.io.store.arrays import chunk_shape, is_plain, writing_array
 from dtxr.io.store.node import Node, mark, unmarked
 from dtxr.io.store.staging import replacing
 from dtxr.model.errors import StoreError
+from dtxr.model.frame import with_whole_frame
 
 
 def to_zarr(
@@ -45,6 +46,7 @@ def to_zarr(
 
 def write_dataset(ds: xr.Dataset, node: Node) -> None:
     """Fill an empty node, without marking it. xarray writes the coordinates, and any unusual variable."""
+    ds = with_whole_frame(ds)
     plain = {str(name): ds.variables[name] for name in ds.data_vars if is_plain(ds.variables[name])}
     if odd := [name for name in ds.variables if not isinstance(name, str) or "/" in name]:
         raise StoreError(f"Zarr cannot store a variable called {odd[0]!r}. Rename it.")
@@ -101,6 +103,5 @@ def read_dataset(node: Node) -> xr.Dataset:
         )
     ds: xr.Dataset = xr.open_zarr(node.zarr_store(read_only=True), consolidated=True, zarr_format=3)
     ds.attrs = unmarked(ds.attrs)
-    return ds.assign_coords(
-        {name: coord.variable.compute() for name, coord in ds.coords.items() if coord.chunks is not None}
-    )
+    lazy = {name: coord.variable for name, coord in ds.coords.items() if coord.chunks is not None}
+    return with_whole_frame(ds.assign_coords({name: coord.compute() for name, coord in lazy.items()}))

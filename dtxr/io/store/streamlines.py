@@ -14,7 +14,7 @@ from dtxr.io.store.node import Node, mark, unmarked
 from dtxr.model.errors import StoreError
 from dtxr.model.grid import Grid
 from dtxr.model.streamlines import Streamlines
-from dtxr.model.variables import labels_of
+from dtxr.model.variables import SPACE, labels_of
 from dtxr.ops.tracts.lazy import LINES_PER_PARTITION, LazyStreamlines
 
 _CHUNK = 2**18
@@ -29,6 +29,7 @@ def dataset_attrs(lines: LazyStreamlines) -> dict[str, Any]:
         "shape": list(grid.shape),
         "affine": grid.affine.ravel().tolist(),
         "source_axes": grid.source_axes,
+        **{dim: grid.coords()[dim].values.tolist() for dim in SPACE},
     }
     return {**lines.attrs, **{f"grid_{key}": value for key, value in reference.items()}}
 
@@ -78,7 +79,9 @@ def read_streamlines(node: Node) -> LazyStreamlines:
     attrs, grid = unmarked(node.attrs()), None
     if "grid_affine" in attrs:
         nz, ny, nx = attrs.pop("grid_shape")
-        grid = Grid((nz, ny, nx), np.reshape(attrs.pop("grid_affine"), (4, 4)), attrs.pop("grid_source_axes"))
+        axes = tuple(np.array(attrs.pop(f"grid_{dim}")) for dim in SPACE if f"grid_{dim}" in attrs)
+        affine = np.reshape(attrs.pop("grid_affine"), (4, 4))
+        grid = Grid((nz, ny, nx), affine, attrs.pop("grid_source_axes"), axes=axes)
     ends = np.concatenate([[0], np.cumsum(_opened(node)["n_points"].values, dtype=np.int64)])
     starts = range(0, max(len(ends) - 1, 1), LINES_PER_PARTITION)
     spans = [(a, min(a + LINES_PER_PARTITION, len(ends) - 1)) for a in starts]

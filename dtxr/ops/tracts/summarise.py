@@ -47,12 +47,7 @@ def density(lines: LazyStreamlines, *, like: xr.Dataset | xr.DataArray | None = 
     """
     grid = grid_for(lines, like, "density()")
     counts = unpack(lines.then(partial(density_of, grid=grid)).total(), ..., grid.shape, np.int32)
-    result = xr.DataArray(counts, grid.coords(), SPACE, "density", attrs_of("density"))
-    return (
-        result
-        if like is None
-        else result.assign_coords({d: like[d].variable for d in SPACE if d in like.dims})
-    )
+    return xr.DataArray(counts, grid.coords(), SPACE, "density", attrs_of("density"))
 
 
 def density_of(part: Streamlines, grid: Grid) -> Array:
