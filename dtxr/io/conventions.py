@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.jit import Array
-from dtxr.model.variables import LABELS
+from dtxr.model.variables import fixed_labels
 
 
 class Convention(NamedTuple):
@@ -15,7 +15,7 @@ class Convention(NamedTuple):
     @property
     def order(self) -> Array:
         """Where each of the file's volumes stands in dtxr's order."""
-        return np.array([LABELS["component"].index(name) for name in self.components.split()])
+        return np.array([fixed_labels("component").index(name) for name in self.components.split()])
 
 
 CONVENTIONS = {

@@ -16,11 +16,13 @@ from dtxr.io.tensors import ConventionName
 from dtxr.kernels.fields import congruence
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
+from dtxr.model.conform import in_order
 from dtxr.model.errors import DatasetError, FileError, ParameterError
 from dtxr.model.grid import Grid
-from dtxr.model.variables import SPACE, labels_of
+from dtxr.model.variables import DIMENSIONS, VARIABLES, Dimension, inner_dims
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.measures import eigen, shape_measures
+from dtxr.ops.within import blanked, is_map, mask_of
 
 _DTIFIT = {"fa": "FA", "md": "MD", "mode": "MO", "s0": "S0"} | {
     f"{a}{n}": f"{a.upper()}{n}" for a in "lv" for n in "123"
@@ -29,7 +31,7 @@ _DTIFIT = {"fa": "FA", "md": "MD", "mode": "MO", "s0": "S0"} | {
 
 class Image(NamedTuple):
     name: str
-    kind: str  # scalar, vector, tensor or channels
+    kind: str  # scalar, vector, tensor, channels or list
     array: xr.DataArray
 
 
@@ -43,8 +45,8 @@ def export(
 ) -> list[Path]:
     """Compute the dataset's maps, vectors and tensors and write them as another program would.
 
-    The files have the source's own grid and axis order, with 0 where the dataset has NaN. Eigenvalues and
-    eigenvectors become ``l1`` … ``v3``. The signal itself is not written.
+    The files have the source's own grid and axis order, with 0 for NaN and outside the mask. Eigenvalues
+    and eigenvectors become ``l1`` … ``v3``. The signal itself is not written.
 
     Parameters
     ----------
@@ -110,25 +112,32 @@ def export(
 
 
 def _images(ds: xr.Dataset) -> Iterator[Image]:
+    """A variable's last inner dimension becomes an image's fourth axis; any other makes several images."""
+    mask = mask_of(ds)
     for key, array in ds.data_vars.items():
         name = str(key)
-        if "volume" in array.dims or not {dim for dim in SPACE if dim in ds.dims} <= set(array.dims):
+        if name == "mask" and mask is not None:
+            array = mask if inner_dims(array.dims) else array
+        elif "volume" in array.dims or not is_map(ds, name):
             continue
-        array = array.sel(
-            {
-                dim: label.values
-                for dim, label in labels_of(*array.dims).items()
-                if dim in ("axis", "component")
-            }
-        )
-        parts = {name: array}
-        if "eigen" in array.dims:
-            stem = {"eigenvalues": "l", "eigenvectors": "v"}.get(name, name)
-            parts = {f"{stem}{n}": array.sel(eigen=n) for n in array["eigen"].values}
-        kinds = {"component": "tensor", "axis": "vector", "channel": "channels"}
-        dim = next((dim for dim in kinds if dim in array.dims), None)
-        for part, values in parts.items():
-            yield Image(part, kinds[dim] if dim else "scalar", values.transpose(dim, ...) if dim else values)
+        else:
+            inside = blanked(array.variable, mask)
+            array = xr.DataArray(inside, {dim: ds[dim].variable for dim in inside.dims if dim in ds.coords})
+        own = VARIABLES[name].dims if name in VARIABLES else ()
+        kinds = {
+            dim: DIMENSIONS.get(dim, Dimension()).in_files
+            for dim in inner_dims(dict.fromkeys([*(dim for dim in own if dim in array.dims), *array.dims]))
+        }
+        fourth = [dim for dim, kind in kinds.items() if kind != "apart"][-1:]
+        kind = kinds[fourth[0]] if fourth else "scalar"
+        if kind != "list" and fourth:
+            array = in_order(array, fourth[0], f"export() needs {name!r}")
+        apart = [dim for dim in kinds if dim not in fourth]
+        stem = {"eigenvalues": "l", "eigenvectors": "v"}.get(name, name) if apart else name
+        for index in np.ndindex(*(array.sizes[dim] for dim in apart)):
+            at = dict(zip(apart, index, strict=True))
+            labels = (array[dim].values[i] if dim in array.coords else i + 1 for dim, i in at.items())
+            yield Image(stem + "_".join(map(str, labels)), kind, array.isel(at).transpose(*fourth, ...))
 
 
 def _plain_name(prefix: str, name: str, ending: str = ".nii.gz") -> str:
@@ -164,7 +173,7 @@ def _write_bids(path: Path, data: Array, grid: Grid, image: Image, convention: s
         sidecar["Model"] = {"Description": "Diffusion Tensor"}
     if attrs.get("units", "1") != "1":
         sidecar["Units"] = attrs["units"].replace("mm2", "mm^2")
-    if image.kind != "scalar":
+    if image.kind not in ("scalar", "list"):
         kind = {"tensor": "tensor", "vector": "unit3vector", "channels": "dec"}[image.kind]
         sidecar["OrientationEncoding"] = {"EncodingAxis": 3, "Reference": "xyz", "Type": kind}
         sidecar["OrientationEncoding"] |= {"TensorRank": 2} if image.kind == "tensor" else {}

@@ -13,12 +13,13 @@ from dtxr.io.formats import read_header, stem_of
 from dtxr.io.formats.header import ChunksLike
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
+from dtxr.model.conform import nonzero
 from dtxr.model.errors import DatasetError, GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE, attrs_of
 from dtxr.ops.blocks import lazy
-from dtxr.ops.inputs import map_on, nonzero
+from dtxr.ops.inputs import map_on
 
 _ORDERS = {"nearest": 0, "linear": 1}
 

@@ -5,10 +5,10 @@ import xarray as xr
 
 from dtxr.io.files import PathLike, as_path, ending_of, writing
 from dtxr.io.formats import nifti, stem_of
+from dtxr.model.conform import require
 from dtxr.model.errors import FileError
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
-from dtxr.model.variables import require
 from dtxr.ops.inputs import single_volume
 
 

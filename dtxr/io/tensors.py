@@ -79,7 +79,7 @@ def open_tensor(
     matrix = np.zeros((6, header.n_volumes), np.float32)
     matrix[:, _NRRD_VOLUMES[header.n_volumes]] = congruence(to_world)[:, CONVENTIONS[name].order]
     stored = xr.Variable(("volume", *SPACE), header.array(np.float32, chunks))
-    tensor = apply(partial(_converted, matrix=matrix), [stored], ["tensor"])
+    tensor = apply(partial(_converted, matrix=matrix), {"dwi": stored}, ["tensor"])
     ds = with_results(
         xr.Dataset(coords=header.grid.coords()),
         tensor,

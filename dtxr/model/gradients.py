@@ -9,6 +9,7 @@ import xarray as xr
 from dtxr.kernels.fitting.model import design_matrix
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
+from dtxr.model.conform import in_order
 from dtxr.model.errors import GradientError, warn
 from dtxr.model.variables import labels_of
 
@@ -31,13 +32,21 @@ class GradientTable:
                 f"bval and bvec must run along 'volume' alone, but have {ds['bval'].dims} and "
                 f"{ds['bvec'].dims}. Fit scans with different tables one by one, and join the results."
             )
-        bvec = ds["bvec"].sel(axis=["x", "y", "z"]) if "axis" in ds.coords else ds["bvec"]
+        bvec = in_order(ds["bvec"], "axis", "The gradient table needs 'bvec'")
         # ds.chunk() and xarray.open_zarr() make even these few numbers lazy; no cluster is needed for them.
         small = ds["bval"].variable, bvec.variable.transpose("volume", "axis")
         bvals, bvecs = (variable.compute(scheduler="synchronous").values.astype(float) for variable in small)
         if not (len(bvals) and np.isfinite(bvals).all() and np.isfinite(bvecs).all() and bvals.min() >= 0):
             raise GradientError("bval and bvec must be finite and not empty, and no b-value may be negative.")
-        return cls(bvals, bvecs, float(ds["bval"].attrs.get("b0_threshold", _default_threshold(bvals))))
+        threshold = float(ds["bval"].attrs.get("b0_threshold", _default_threshold(bvals)))
+        lengths = np.linalg.norm(bvecs[bvals > threshold], axis=1)
+        if (odd := lengths[(lengths > 0) & (np.abs(lengths - 1) > 0.02)]).size:
+            raise GradientError(
+                f"bvec must hold unit vectors, but one has the length {odd[0]:.3g}. Volumes of different "
+                "directions cannot be averaged. For a table that encodes b in its lengths, use "
+                "dtxr.from_arrays(), which scales the b-values."
+            )
+        return cls(bvals, bvecs, threshold)
 
     @classmethod
     def joined(cls, tables: list[Self], b0_threshold: float | None) -> Self:

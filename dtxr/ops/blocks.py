@@ -1,5 +1,6 @@
 """Apply a kernel to labelled arrays: at once if they are in memory, chunk by chunk if they are lazy."""
 
+import math
 import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,60 +10,71 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.array.overlap import ensure_minimum_chunksize, overlap, trim_internal
+from dask.array.overlap import ensure_minimum_chunksize
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.utils import funcname
 
 from dtxr.kernels.jit import Array
-from dtxr.model.errors import GridError
-from dtxr.model.variables import LABELS, SPACE, VARIABLES, Spec, attrs_of
-
-#: Dimensions that a kernel sees whole. Any other, such as `subject`, is looped over.
-_CORE = ("volume", "eigen", "axis", "component", "channel", "row", "column")
+from dtxr.model.conform import conformed
+from dtxr.model.errors import DatasetError
+from dtxr.model.variables import SPACE, VARIABLES, attrs_of, fixed_labels, inner_dims, spec_of
 
 Chunks = tuple[tuple[int, ...], ...]
 
 
 def apply(
     func: Callable[..., Any],
-    inputs: Sequence[xr.DataArray | xr.Variable | None],
-    outputs: Sequence[str] | Mapping[str, Spec],
+    inputs: Mapping[str, xr.DataArray | xr.Variable | None],
+    outputs: Sequence[str],
     *,
     depth: Sequence[int] | None = (0, 0, 0),
+    sizes: Mapping[str, int] | None = None,
 ) -> dict[str, xr.Variable]:
-    """Run ``func(*inputs)``, which takes and returns arrays of shape (…, z, y, x), one for each output.
+    """Run ``func(*inputs.values())``, which takes and returns arrays of shape (…, z, y, x).
 
-    *depth* is how many voxels the kernel looks along z, y and x; None if it needs the whole grid.
-    Outputs are named rows of the table of variables, or come with specs of their own.
+    Inputs and outputs are named by their rows in the table of variables, and *func* gets the dimensions
+    and types that those rows give. *depth* is how many voxels it looks along z, y and x; None if it needs
+    the whole grid. *sizes* has the length of any free dimension that is new in the outputs.
     """
-    specs = dict(outputs) if isinstance(outputs, Mapping) else {name: VARIABLES[name] for name in outputs}
-    given: list[Any] = [getattr(array, "variable", array) for array in inputs if array is not None]
-    sizes = {dim: n for variable in given for dim, n in variable.sizes.items()}
-    if empty := [dim for dim, n in sizes.items() if n == 0]:
-        raise GridError(
-            f"The selection is empty along {empty[0]!r}. Note that sel() takes millimetres, not indices."
+    given = {name: conformed(array, name) for name, array in inputs.items() if array is not None}  # type: ignore[type-var]
+    found: dict[Any, int] = _common_sizes(given)
+    loop: dict[Any, int] = {dim: n for dim, n in found.items() if dim not in (*inner_dims(found), *SPACE)}
+    space: dict[Any, int] = {dim: found.get(dim, 1) for dim in SPACE}
+    full = [
+        getattr(array, "variable", array).set_dims(
+            {**loop, **{d: found[d] for d in spec_of(name).dims}, **space}
         )
-    loop = {dim: n for dim, n in sizes.items() if dim not in _CORE and dim not in SPACE}
-    space: dict[Hashable, int] = {dim: sizes.get(dim, 1) for dim in SPACE}
-    full = [v.set_dims({**loop, **{d: sizes[d] for d in _CORE if d in v.dims}, **space}) for v in given]
-    shapes = [
-        tuple(len(LABELS[d]) if d in LABELS else sizes[d] for d in spec.dims) for spec in specs.values()
+        for name, array in given.items()
     ]
-    dtypes = [spec.dtype for spec in specs.values()]
-    block = _Block(func, tuple(array is not None for array in inputs), len(loop), tuple(dtypes))
-
+    lengths = {**found, **(sizes or {})}
+    block = _Block(
+        func,
+        tuple(spec_of(name).dtype if name in given else None for name in inputs),
+        len(loop),
+        tuple(tuple(len(fixed_labels(d)) or lengths[d] for d in spec_of(name).dims) for name in outputs),
+        tuple(spec_of(name).dtype for name in outputs),
+    )
     if any(isinstance(variable.data, da.Array) for variable in full):
-        results = _lazily(block, full, shapes, depth)
+        results = _lazily(block, full, depth)
     else:
         results = block(*(variable.values for variable in full))
-    absent = {dim: 0 for dim in SPACE if dim not in sizes}
+    absent = {dim: 0 for dim in SPACE if dim not in found}
     return {
         name: xr.Variable(
-            (*loop, *spec.dims, *SPACE), data, attrs_of(name) if name in VARIABLES else {}
+            (*loop, *spec_of(name).dims, *SPACE), data, attrs_of(name) if name in VARIABLES else {}
         ).isel(absent)
-        for (name, spec), data in zip(specs.items(), results, strict=True)
+        for name, data in zip(outputs, results, strict=True)
     }
+
+
+def _common_sizes(given: Mapping[str, Any]) -> dict[Hashable, int]:
+    sizes: dict[Hashable, int] = {}
+    for name, array in given.items():
+        for dim, n in array.sizes.items():
+            if sizes.setdefault(dim, n) != n:
+                raise DatasetError(f"{name!r} has {n} values along {dim!r}, but the data have {sizes[dim]}.")
+    return sizes
 
 
 @dataclass(frozen=True)
@@ -70,62 +82,112 @@ class _Block:
     """The kernel, looped over the leading dimensions of one block."""
 
     func: Callable[..., Any]
-    present: tuple[bool, ...]
+    takes: tuple[str | None, ...]  # the type of each input; None for one that is absent
     loops: int
+    shapes: tuple[tuple[int, ...], ...]  # of each output's inner dimensions
     dtypes: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return str(funcname(self.func)).strip("_")
 
     def __call__(self, *arrays: Array) -> list[Array]:
         shape = arrays[0].shape[: self.loops]
         results = []
         for index in np.ndindex(shape):
             given = (array[index] for array in arrays)
-            result = self.func(*(next(given) if present else None for present in self.present))
+            result = self.func(*(dtype and _cast(next(given), dtype) for dtype in self.takes))
             results.append(result if isinstance(result, tuple | list) else [result])
-        stacked = [
-            (parts[0] if len(parts) == 1 else np.stack(parts)).reshape(*shape, *parts[0].shape)
-            for parts in zip(*results, strict=True)
+        return [
+            (parts[0] if len(parts) == 1 else np.stack(parts))
+            .reshape(*shape, *inner, *arrays[0].shape[-3:])
+            .astype(dtype, copy=False)
+            for parts, inner, dtype in zip(zip(*results, strict=True), self.shapes, self.dtypes, strict=True)
         ]
-        return [array.astype(dtype, copy=False) for array, dtype in zip(stacked, self.dtypes, strict=True)]
 
 
-def _lazily(
-    block: _Block, inputs: list[xr.Variable], shapes: list[tuple[int, ...]], depth: Sequence[int] | None
-) -> list[da.Array]:
+def _cast(array: Array, dtype: str) -> Array:
+    """``where()`` turns flags into floats with NaN, and values too large for the type become infinite."""
+    if array.dtype == dtype:
+        return array
+    with np.errstate(over="ignore", invalid="ignore"):
+        return (array if np.dtype(dtype).kind == "f" else np.nan_to_num(array)).astype(dtype)
+
+
+def _lazily(block: _Block, inputs: list[xr.Variable], depth: Sequence[int] | None) -> list[da.Array]:
     lead = next(variable for variable in inputs if isinstance(variable.data, da.Array))
-    outer = (*lead.dims[: block.loops], *SPACE)
-    original = {dim: lead.chunksizes[dim] for dim in outer}
-    chunks, halo = dict(original), {}
-    for dim, reach in zip(SPACE, depth or [lead.sizes[dim] for dim in SPACE], strict=True):
+    loops = lead.dims[: block.loops]
+    original = {dim: lead.chunksizes[dim] for dim in (*loops, *SPACE)}
+    chunks, halo = dict(original), [0, 0, 0]
+    for axis, (dim, reach) in enumerate(zip(SPACE, depth or lead.shape[-3:], strict=True)):
         if reach:  # chunks much thinner than their halo would do the same work many times over
             chunks[dim] = ensure_minimum_chunksize(min(3 * reach, lead.sizes[dim]), chunks[dim])
-            halo[dim] = reach if len(chunks[dim]) > 1 else 0
+            halo[axis] = reach if len(chunks[dim]) > 1 else 0
+    arrays = [lazy(v.data, tuple(chunks.get(dim, (n,)) for dim, n in v.sizes.items())) for v in inputs]
+    results = _overlapping(block, arrays, halo) if any(halo) else _blockwise(block, arrays, inputs)
+    return [
+        result.rechunk(tuple(original.get(dim, -1) for dim in (*loops, *[None] * len(shape), *SPACE)))
+        for result, shape in zip(results, block.shapes, strict=True)
+    ]
 
-    def by_axis(dims: Sequence[Hashable]) -> dict[int, int]:
-        return {axis: halo.get(str(dim), 0) for axis, dim in enumerate(dims)}
 
-    arguments: list[Any] = []
-    for variable in inputs:
-        array = lazy(variable.data, tuple(chunks.get(dim, (n,)) for dim, n in variable.sizes.items()))
-        arguments += [
-            overlap(array, by_axis(variable.dims), "none") if any(halo.values()) else array,
-            variable.dims,
-        ]
+def _overlapping(block: _Block, arrays: list[da.Array], halo: list[int]) -> list[da.Array]:
+    """``map_overlap`` takes arrays of one rank and gives one, so inner dimensions travel as a single axis."""
+    n = block.loops
+    inner = tuple(array.shape[n:-3] for array in arrays)
+    flat = [_with_inner(array, n, (math.prod(shape),)) for array, shape in zip(arrays, inner, strict=True)]
+    ends = np.cumsum([0, *map(math.prod, block.shapes)]).tolist()
+    padded = [
+        tuple(size + reach * ((i > 0) + (i < len(sizes) - 1)) for i, size in enumerate(sizes))
+        for sizes, reach in zip(flat[0].chunks[-3:], halo, strict=True)
+    ]
+    joined = da.map_overlap(
+        partial(_joined, block, inner),
+        *flat,
+        depth=(*[0] * (n + 1), *halo),
+        boundary="none",
+        align_arrays=False,
+        chunks=(*flat[0].chunks[:n], (ends[-1],), *padded),
+        meta=_meta(n + 4, np.result_type(*block.dtypes)),
+        token=block.name,
+    )
+    return [
+        _with_inner(joined[..., start:stop, :, :, :], n, shape).astype(dtype)
+        for start, stop, shape, dtype in zip(ends, ends[1:], block.shapes, block.dtypes, strict=False)
+    ]
 
+
+def _with_inner(array: Any, loops: int, shape: tuple[int, ...]) -> Any:
+    """The same values with other inner dimensions. Dask's ``reshape`` would change the chunks in space."""
+    if array.shape[loops:-3] == shape:
+        return array
+    if not isinstance(array, da.Array):
+        return array.reshape(*array.shape[:loops], *shape, *array.shape[-3:])
+    old, new = tuple(range(array.ndim)), {array.ndim + axis: n for axis, n in enumerate(shape)}
+    index = (*old[:loops], *new, *old[-3:])
+    reshape = partial(_with_inner, loops=loops, shape=shape)
+    meta = _meta(len(index), array.dtype)
+    return da.blockwise(reshape, index, array, old, new_axes=new, concatenate=True, meta=meta)
+
+
+def _joined(block: _Block, inner: tuple[tuple[int, ...], ...], *flat: Array) -> Array:
+    arrays = (_with_inner(array, block.loops, shape) for array, shape in zip(flat, inner, strict=True))
+    results = [_with_inner(result, block.loops, (-1,)) for result in block(*arrays)]
+    return results[0] if len(results) == 1 else np.concatenate(results, block.loops)
+
+
+def _blockwise(block: _Block, arrays: list[da.Array], inputs: list[xr.Variable]) -> list[da.Array]:
     # Every input dimension stays in the index: Dask fuses no task that contracts one with its inputs.
-    index = tuple(dict.fromkeys(dim for dims in arguments[1::2] for dim in dims))
-    name = funcname(block.func).strip("_")
-    bundles = da.blockwise(block, index, *arguments, meta=_meta(len(index)), token=name, align_arrays=False)
+    index = tuple(dict.fromkeys(dim for variable in inputs for dim in variable.dims))
+    arguments = [item for array, v in zip(arrays, inputs, strict=True) for item in (array, v.dims)]
+    meta = _meta(len(index))
+    bundles = da.blockwise(block, index, *arguments, meta=meta, token=block.name, align_arrays=False)
     results = []
-    for i, (shape, dtype) in enumerate(zip(shapes, block.dtypes, strict=True)):
+    for i, (shape, dtype) in enumerate(zip(block.shapes, block.dtypes, strict=True)):
         new = {f"new{axis}": n for axis, n in enumerate(shape)}
-        dims = (*outer[:-3], *new, *SPACE)
-        meta = _meta(len(dims), dtype)
-        result = da.blockwise(
-            _pick, dims, bundles, index, i, None, new_axes=new, meta=meta, token=f"{name}-output"
-        )
-        if any(halo.values()):
-            result = trim_internal(result, by_axis(dims), "none")
-        results.append(result.rechunk(tuple(original.get(dim, -1) for dim in dims)))
+        dims = (*index[: block.loops], *new, *SPACE)
+        options = {"new_axes": new, "meta": _meta(len(dims), dtype), "token": f"{block.name}-output"}
+        results.append(da.blockwise(_pick, dims, bundles, index, i, None, **options))
     return results
 
 

@@ -10,12 +10,12 @@ import xarray as xr
 from dtxr.kernels.fitting import bootstrap as kernels
 from dtxr.kernels.fitting.model import ESTIMATORS, Model, prepare
 from dtxr.kernels.jit import Array
+from dtxr.model.conform import require
 from dtxr.model.errors import DatasetError, GradientError
 from dtxr.model.gradients import GradientTable
-from dtxr.model.variables import require
 from dtxr.ops.blocks import apply, boxed, lazy, summed
 from dtxr.ops.fit import fit
-from dtxr.ops.inputs import single_volume
+from dtxr.ops.inputs import single_volume, whole
 from dtxr.ops.mask import auto_mask
 
 
@@ -42,15 +42,17 @@ def uncertainty(
 ) -> dict[str, xr.Variable]:
     kernel = partial(kernels.uncertainty, model=model, count=count, random_seed=random_seed)
     return apply(
-        kernel, [ds["dwi"], maps["tensor"], maps["s0"]], ["cone_of_uncertainty", "fa_error", "md_error"]
+        kernel,
+        {"dwi": ds["dwi"], "tensor": maps["tensor"], "s0": maps["s0"]},
+        ["cone_of_uncertainty", "fa_error", "md_error"],
     )
 
 
 def record_pieces(ds: xr.Dataset, maps: xr.Dataset, model: Model, step: str) -> da.Array:
     """A boxed list with each chunk's fitted voxels and their records: the background takes no room."""
-    dwi = single_volume(ds["dwi"], step, "volume")
+    dwi = single_volume(require(ds, "dwi", step), step, "volume")
     dwi = dwi.rechunk({0: -1}) if isinstance(dwi, da.Array) else lazy(dwi)
-    fitted = single_volume(maps["tensor"], step, "component"), single_volume(maps["s0"], step)[None]
+    fitted = whole(maps, "tensor", step), whole(maps, "s0", step)[None]
     pieces = da.map_blocks(
         partial(_piece, model=model),
         dwi,

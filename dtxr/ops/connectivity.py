@@ -15,10 +15,10 @@ from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import ParameterError
 from dtxr.model.grid import Grid
-from dtxr.model.variables import LABELS, SPACE, VARIABLES, attrs_of, without
+from dtxr.model.variables import SPACE, VARIABLES, attrs_of, fixed_labels, names_where, without
 from dtxr.ops import bootstrap
 from dtxr.ops.blocks import gather, unpack
-from dtxr.ops.inputs import single_volume, with_results
+from dtxr.ops.inputs import whole, with_results
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.seeds import Placement, Seeds, SeedsLike, resolve
 from dtxr.ops.tracts.summarise import density_of
@@ -105,11 +105,7 @@ def connectivity(
         spread = Grid.of(ds).diagonal / 32
         options["time"] = round(spread**2 / 2e-3, 3) if time is None else checks.positive("time", time)
     base, results = run(ds, seeds, **options)
-    stale = [
-        name
-        for name in base.data_vars
-        if name in VARIABLES and VARIABLES[str(name)].made_by == "connectivity"
-    ]
+    stale = names_where(base, lambda spec: spec.made_by == "connectivity")
     return with_results(without(base, stale), results, "connectivity", seeds=seeds, method=method, **options)
 
 
@@ -140,7 +136,7 @@ def _maps(box: da.Array, grid: Grid, *names: str) -> Results:
     results = {}
     for place, name in enumerate(names):
         dims = VARIABLES[name].dims
-        data = unpack(box, place, (*(len(LABELS[dim]) for dim in dims), *grid.shape), np.float32)
+        data = unpack(box, place, (*(len(fixed_labels(dim)) for dim in dims), *grid.shape), np.float32)
         results[name] = xr.Variable((*dims, *SPACE), data, attrs_of(name))
     return results
 
@@ -242,7 +238,7 @@ def _bootstrap(
         share = gather(
             _share_passing,
             lines.then(partial(_count, grid=Grid.of(ds))).total(),
-            single_volume(maps["s0"], "connectivity"),
+            whole(maps, "s0", "connectivity"),
         )
         results |= _maps(share, Grid.of(ds), "connection_probability")
     return maps, results

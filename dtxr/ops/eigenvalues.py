@@ -50,7 +50,7 @@ def map_eigenvalues(
     )
     share = checks.number("threshold", options.get("threshold", 0), 0, 1)
     function = method if callable(method) else partial(map_values, name=name, threshold=share)
-    mapped = apply(partial(_mapped, function=function), [tensor], ["tensor"])["tensor"]
+    mapped = apply(partial(_mapped, function=function), {"tensor": tensor}, ["tensor"])["tensor"]
     return with_tensor(ds, mapped, "map_eigenvalues", method=method, **options)
 
 

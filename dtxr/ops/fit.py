@@ -1,5 +1,6 @@
 """From the signal to tensors."""
 
+from collections.abc import Hashable
 from functools import partial
 from typing import Any, Literal
 
@@ -10,13 +11,15 @@ from dtxr.kernels.fitting import driver
 from dtxr.kernels.fitting.model import ESTIMATORS, design_matrix, prepare
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
+from dtxr.model.conform import require
 from dtxr.model.errors import GradientError, ParameterError
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
 from dtxr.model.regions import MapLike
-from dtxr.model.variables import VARIABLES, Spec, attrs_of, derived_from_tensor, require, without
+from dtxr.model.variables import attrs_of, derived_from, names_where, without
 from dtxr.ops.blocks import apply
-from dtxr.ops.inputs import mask_of, variable_on, with_results
+from dtxr.ops.inputs import map_beside, with_labels_of, with_results
+from dtxr.ops.within import mask_of, within_mask
 
 FitMethod = Literal["dual", "ols", "wls", "iwls", "nlls", "restore"]
 
@@ -76,17 +79,13 @@ def fit(
         sigma=0.0 if noise is None else checks.positive("noise", noise),
         positive=checks.flag("positive", positive),
     )
-    deviation = None if grad_dev is None else _world_deviation(ds, grad_dev)
+    nine = None if grad_dev is None else map_beside(ds, grad_dev, "grad_dev")
+    deviation = None if nine is None else _world_deviation(nine, Grid.of(ds))
 
-    results = apply(kernel, [dwi, mask_of(ds), deviation], driver.Fit._fields)
+    results = apply(kernel, {"dwi": dwi, "mask": mask_of(ds), "deviation": deviation}, driver.Fit._fields)
     if not estimator.robust:
         del results["outliers"]
-    stale = [
-        "dwi",
-        *derived_from_tensor(ds),
-        *(n for n in ds.data_vars if n in VARIABLES and VARIABLES[str(n)].made_by == "fit"),
-    ]
-    out = without(ds, stale)
+    out = without(within_mask(with_labels_of(ds, nine)), ["dwi", *fitted_before(ds)])
     if checks.flag("residuals", residuals):
         results |= _residuals(ds, dwi, results, deviation, table)
         out = out.assign_coords(bval=ds["bval"].variable)
@@ -104,14 +103,16 @@ def _check_dual(table: GradientTable) -> None:
         )
 
 
-def _world_deviation(ds: xr.Dataset, grad_dev: MapLike) -> xr.Variable:
-    nine = variable_on(ds, grad_dev, "grad_dev")
+def fitted_before(ds: xr.Dataset) -> list[Hashable]:
+    """The results of an earlier fit, and all that came from them."""
+    return [*names_where(ds, lambda spec: spec.made_by == "fit"), *derived_from(ds, "tensor")]
+
+
+def _world_deviation(nine: xr.DataArray, grid: Grid) -> xr.Variable:
     if nine.sizes.get("volume") != 9:
         raise ParameterError(f"grad_dev must have nine volumes, but its sizes are {dict(nine.sizes)}.")
-    kernel = partial(_to_world, frame=Grid.of(ds).frame("fsl"))
-    return apply(kernel, [nine], {"deviation": Spec("", dims=("eigen", "axis"))})[
-        "deviation"
-    ]  # any two of length 3
+    kernel = partial(_to_world, frame=grid.frame("fsl"))
+    return apply(kernel, {"grad_dev": nine}, ["deviation"], sizes={"row": 3, "column": 3})["deviation"]
 
 
 def _to_world(nine: Array, frame: Array) -> Array:
@@ -127,7 +128,11 @@ def _residuals(
     table: GradientTable,
 ) -> dict[str, xr.Variable]:
     kernel = partial(driver.squared_residuals, design=design_matrix(table.bvals, table.bvecs))
-    squares = apply(kernel, [dwi, fitted["tensor"], fitted["s0"], deviation], ["dwi"])["dwi"]
+    squares = apply(
+        kernel,
+        {"dwi": dwi, "tensor": fitted["tensor"], "s0": fitted["s0"], "deviation": deviation},
+        ["squares"],
+    )["squares"]
     in_plane = [dim for dim in Grid.of(ds).source_dims[:2] if dim in squares.dims]
 
     def rms(name: str, dims: list[Any]) -> xr.Variable:
@@ -153,4 +158,6 @@ def adc(ds: xr.Dataset) -> xr.Dataset:
     if len(table.shells()) < 2:
         raise GradientError(f"adc() needs two different b-values, but the table has {table.describe()}.")
     bvals = np.where(table.baseline & ~table.bvecs.any(axis=1), 0, table.bvals)  # as the fit takes them
-    return with_results(ds, apply(partial(driver.slope, bvals=bvals), [dwi, mask_of(ds)], ["adc"]), "adc")
+    return with_results(
+        ds, apply(partial(driver.slope, bvals=bvals), {"dwi": dwi, "mask": mask_of(ds)}, ["adc"]), "adc"
+    )

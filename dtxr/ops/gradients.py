@@ -12,11 +12,12 @@ import xarray as xr
 from dtxr.kernels.coherence import coherence
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
+from dtxr.model.conform import require
 from dtxr.model.errors import GradientError, ParameterError
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import FRAMES, Grid
-from dtxr.model.variables import FLAGS, require
-from dtxr.ops.fit import fit
+from dtxr.model.variables import FLAGS, derived_from, without
+from dtxr.ops.fit import fit, fitted_before
 from dtxr.ops.inputs import single_volume, with_results
 from dtxr.ops.mask import auto_mask
 from dtxr.ops.measures import eigen, shape_measures
@@ -43,6 +44,11 @@ def select_shells(
         Instead: keep every shell up to this b-value (give or take 5%).
     keep_b0
         Keep the b0 volumes even if they are not named.
+
+    Returns
+    -------
+    xarray.Dataset
+        Without what was derived from the volumes as they were, such as ``adc``.
     """
     require(ds, "dwi", "select_shells")
     table = GradientTable.of(ds)
@@ -64,7 +70,7 @@ def select_shells(
         keep |= table.shell_index == nearest
     if not keep.any():
         raise GradientError(f"That leaves no volume. The scan has {table.describe()}.")
-    selected = ds.isel(volume=np.flatnonzero(keep))
+    selected = without(ds, derived_from(ds, "dwi")).isel(volume=np.flatnonzero(keep))
     return with_results(selected, {}, "select_shells", shells=shells, max_b=max_b, keep_b0=keep_b0)
 
 
@@ -94,7 +100,7 @@ class GradientCheck:
         bvecs = table.bvecs @ self.correction.T
         bvecs /= np.linalg.norm(bvecs, axis=1, keepdims=True).clip(1e-30)
         mended = with_results(
-            ds,
+            without(ds, fitted_before(ds)),
             {"bvec": xr.Variable(("volume", "axis"), bvecs, ds["bvec"].attrs)},
             "correct_gradients",
             matrix=self.correction.round(6),

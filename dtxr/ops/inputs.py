@@ -13,13 +13,15 @@ from dask.graph_manipulation import clone
 from dtxr.kernels.fields import indefinite
 from dtxr.kernels.jit import Array
 from dtxr.model.checks import suggestion
-from dtxr.model.errors import DatasetError, GridError, ParameterError
+from dtxr.model.conform import require
+from dtxr.model.errors import DatasetError, GridError, ParameterError, warn
 from dtxr.model.frame import with_whole_frame
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.regions import MapLike
-from dtxr.model.variables import FLAGS, SPACE, VARIABLES, derived_from_tensor, labels_of, require, without
+from dtxr.model.variables import FLAGS, SPACE, VARIABLES, derived_from, inner_dims, labels_of, without
 from dtxr.ops.blocks import apply
+from dtxr.ops.within import blanked, mask_of, vouched, within_mask
 
 #: The prefix of the tasks that open a file; they are never repeated.
 OPEN_TASK = "open-image"
@@ -27,23 +29,13 @@ OPEN_TASK = "open-image"
 _WORTH_HOLDING = 256 * 2**20
 
 
-def mask_of(ds: xr.Dataset) -> xr.DataArray | None:
-    return nonzero(ds["mask"]) if "mask" in ds else None
-
-
-def nonzero(array: xr.DataArray) -> xr.DataArray:
-    """A map as a region: NaN is outside."""
-    return array if array.dtype == bool else (array != 0) & array.notnull()
+def masked(ds: xr.Dataset, name: str, step: str) -> xr.Variable:
+    """The variable *name*, checked, and blank outside the dataset's mask as it is now."""
+    return blanked(require(ds, name, step).variable, mask_of(ds))
 
 
 def tensor_of(ds: xr.Dataset, step: str) -> xr.Variable:
-    """The tensors, with NaN outside the dataset's mask as it is now."""
-    tensor = require(ds, "tensor", step)
-    return apply(_masked, [tensor, mask_of(ds)], ["tensor"])["tensor"] if "mask" in ds else tensor.variable
-
-
-def _masked(tensor: Array, mask: Array) -> Array:
-    return tensor if (mask | np.isnan(tensor[0])).all() else np.where(mask, tensor, np.nan)
+    return masked(ds, "tensor", step)
 
 
 def signal_for_a_first_pass(ds: xr.Dataset, step: str) -> xr.DataArray:
@@ -68,7 +60,7 @@ def map_on(grid: Grid, value: MapLike, name: str, ds: xr.Dataset | None = None) 
             if held and value in VARIABLES:
                 known = f"Call .dti.{VARIABLES[str(value)].made_by}() first."
             raise ParameterError(f"{name}={value!r} is neither an image file nor a variable. {known}")
-        value = ds[value]
+        value = within_mask(ds)[value]
     if not isinstance(value, xr.DataArray):
         array = value if isinstance(value, da.Array) else np.asarray(value)
         if array.shape != grid.shape:
@@ -85,7 +77,32 @@ def map_on(grid: Grid, value: MapLike, name: str, ds: xr.Dataset | None = None) 
         )
     if value.dtype.kind not in "biuf":
         raise ParameterError(f"{name} must hold numbers, not {value.dtype}.")
-    return value.transpose(..., *SPACE).assign_coords(grid.coords())
+    value = value.transpose(..., *SPACE).assign_coords(grid.coords())
+    return value if ds is None else _matched(value, ds, name)
+
+
+def _matched(array: xr.DataArray, ds: xr.Dataset, name: str) -> xr.DataArray:
+    """*array* in the dataset's order along the dimensions that both are looped over, such as ``subject``."""
+    for dim in (set(array.dims) & set(ds.dims)) - {*SPACE, *inner_dims(array.dims)}:
+        own, wanted = array.indexes.get(dim), ds.indexes.get(dim)
+        if own is None or wanted is None:
+            if array.sizes[dim] != ds.sizes[dim]:
+                raise DatasetError(
+                    f"{name} has {array.sizes[dim]} maps along {dim!r}, but the data have {ds.sizes[dim]}."
+                )
+            if own is not wanted:
+                warn(
+                    f"Only one of {name} and the data has labels along {dim!r}, so they are paired as they "
+                    f"stand. Label both, with .assign_coords({dim}=[…])."
+                )
+        elif not own.equals(wanted):
+            if not own.is_unique or not wanted.isin(own).all():
+                raise DatasetError(
+                    f"{name} needs one map for each {dim} of the data, {wanted[:10].tolist()}, "
+                    f"but has {own[:10].tolist()}."
+                )
+            array = array.isel({dim: own.get_indexer(wanted)})
+    return array
 
 
 def _cropped_to(grid: Grid, array: xr.DataArray, name: str) -> xr.DataArray:
@@ -111,15 +128,21 @@ def _cropped_to(grid: Grid, array: xr.DataArray, name: str) -> xr.DataArray:
     )
 
 
-def variable_on(ds: xr.Dataset, value: MapLike, name: str) -> xr.Variable:
+def map_beside(ds: xr.Dataset, value: Any, name: str) -> xr.DataArray:
     """Like `map_on`, less the axes that the dataset has been sliced along."""
-    if not isinstance(value, str | os.PathLike | xr.DataArray):
-        value = (
-            value.reshape(Grid.of(ds).shape)
-            if np.shape(value) == tuple(ds.sizes[d] for d in SPACE if d in ds.dims)
-            else value
-        )
-    return map_on(Grid.of(ds), value, name, ds).variable.isel({dim: 0 for dim in SPACE if dim not in ds.dims})
+    grid = Grid.of(ds)
+    plain = not isinstance(value, str | os.PathLike | xr.DataArray)
+    if plain and np.shape(value) == tuple(ds.sizes[dim] for dim in SPACE if dim in ds.dims):
+        value = np.reshape(value, grid.shape)
+    return map_on(grid, value, name, ds).isel({dim: 0 for dim in SPACE if dim not in ds.dims})
+
+
+def with_labels_of(ds: xr.Dataset, array: xr.DataArray | None) -> xr.Dataset:
+    """*ds* with the labels of any dimension that a map brings to the results."""
+    if array is None:
+        return ds
+    new = set(array.dims) - {*ds.dims, *SPACE, *inner_dims(array.dims)}
+    return ds.assign_coords({dim: array[dim].variable for dim in new if dim in array.coords})
 
 
 def single_volume(array: xr.DataArray | xr.Variable, step: str, *core: Hashable) -> Any:
@@ -129,36 +152,53 @@ def single_volume(array: xr.DataArray | xr.Variable, step: str, *core: Hashable)
     return getattr(array, "variable", array).set_dims((*core, *SPACE)).data
 
 
+def whole(ds: xr.Dataset, name: str, step: str) -> Any:
+    """The `masked` data of one scan, for a kernel that takes all of the grid at once."""
+    data = single_volume(masked(ds, name, step), step, *VARIABLES[name].dims)
+    data = np.broadcast_to(data, (*data.shape[:-3], *Grid.of(ds).shape))
+    return data.astype(VARIABLES[name].dtype, copy=False)
+
+
 def with_results(
     ds: xr.Dataset, results: Mapping[str, xr.Variable], step: str, /, **parameters: Any
 ) -> xr.Dataset:
-    """A copy of *ds* with the results added and the step recorded."""
-    dims = {dim for variable in results.values() for dim in variable.dims}
-    labels = labels_of(*dims)
-    order = {
-        dim: label.values
-        for dim, label in labels.items()
-        if dim in ds.indexes and not label.equals(ds[dim].variable)
-    }
-    out = (
-        ds.drop_vars([name for name in results if name in ds])
-        .reindex(order)
-        .assign_coords(labels)
-        .assign(results)
-    )
+    """A copy of *ds* with the results added and the step recorded.
+
+    The results must keep to the mask. Whatever else dtxr made is blanked outside it, in case it was edited.
+    """
+    labels = labels_of(*{dim for variable in results.values() for dim in variable.dims})
+    out = within_mask(ds.drop_vars([name for name in results if name in ds]))
+    for dim, label in labels.items():
+        if dim in out.dims and not label.equals(out[dim].variable):
+            out = _relabelled(out, dim, label, step)
+    mask = mask_of(out)
+    out = out.assign_coords(labels).assign({name: vouched(v, mask) for name, v in results.items()})
     out.attrs = recorded(ds.attrs, step, **parameters)
     return out
+
+
+def _relabelled(ds: xr.Dataset, dim: str, labels: xr.Variable, step: str) -> xr.Dataset:
+    """*ds* with room for results that have all the labels of *dim*."""
+    if not any(dim in variable.dims for name, variable in ds.variables.items() if name != dim):
+        return ds.drop_dims(dim)
+    if dim in ds.indexes and ds.indexes[dim].is_unique and ds.indexes[dim].isin(labels.values).all():
+        return ds.reindex({dim: labels.values})
+    if dim not in ds.coords and ds.sizes[dim] == labels.size:
+        return ds
+    raise DatasetError(
+        f"{step}() gives results with {dim} = {labels.values.tolist()}, but the dataset has "
+        f"{ds[dim].values.tolist()}. Drop the variables that have that dimension first."
+    )
 
 
 def with_tensor(ds: xr.Dataset, tensor: xr.Variable, step: str, /, **parameters: Any) -> xr.Dataset:
     """A copy of *ds* with new tensors, and without what was derived from the old ones."""
     results = {"tensor": tensor}
-    if "flags" in ds:
-        results |= apply(_reflagged, [tensor, ds["flags"]], ["flags"])
-    return with_results(without(ds, derived_from_tensor(ds)), results, step, **parameters)
+    if "flags" in ds.data_vars:
+        results |= apply(_reflagged, {"tensor": tensor, "flags": masked(ds, "flags", step)}, ["flags"])
+    return with_results(without(ds, derived_from(ds, "tensor")), results, step, **parameters)
 
 
 def _reflagged(tensor: Array, flags: Array) -> Array:
     bit = np.uint8(FLAGS["not_positive_definite"])
-    flags = flags if flags.dtype == np.uint8 else np.nan_to_num(flags).astype(np.uint8)  # after ds.where()
     return np.asarray(flags & ~bit | indefinite(tensor) * bit)

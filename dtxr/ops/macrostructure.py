@@ -72,10 +72,13 @@ def macrostructure(
     offsets, weights = kernels.neighbours(grid.spacing[::-1], [SPACE.index(dim) for dim in dims])
     depth = [int(dim in dims) for dim in SPACE]
     results = apply(
-        partial(kernels.compare, offsets=offsets, weights=weights), [tensor], _BY_NEIGHBOURS, depth=depth
+        partial(kernels.compare, offsets=offsets, weights=weights),
+        {"tensor": tensor},
+        _BY_NEIGHBOURS,
+        depth=depth,
     )
-    results |= apply(kernels.similarity, [blurred, original], ["blurred_similarity"])
+    results |= apply(kernels.similarity, {"blurred": blurred, "tensor": original}, ["blurred_similarity"])
     for name, kernel in _BY_VOXEL.items():
-        results |= apply(kernel, [tensor], [name])
+        results |= apply(kernel, {"tensor": tensor}, [name])
     chosen = {name: results[name] for name in names}
     return with_results(ds, chosen, "macrostructure", measures=names, neighborhood=neighborhood, sigma=sigma)

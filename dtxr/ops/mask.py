@@ -38,15 +38,15 @@ def auto_mask(ds: xr.Dataset, *, replace: bool = True) -> xr.Dataset:
         if isinstance(ds, xr.Dataset) and "s0" in ds and "dwi" not in ds
         else mean_b0(ds, "auto_mask")
     )
-    mask = apply(partial(_find_brain, spacing=Grid.of(ds).spacing[::-1]), [b0], ["mask"], depth=None)
+    mask = apply(partial(_find_brain, spacing=Grid.of(ds).spacing[::-1]), {"s0": b0}, ["mask"], depth=None)
     return with_results(ds, mask, "auto_mask")
 
 
 def mean_b0(ds: xr.Dataset, step: str) -> xr.Variable:
     dwi = signal_for_a_first_pass(ds, step)
-    return apply(partial(_mean_of, volumes=np.flatnonzero(GradientTable.of(ds).baseline)), [dwi], ["s0"])[
-        "s0"
-    ]
+    return apply(
+        partial(_mean_of, volumes=np.flatnonzero(GradientTable.of(ds).baseline)), {"dwi": dwi}, ["s0"]
+    )["s0"]
 
 
 def _mean_of(dwi: Array, volumes: Array) -> Array:

@@ -27,7 +27,7 @@ def eigen(ds: xr.Dataset) -> xr.Dataset:
         in world axes, each with its largest component positive).
     """
     return with_results(
-        ds, apply(decompose, [tensor_of(ds, "eigen")], ["eigenvalues", "eigenvectors"]), "eigen"
+        ds, apply(decompose, {"tensor": tensor_of(ds, "eigen")}, ["eigenvalues", "eigenvectors"]), "eigen"
     )
 
 
@@ -61,7 +61,7 @@ def shape_measures(
     sigma = checks.number("regularization", regularization)
 
     results = apply(
-        partial(_measures, names=names, normalization=normalization, sigma=sigma), [tensor], names
+        partial(_measures, names=names, normalization=normalization, sigma=sigma), {"tensor": tensor}, names
     )
     for name in {"cl", "cp", "cs", "ca"} & set(names):
         results[name].attrs |= {"normalization": normalization, "regularization": sigma}

@@ -9,12 +9,14 @@ import xarray as xr
 
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
+from dtxr.model.conform import conformed
 from dtxr.model.errors import DatasetError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE, scalar_maps
-from dtxr.ops.inputs import map_on
+from dtxr.ops.inputs import map_on, with_labels_of
+from dtxr.ops.within import mask_of
 
 STATISTICS = ("count", "mean", "std", "median")
 
@@ -45,7 +47,7 @@ def region_stats(
         the count of its finite values, their mean, standard deviation (over n) and median.
     """
     grid = Grid.of(ds)
-    regions = map_on(grid, labels, "labels", ds)
+    regions, mask = conformed(map_on(grid, labels, "labels", ds), "map", "region_stats()"), mask_of(ds)
     spatial = [str(name) for name, array in ds.data_vars.items() if set(SPACE) & set(array.dims)]
     chosen = scalar_maps(ds) if maps is None else checks.choices("map", maps, spatial)
     chosen = [name for name in chosen if maps is not None or name != regions.name]
@@ -76,12 +78,13 @@ def region_stats(
         "volume": (count.dims, count.data * grid.voxel_volume, {"long_name": "volume", "units": "mm3"}),
     }
     for name in chosen:
-        result = summary(ds[name].where(ds["mask"] != 0) if "mask" in ds else ds[name])
+        result = summary(ds[name] if mask is None else ds[name].where(mask))
         variables[name] = (result.dims, result.data, ds[name].attrs)
     out = xr.Dataset(
         variables, coords | {"statistic": xr.Variable("statistic", np.array(STATISTICS, object))}
     )
     out.attrs = recorded(ds.attrs, "region_stats", labels=labels, maps=chosen)
+    ds = with_labels_of(ds, regions)
     return out.assign_coords({dim: ds[dim].variable for dim in out.dims if dim in ds.indexes})
 
 

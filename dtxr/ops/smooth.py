@@ -17,7 +17,7 @@ from dtxr.model.errors import GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.regions import MapLike
 from dtxr.ops.blocks import apply
-from dtxr.ops.inputs import tensor_of, variable_on, with_tensor
+from dtxr.ops.inputs import map_beside, tensor_of, with_labels_of, with_tensor
 
 PerAxis = float | Sequence[float] | Mapping[str, float]
 SmoothMethod = Literal["gaussian", "log_euclidean", "nonlinear", "bspline"]
@@ -111,11 +111,14 @@ def smooth(
     options = checks.options_of(method, defaults, {"size": size, "contrast": contrast})
     if (sigma is None) == (scales is None):
         raise ParameterError("smooth() needs either sigma (in mm), as in smooth(2.0), or a list of scales.")
-    weight = None if weights is None else variable_on(ds, weights, "weights")
+    weight = None if weights is None else map_beside(ds, weights, "weights")
+    ds = with_labels_of(ds, weight)
 
     def smoothed(width: Any) -> xr.Variable:
         kernel, depth = make(in_voxels(ds, width), **options)
-        return apply(partial(_smooth, kernel=kernel), [tensor, weight], ["tensor"], depth=depth)["tensor"]
+        return apply(
+            partial(_smooth, kernel=kernel), {"tensor": tensor, "weights": weight}, ["tensor"], depth=depth
+        )["tensor"]
 
     settings = {"method": method, **options, "weights": weights}
     if scales is None:

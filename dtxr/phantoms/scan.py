@@ -116,7 +116,8 @@ def phantom(
     kernel = partial(
         _signal, design=design_matrix(table.bvals, table.bvecs), noise=noise, random_seed=random_seed
     )
-    dwi = apply(kernel, [ds["true_tensor"].variable.chunk(slab), s0, slices, ds["bval"]], ["dwi"])["dwi"]
+    inputs = {"tensor": ds["true_tensor"].variable.chunk(slab), "s0": s0, "map": slices}
+    dwi = apply(kernel, inputs, ["dwi"], sizes={"volume": len(table.bvals)})["dwi"]
     return ds.assign(dwi=dwi)[["dwi", "true_tensor", "labels", "bvec"]]
 
 
@@ -135,13 +136,11 @@ def _table(bvals: Any, bvecs: Any) -> GradientTable:
     )[0]
 
 
-def _signal(
-    tensor: Array, s0: Array, slices: Array, _: Array, design: Array, noise: float, random_seed: int
-) -> Array:
+def _signal(tensor: Array, s0: Array, slices: Array, design: Array, noise: float, random_seed: int) -> Array:
     """Westin (4), with each slice's noise drawn from a generator of its own."""
     signal = np.exp(np.einsum("vc,c...->v...", design[:, :6].astype(np.float32), np.nan_to_num(tensor)))
     signal *= s0.astype(np.float32)
-    for z, number in enumerate(slices[:, 0, 0] if noise else ()):
+    for z, number in enumerate(slices[:, 0, 0].astype(int) if noise else ()):
         real, imaginary = noise * np.random.default_rng([random_seed, number]).standard_normal(
             (2, *signal[:, z].shape), np.float32
         )

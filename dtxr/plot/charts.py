@@ -8,9 +8,9 @@ import xarray as xr
 from matplotlib.colors import LogNorm
 
 from dtxr.model import checks
+from dtxr.model.conform import require
 from dtxr.model.errors import DatasetError
 from dtxr.model.gradients import GradientTable
-from dtxr.model.variables import require
 from dtxr.ops.measures import Normalization, shape_measures
 from dtxr.plot import canvas
 from dtxr.plot.sections import computed, cut, with_maps

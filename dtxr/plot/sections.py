@@ -15,9 +15,10 @@ from dtxr.model.errors import DatasetError, GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.variables import SPACE, scalar_maps
 from dtxr.ops.colors import colors
-from dtxr.ops.inputs import map_on, nonzero
+from dtxr.ops.inputs import map_on
 from dtxr.ops.mask import mean_b0
 from dtxr.ops.measures import shape_measures
+from dtxr.ops.within import mask_of
 
 #: The name of a variable or measure, or a map on the same grid.
 Shown: TypeAlias = str | xr.DataArray | Array
@@ -113,11 +114,7 @@ def map_of(ds: xr.Dataset, name: Any, weight: Any = "fa") -> xr.DataArray:
     if name not in ds or (name == "direction_color" and "tensor" in ds):
         ds = shape_measures(ds, name) if name in MEASURES else colors(ds, weight=weight)
     array = ds[name]
-    return (
-        array.where(nonzero(ds["mask"]))
-        if "mask" in ds and name != "dwi" and array.dtype.kind == "f"
-        else array
-    )
+    return array.where(mask_of(ds)) if "mask" in ds and name != "dwi" and array.dtype.kind == "f" else array
 
 
 def with_maps(ds: xr.Dataset, weight: Any = "fa", **names: Any) -> xr.Dataset:

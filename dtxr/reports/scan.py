@@ -14,9 +14,10 @@ from dtxr.model.grid import Grid
 from dtxr.model.variables import FLAGS, SPACE, scalar_maps
 from dtxr.ops.fit import fit
 from dtxr.ops.gradients import check_gradients
-from dtxr.ops.inputs import nonzero, single_volume
+from dtxr.ops.inputs import single_volume
 from dtxr.ops.mask import auto_mask, mean_b0
 from dtxr.ops.measures import shape_measures
+from dtxr.ops.within import mask_of
 from dtxr.plot import canvas, charts
 from dtxr.plot.maps import direction, mosaic, slices
 from dtxr.plot.sections import cut
@@ -68,7 +69,8 @@ def _maps(ds: xr.Dataset, scan: xr.Dataset | None) -> xr.Dataset:
 
 
 def _inside(maps: xr.Dataset) -> xr.DataArray:
-    return nonzero(maps["mask"]) if "mask" in maps else maps[scalar_maps(maps)[-1]].notnull()
+    mask = mask_of(maps)
+    return mask if mask is not None else maps[scalar_maps(maps)[-1]].notnull()
 
 
 def _overview(maps: xr.Dataset, scan: xr.Dataset | None) -> Iterator[str]:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 import dtxr
 from tests.support import no_compute
@@ -36,3 +37,31 @@ def test_labels_are_found_or_named_and_extra_dimensions_are_kept(maps):
 def test_fractions_are_not_labels(maps):
     with pytest.raises(dtxr.ParameterError, match="whole numbers"):
         maps.dti.region_stats("fa")
+
+
+@pytest.fixture(scope="module")
+def pair(maps):
+    """Two people, and a label map of each."""
+    both = xr.concat([maps[["fa", "tensor"]]] * 2, "subject").assign_coords(subject=["a", "b"])
+    return both, xr.concat([maps.fa > 0.5, maps.fa < 0.2], both.subject).astype(int)
+
+
+def test_maps_are_matched_by_label_along_subject(pair):
+    both, labels = pair
+    others = labels.sel(subject=["b", "a", "a"]).assign_coords(subject=["b", "a", "c"])
+    means = both.dti.region_stats(others, "fa").fa.sel(statistic="mean", label=1)
+    assert means.subject.values.tolist() == ["a", "b"] and means[0] > 0.5 and means[1] < 0.2
+    xr.testing.assert_equal(
+        both.dti.smooth(5, weights=others + 0.01), both.dti.smooth(5, weights=labels + 0.01)
+    )
+    for wrong in (labels.sel(subject=["a"]), labels.assign_coords(subject=["a", "a"])):
+        with pytest.raises(dtxr.DatasetError, match="one map for each subject"):
+            both.dti.region_stats(wrong)
+    with pytest.warns(dtxr.DtxrWarning, match="paired as they stand"):
+        both.dti.region_stats(labels.drop_vars("subject"))
+
+
+def test_a_dimension_that_a_map_brings_keeps_its_labels(maps, pair):
+    labels = pair[1].sel(subject=["b", "a"])
+    assert maps.dti.region_stats(labels, "fa").fa.sel(subject="a", statistic="mean") > 0.5
+    assert maps.dti.smooth(5, weights=labels).subject.values.tolist() == ["b", "a"]

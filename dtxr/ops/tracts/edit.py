@@ -13,11 +13,11 @@ import numpy as np
 from dtxr.kernels import polylines
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
+from dtxr.model.conform import nonzero
 from dtxr.model.errors import ParameterError
 from dtxr.model.regions import Box, MapLike, Sphere
 from dtxr.model.streamlines import RESERVED, Streamlines
 from dtxr.ops.blocks import gather
-from dtxr.ops.inputs import nonzero
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.volumes import Maps, Volume, as_float, located, named_maps, shared_volume
 

@@ -8,9 +8,8 @@ import xarray as xr
 from dtxr.kernels.connectivity.paths import Slope, descend, make_slope
 from dtxr.model import checks
 from dtxr.model.streamlines import Streamlines
-from dtxr.model.variables import require
 from dtxr.ops.blocks import gather
-from dtxr.ops.inputs import single_volume
+from dtxr.ops.inputs import whole
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.seeds import Placement, Seeds, SeedsLike, resolve
 from dtxr.ops.tracts.terrain import whole_field
@@ -32,16 +31,13 @@ def paths(ds: xr.Dataset, targets: SeedsLike = None, *, step: float | None = Non
         Each path runs from a seed to its target, and has that ``target``'s number and its
         ``connectivity_index``.
     """
-    back = single_volume(require(ds, "path_direction", "paths"), "paths", "axis")
-    maps = [
-        single_volume(require(ds, name, "paths"), "paths") for name in ("arrival_time", "connectivity_index")
-    ]
+    maps = [whole(ds, name, "paths") for name in ("path_direction", "arrival_time", "connectivity_index")]
     grid, tensor = whole_field(ds, "paths")
     size = float(grid.spacing.min())
     step = size / 2 if step is None else checks.number("step", step, size / 10, size)
     ends = resolve(ds, targets, tensor, Placement(), "targets")
     batches = max(1, math.ceil(ends.expected / 5_000))
-    slope = gather(partial(make_slope, affine=grid.affine), back, *maps)
+    slope = gather(partial(make_slope, affine=grid.affine), *maps)
     lines = LazyStreamlines.of(range(batches), grid, ds.attrs, ds)
     return lines.then(partial(_descend, batches=batches, step=step), slope, ends.task).noting(
         "paths", targets=targets, step=step

@@ -11,7 +11,7 @@ from dtxr.kernels.masking import brain_mask
 from dtxr.model.errors import GridError
 from dtxr.model.grid import Grid
 from dtxr.ops.blocks import gather
-from dtxr.ops.inputs import single_volume, tensor_of
+from dtxr.ops.inputs import whole
 
 
 def whole_field(ds: xr.Dataset, step: str) -> tuple[Grid, da.Array]:
@@ -19,14 +19,14 @@ def whole_field(ds: xr.Dataset, step: str) -> tuple[Grid, da.Array]:
 
     With no mask, the brain is found from ``s0``: noise in the background has a high FA.
     """
-    tensor = single_volume(tensor_of(ds, step), step, "component")
+    tensor = whole(ds, "tensor", step)
     grid = Grid.of(ds)
     if min(grid.shape) == 1:
         raise GridError(
             f"{step}() needs a volume, but the data are a single slice along {'zyx'[grid.shape.index(1)]}. "
             "Run it on the whole scan, and put the seeds in that slice."
         )
-    s0 = single_volume(ds["s0"], step) if "s0" in ds and "mask" not in ds else None
+    s0 = whole(ds, "s0", step) if "s0" in ds and "mask" not in ds else None
     return grid, gather(partial(_brain, spacing=grid.spacing[::-1]), tensor, s0)
 
 

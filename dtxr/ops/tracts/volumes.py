@@ -16,6 +16,7 @@ from dtxr.model.variables import scalar_maps
 from dtxr.ops.blocks import gather
 from dtxr.ops.inputs import map_on, single_volume
 from dtxr.ops.tracts.lazy import LazyStreamlines
+from dtxr.ops.within import within_mask
 
 Maps: TypeAlias = MapLike | Sequence[MapLike] | xr.Dataset
 
@@ -38,7 +39,7 @@ def grid_for(lines: LazyStreamlines, like: Any, name: str) -> Grid:
 
 
 def located(lines: LazyStreamlines, value: Any, name: str) -> xr.DataArray:
-    return map_on(grid_for(lines, value, name), value, name, lines.maps)
+    return map_on(grid_for(lines, value, name), value, name, lines.maps if isinstance(value, str) else None)
 
 
 def shared_volume(array: xr.DataArray, name: str, convert: Any = np.asarray) -> da.Array:
@@ -76,6 +77,7 @@ def named_maps(
             )
         if name is not None:
             raise ParameterError("name= is for a single map. Rename the dataset's variables instead.")
+        maps = within_mask(maps)
         return {key: located(lines, maps[key], key) for key in names}
     if maps is None:
         return {}
