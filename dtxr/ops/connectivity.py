@@ -22,7 +22,7 @@ from dtxr.ops.inputs import whole, with_results
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.seeds import Placement, Seeds, SeedsLike, resolve
 from dtxr.ops.tracts.summarise import density_of
-from dtxr.ops.tracts.terrain import whole_field
+from dtxr.ops.tracts.tensor_field import whole_field
 from dtxr.ops.tracts.track import track
 
 Results = dict[str, xr.Variable]

@@ -12,7 +12,7 @@ from dtxr.ops.blocks import gather
 from dtxr.ops.inputs import whole
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.seeds import Placement, Seeds, SeedsLike, resolve
-from dtxr.ops.tracts.terrain import whole_field
+from dtxr.ops.tracts.tensor_field import whole_field
 
 
 def paths(ds: xr.Dataset, targets: SeedsLike = None, *, step: float | None = None) -> LazyStreamlines:

@@ -23,7 +23,7 @@ from dtxr.ops.measures import Normalization
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.methods import METHODS, Tracker
 from dtxr.ops.tracts.seeds import Placement, Seeds, SeedsLike, resolve
-from dtxr.ops.tracts.terrain import whole_field
+from dtxr.ops.tracts.tensor_field import whole_field
 
 TrackMethod = Literal["principal", "fact", "projection", "tensorline", "mls", "bootstrap"]
 
@@ -201,21 +201,21 @@ def _lay_out(tensor: Array, affine: Array, interpolation: str) -> tuple[Field, A
 
 
 def _add_replicates(
-    terrain: tuple[Any, ...], pieces: Any, design: Array, random_seed: int
+    laid_out: tuple[Any, ...], pieces: Any, design: Array, random_seed: int
 ) -> tuple[Any, ...]:
-    return *terrain, make_replicates(terrain[0], pieces, design, random_seed)
+    return *laid_out, make_replicates(laid_out[0], pieces, design, random_seed)
 
 
 def _trace_batch(
     batch: int,
-    terrain: tuple[Any, ...],
+    laid_out: tuple[Any, ...],
     seeds: Seeds,
     batches: int,
     tracker: Tracker,
     stepper: Stepper,
     limits: Limits,
 ) -> Streamlines:
-    field, sampler, *more = terrain
+    field, sampler, *more = laid_out
     repeats = max(tracker.replicates, 1)
     share = seeds.batch(batch, batches, repeats)
     points = seeds.points[np.arange(share.start, share.stop) // repeats]

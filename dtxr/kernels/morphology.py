@@ -1,0 +1,50 @@
+"""Operations on boolean (z, y, x) volumes. The grid's edge is no edge of the object."""
+
+import numpy as np
+from scipy import ndimage
+
+from dtxr.kernels.convolve import convolve
+from dtxr.kernels.jit import Array
+
+_IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)])
+
+
+def share(mask: Array, radii: Array) -> Array:
+    """The share of true voxels in a box around each voxel, of those on the grid."""
+    taps = [np.ones(2 * radius + 1, np.float32) for radius in radii]
+    z, y, x = (
+        ndimage.convolve1d(np.ones(n, np.float32), t, mode="constant")
+        for n, t in zip(mask.shape, taps, strict=True)
+    )
+    return np.asarray(convolve(mask, taps) / (z[:, None, None] * (y[:, None] * x)))
+
+
+def parts(mask: Array, least: float) -> list[Array]:
+    """The connected parts that have at least this share of the largest one's size, the largest first."""
+    labels, count = ndimage.label(mask)
+    if count <= 1:
+        return [mask] * count
+    sizes = np.bincount(labels[mask])
+    order = np.argsort(-sizes, kind="stable")
+    return [labels == label for label in order[sizes[order] >= least * sizes.max()]]
+
+
+def grown(seed: Array, within: Array, steps: Array) -> Array:
+    """*seed*, spread from face to face through *within*, so many steps along each axis. It jumps no gap."""
+    out = seed & within
+    for step in range(steps.max()):
+        for axis in np.flatnonzero(steps > step):
+            before, view = np.moveaxis(out.copy(), axis, 0), np.moveaxis(out, axis, 0)
+            view[1:] |= before[:-1]
+            view[:-1] |= before[1:]
+            out &= within
+    return np.asarray(out)
+
+
+def filled(mask: Array, across: int = 0) -> Array:
+    """With the holes filled that each slice *across* this axis encloses, even those open in 3-D."""
+    labels, count = ndimage.label(~np.moveaxis(mask, across, 0), _IN_PLANE)
+    enclosed = np.ones(count + 1, bool)
+    enclosed[labels[:, [0, -1]]] = enclosed[labels[:, :, [0, -1]]] = False
+    enclosed[0] = True
+    return np.moveaxis(enclosed[labels], 0, across)
