@@ -18,7 +18,11 @@ from dtxr.kernels.morphology import filled, grown, parts, share
 #: Shares of the local level: from which a voxel may be brain, and from which it helps to set that level.
 #: The gap between them keeps the level from sinking, step by step, into the face and neck.
 _CUT, _SURE = 0.38, 0.65
+#: The cut rises with the noise, up to this share.
+_NOISY_CUT = 0.5
 _ROUNDS = 5
+#: About how many samples across the field of view the level is found from.
+_COARSE = 30
 #: Fluid diffuses at least this many times as fast as tissue, even where its signal sinks into the noise.
 _FLUID = 1.8
 #: A signal that the diffusion weighting lowers by less than this share is taken not to diffuse.
@@ -51,20 +55,22 @@ class _Box(NamedTuple):
         return 0 if self.shape[0] <= 2 * self.shape.min() else int(self.shape.argmin())
 
 
-class _Look(NamedTuple):
-    """What tells brain tissue from the rest."""
+class _Survey(NamedTuple):
+    """What a few of the voxels, evenly spread, say about the scan."""
 
+    few: tuple[slice, ...]
+    box: _Box
+    tissue: float  # the decay of tissue; 0 if it is unknown or nothing diffuses
     image: Array
+    rate: Array
     level: Array
-    rate: Array | None  # the diffusivity over that of tissue
-
-    def part(self, box: tuple[slice, ...]) -> "_Look":
-        return _Look(self.image[box], self.level[box], None if self.rate is None else self.rate[box])
+    threshold: Array
 
     def typical(self, where: Array) -> tuple[float, float]:
         """The median brightness and diffusivity of some voxels; both are 1 in tissue."""
-        rate = 1.0 if self.rate is None else float(np.median(self.rate[where]))
-        return float(np.median(self.image[where] / self.level[where])), rate
+        if not where.any():
+            return 0, 0
+        return float(np.median(self.image[where] / self.level[where])), float(np.median(self.rate[where]))
 
 
 def brain_mask(b0: Array, decay: Array | None, spacing: Array) -> Found:
@@ -72,50 +78,63 @@ def brain_mask(b0: Array, decay: Array | None, spacing: Array) -> Found:
 
     *spacing* is along z, y, x.
     """
-    b0 = np.where((b0 > 0) & (b0 < np.inf), b0, 0).astype(np.float32, copy=False)
     box = _Box(np.array(b0.shape), spacing)
-    strides = box.voxels(45).clip(1)
-    few = tuple(slice(None, None, stride) for stride in strides)  # enough for every statistic
-    if not b0[few].any():
-        return Found(b0 > 0, "hardly any voxel has a signal")
-    coarse = _Box(np.array(b0[few].shape), spacing * strides)
-    rate = None if decay is None else _relative(decay, b0, few, coarse)
-    image = b0 if rate is None else _brain_like(b0, rate)
-    level = _enlarged(_level(image[few], coarse), strides, b0.shape)
-    noise = 0 if rate is None else _noise(b0[few], rate[few])
-    bright, look = image > np.clip(np.float32(noise), _CUT * level, _SURE * level), _Look(image, level, rate)
+    strides = box.voxels(_COARSE).clip(1)
+    few = tuple(slice(None, None, stride) for stride in strides)
+    if not (present := _positive(b0[few]) > 0).any():
+        return Found(_positive(b0) > 0, "hardly any voxel has a signal")
+    seen = _survey(b0, decay, few, _Box(np.array(present.shape), spacing * strides))
+    bright = seen.image > seen.threshold
+    solid = bright & (share(bright, seen.box.voxels(_COARSE)) > 0.5)
 
-    mask = _brain_in(bright, look, box)
-    doubt = _doubt(mask[few], bright[few])
-    if _is_all_brain(mask[few], bright[few], b0[few] > 0, look.part(few)):
-        mask, doubt = mask | (b0 > 0), ""
-    if decay is not None and rate is None:
+    # Only the box around the head is looked at in full.
+    spans = bounding_box(solid if solid.any() else present)
+    around = tuple(slice(max(0, span.start - 2), span.stop + 2) for span in spans)
+    part = tuple(slice(span.start * n, span.stop * n) for span, n in zip(around, strides, strict=True))
+    image = _brain_like(_positive(b0[part]), None if decay is None else decay[part], seen.tissue)[0]
+    mask = np.zeros(b0.shape, bool)
+    _fill_brain(mask, part, image > _enlarged(seen.threshold[around], strides, image.shape), seen, box)
+
+    doubt = _doubt(mask[few], bright, solid)
+    if _is_all_brain(mask[few], bright, present, seen):
+        mask, doubt = mask | (_positive(b0) > 0), ""
+    if decay is not None and not seen.tissue:
         doubt = "the diffusion weighting hardly lowers the signal, as it would in a brain"
     return Found(mask, doubt)
 
 
-def _relative(decay: Array, b0: Array, few: tuple[slice, ...], coarse: _Box) -> Array | None:
-    """The diffusivity over that of tissue, which no shading changes; None if nothing diffuses."""
-    decay = np.fmax(decay, 0, dtype=np.float32)
-    weighted = b0[few] * np.exp(-0.5 * decay[few].clip(0, 5))  # so that fluid does not pass for tissue
-    tissue = np.quantile(decay[few][_thick_and_bright(np.sqrt(weighted), coarse)], 0.4, method="lower")
-    return np.minimum(decay / tissue, 10) if _LEAST_DECAY < tissue < np.inf else None
+def _positive(image: Array) -> Array:
+    return np.where((image > 0) & (image < np.inf), image, np.float32(0))
 
 
-def _noise(b0: Array, rate: Array) -> float:
-    """How bright the specks of noise are, judged by the background where nothing diffuses."""
-    still = b0[(rate < 0.3) & (b0 > 0)]
-    return 2 * float(np.quantile(still, 0.35)) if still.size > 0.05 * b0.size else 0
+def _survey(b0: Array, decay: Array | None, few: tuple[slice, ...], box: _Box) -> _Survey:
+    b0, tissue = _positive(b0[few]), 0.0
+    if decay is not None:
+        decay = np.fmax(decay[few], 0)
+        weighted = b0 * np.exp(-0.5 * decay.clip(0, 5))  # so that fluid does not pass for tissue
+        tissue = float(np.quantile(decay[_thick_and_bright(np.sqrt(weighted), box)], 0.4, method="lower"))
+        tissue = tissue if _LEAST_DECAY < tissue < np.inf else 0
+    image, rate = _brain_like(b0, decay, tissue)
+    level = _level(image, box)
+    still = b0[(rate < 0.3) & (b0 > 0)]  # the background, by which the specks of noise are judged
+    noise = 2 * float(np.quantile(still, 0.35)) if still.size > 0.05 * b0.size else 0
+    return _Survey(few, box, tissue, image, rate, level, np.clip(noise, _CUT * level, _NOISY_CUT * level))
 
 
-def _brain_like(b0: Array, rate: Array) -> Array:
-    """An image in which tissue and fluid are about as bright, and what hardly diffuses, as fat, is dark."""
-    return np.asarray(b0 * np.maximum(np.exp(-0.8 * rate), 0.25) * np.minimum(3 * rate, 1))
+def _brain_like(b0: Array, decay: Array | None, tissue: float) -> tuple[Array, Array]:
+    """An image in which tissue and fluid are about as bright, and what hardly diffuses, as fat, is dark.
+
+    Also the diffusivity over that of tissue, which no shading changes.
+    """
+    if decay is None or not tissue:
+        return b0, np.ones_like(b0)
+    rate = np.fmax(decay, 0).clip(0, 10 * tissue) / tissue
+    return b0 * np.maximum(np.exp(-0.8 * rate), 0.25) * np.minimum(3 * rate, 1), rate
 
 
 def _thick_and_bright(image: Array, box: _Box) -> Array:
     """Otsu's bright class, once a minimum filter has removed what is as thin as the scalp. Never empty."""
-    thick = ndimage.minimum_filter(image, 2 * box.voxels(45) + 1)
+    thick = ndimage.minimum_filter(image, 2 * box.voxels(_COARSE) + 1)
     image = thick if thick.any() else image
     top = np.percentile(image, 99.5) or image.max()
     bins = (np.minimum(image / top, 1) * 255).astype(np.intp)
@@ -135,9 +154,10 @@ def _level(image: Array, box: _Box) -> Array:
     def blurred(values: Array) -> Array:
         return np.asarray(convolve(values, near) + 0.02 * convolve(values, far))
 
+    level = np.exp(np.median(log[sure]))
     for turn in range(_ROUNDS):
-        solid = share(sure, box.voxels(40)) > 0.7 if turn else sure
-        brain = filled(parts(solid if solid.any() else sure, 1)[0], box.across) & (image > 0)
+        solid = share(sure, box.voxels(_COARSE)) > 0.7 if turn else sure
+        brain = filled(parts(solid if solid.any() else sure, 1)[0], box.across) & (image > 0.15 * level)
         mean = log[brain if brain.any() else sure].mean()
         level = np.exp(mean + blurred(np.where(brain, log - mean, 0)) / (blurred(brain) + 1e-6))
         sure = image > _SURE * level
@@ -147,53 +167,57 @@ def _level(image: Array, box: _Box) -> Array:
 def _enlarged(coarse: Array, strides: Array, shape: tuple[int, ...]) -> Array:
     """Linear interpolation back onto every voxel."""
     for axis in (2, 1, 0):
-        low, past = np.divmod(np.arange(shape[axis]), strides[axis])
-        weight = (past / strides[axis]).astype(np.float32).reshape(-1, *[1] * (2 - axis))
-        slope = np.diff(coarse, axis=axis, append=coarse.take([-1], axis))
-        coarse = coarse.take(low, axis) + weight * slope.take(low, axis)
-    return coarse
+        weight = np.arange(strides[axis], dtype=np.float32).reshape(-1, *[1] * (2 - axis)) / int(
+            strides[axis]
+        )
+        fine = weight * np.expand_dims(np.diff(coarse, axis=axis, append=coarse.take([-1], axis)), axis + 1)
+        fine += np.expand_dims(coarse, axis + 1)
+        coarse = fine.reshape(*coarse.shape[:axis], -1, *coarse.shape[axis + 1 :])
+    return coarse[: shape[0], : shape[1], : shape[2]]
 
 
-def _brain_in(bright: Array, look: _Look, box: _Box) -> Array:
-    """An opening cuts the bridges to the scalp and the eyes. The thick parts then get their rims back."""
+def _fill_brain(mask: Array, part: tuple[slice, ...], bright: Array, seen: _Survey, box: _Box) -> None:
+    """Put the brain into that *part* of the mask which *bright* covers.
+
+    An opening cuts the bridges to the scalp and the eyes. The thick pieces then get their rims back.
+    """
     radii = box.voxels(38)
-    clear = share(bright, radii.clip(0, 1)) > 0.75  # widens a gap of one voxel, and closes a pinhole
+    clear = share(bright, radii.clip(0, 1)) > 0.8  # widens a gap of one voxel, and closes a pinhole
     if not clear.any():
-        return bright
-    spans = zip(bounding_box(clear), radii + 1, strict=True)
-    part = tuple(slice(max(0, span.start - margin), span.stop + margin) for span, margin in spans)
-    clear, look = clear[part], look.part(part)
+        mask[part] = bright
+        return
     core = share(clear, radii) > 0.75
-    if core.sum() < 0.2 * clear.sum():  # nothing here is thick
+    if np.count_nonzero(core) < 0.2 * np.count_nonzero(clear):  # nothing here is thick
         core = clear
     is_slab = box.extent.min() < box.extent.max() / 3  # which can cut the brain into several pieces
     brain, *others = parts(core, 0.02 if is_slab else 0.25)
     for piece in others:
-        brightness, rate = look.typical(piece)
+        mask[part] = piece
+        brightness, rate = seen.typical(mask[seen.few])
         if brightness > _SURE and 1 / _FLUID < rate < _FLUID:
             brain |= piece
-    brain = grown(brain, bright[part], radii + 1)
+    brain = grown(grown(brain, clear, radii), bright, np.ones(3, int))
     vote = share(brain, box.voxels(80))
     if vote.max() > 0.6:  # smooth the outline, but keep the corners
         brain = (vote > 0.6) | (brain & (vote > 0.3))
-    mask = np.zeros(bright.shape, bool)
-    mask[part] = filled(brain, box.across)
-    return mask
+    inside = bounding_box(brain)
+    brain[inside] = filled(brain[inside], box.across)
+    mask[part] = brain
 
 
-def _is_all_brain(mask: Array, bright: Array, present: Array, look: _Look) -> bool:
+def _is_all_brain(mask: Array, bright: Array, present: Array, seen: _Survey) -> bool:
     """Whether this is a crop inside the brain, or a scan that is stripped already."""
     found = mask | bright if present.all() else mask
     rest = present & ~found
     if not rest.any() or rest.sum() > 0.15 * found.sum():
         return not rest.any()
-    brightness, rate = look.typical(rest)
+    brightness, rate = seen.typical(rest)
     return brightness > 0.2 and rate > 0.5
 
 
-def _doubt(mask: Array, bright: Array) -> str:
+def _doubt(mask: Array, bright: Array, solid: Array) -> str:
     if (mask & ~bright).sum() > 0.1 * mask.sum():
         return "over a tenth of what it encloses is as dark as bone or noise"
-    if (bright & ~mask).sum() > 0.7 * mask.sum():
+    if (solid & ~mask).sum() > 0.6 * mask.sum():
         return "much of what is as bright as brain lies outside it"
     return ""

@@ -12,11 +12,16 @@ _IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0
 def share(mask: Array, radii: Array) -> Array:
     """The share of true voxels in a box around each voxel, of those on the grid."""
     taps = [np.ones(2 * radius + 1, np.float32) for radius in radii]
+    total = convolve(mask, taps)
     z, y, x = (
-        ndimage.convolve1d(np.ones(n, np.float32), t, mode="constant")
-        for n, t in zip(mask.shape, taps, strict=True)
+        np.minimum(np.arange(n, dtype=np.float32), r)
+        + np.minimum(np.arange(n, dtype=np.float32)[::-1], r)
+        + 1
+        for n, r in zip(mask.shape, radii.tolist(), strict=True)
     )
-    return np.asarray(convolve(mask, taps) / (z[:, None, None] * (y[:, None] * x)))
+    total /= y[:, None] * x
+    total /= z[:, None, None]
+    return total
 
 
 def parts(mask: Array, least: float) -> list[Array]:
@@ -47,4 +52,4 @@ def filled(mask: Array, across: int = 0) -> Array:
     enclosed = np.ones(count + 1, bool)
     enclosed[labels[:, [0, -1]]] = enclosed[labels[:, :, [0, -1]]] = False
     enclosed[0] = True
-    return np.moveaxis(enclosed[labels], 0, across)
+    return np.moveaxis(enclosed.take(labels), 0, across) if enclosed[1:].any() else mask

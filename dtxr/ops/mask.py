@@ -43,8 +43,7 @@ def auto_mask(ds: xr.Dataset, *, replace: bool = True) -> xr.Dataset:
     fitted = isinstance(ds, xr.Dataset) and "s0" in ds and "dwi" not in ds
     mask = brain_of(ds, "auto_mask", from_fit=fitted)
     stale = names_where(ds, lambda spec: not spec.local)
-    ds = ds.drop_vars("mask", errors="ignore").assign(mask=mask)
-    return with_results(without(ds, stale) if stale else ds, {}, "auto_mask")
+    return with_results((without(ds, stale) if stale else ds).assign(mask=mask), {}, "auto_mask")
 
 
 def brain_of(ds: xr.Dataset, step: str, *, from_fit: bool) -> xr.Variable:

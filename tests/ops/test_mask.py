@@ -5,7 +5,6 @@ import pytest
 from scipy import ndimage
 
 import dtxr
-from dtxr.model.errors import collecting
 from dtxr.model.grid import Grid
 from tests.support import data, fslgrad, peer, scan, world_points
 
@@ -72,8 +71,7 @@ def whole_head(scalp_s0=700, scalp_d=1.2e-3, snr=30):
 @pytest.mark.parametrize("slices", [slice(None), slice(20, 23), slice(12, 15)], ids=["all", "middle", "eyes"])
 def test_a_shaded_head_keeps_its_brain_and_nothing_else(options, slices):
     ds, brain, scalp, eyes = whole_head(**options)
-    with collecting():  # a slab through the eyes holds more scalp than brain, which is a reason for doubt
-        mask = found(ds.isel(z=slices))
+    mask = found(ds.isel(z=slices))
     brain, scalp, eyes = brain[slices], scalp[slices], eyes[slices]
     assert mask[brain].mean() > 0.995 and not mask[scalp | eyes].any()
     assert (mask & ~brain).sum() < 0.01 * brain.sum()
