@@ -35,6 +35,9 @@ from dtxr.kernels.algebra import (
 from dtxr.kernels.jit import LANES, Array, inline, kernel
 from dtxr.kernels.tiles import flat, load, new_tile, put, store, tensor_at
 
+#: Tensors are kept in float32, so an eigenvalue under this share of the largest is zero, of either sign.
+ROUNDING = 3e-6
+
 # cos(arccos(r) / 3) on [0, 1] as a polynomial, good to 1e-11: unlike the library calls, it vectorises.
 _THIRD: tuple[Any, ...] = tuple(
     np.polynomial.Chebyshev.interpolate(lambda r: np.cos(np.arccos(r) / 3), 11, domain=[0, 1])
@@ -97,9 +100,17 @@ def eigenvectors(t: Tensor, values: Vector) -> Matrix:
 
 
 @inline
+def rounding(values: Vector) -> float:
+    """How far apart two of these eigenvalues can be by rounding alone."""
+    return ROUNDING * (values[0] if values[0] > -values[2] else -values[2])
+
+
+@inline
 def clipped(values: Vector) -> Vector:
+    """Zero in place of what is negative, or is zero but for rounding."""
     a, b, c = values
-    return 0.0 if a < 0.0 else a, 0.0 if b < 0.0 else b, 0.0 if c < 0.0 else c
+    least = rounding(values)
+    return 0.0 if a < least else a, 0.0 if b < least else b, 0.0 if c < least else c
 
 
 @inline

@@ -1,8 +1,11 @@
 """Whole-field helpers that need no compiled loop of their own, or only a trivial one."""
 
+import math
+
 import numpy as np
 
-from dtxr.kernels.algebra import as_tensor, is_finite, is_positive_definite
+from dtxr.kernels.algebra import as_tensor, contract, is_finite, is_positive_definite, minus_identity
+from dtxr.kernels.eigen import ROUNDING
 from dtxr.kernels.jit import Array, kernel
 from dtxr.kernels.tiles import flat
 
@@ -30,15 +33,25 @@ def bounding_box(inside: Array) -> tuple[slice, ...]:
 
 
 @kernel
-def _indefinite(tensors: Array, out: Array) -> None:
+def _below(tensors: Array, share: float, out: Array) -> None:
     for voxel in range(len(out)):
         if tensors[0, voxel] == tensors[0, voxel]:
             t = as_tensor(tensors[:, voxel])
-            out[voxel] = is_finite(t) and not is_positive_definite(t)
+            least = share * math.sqrt(contract(t, t))
+            out[voxel] = is_finite(t) and not is_positive_definite(minus_identity(t, least))
+
+
+def _has_eigenvalue_below(tensor: Array, share: float) -> Array:
+    out = np.zeros(tensor.shape[1:], bool)
+    _below(flat(tensor), share, out.reshape(-1))
+    return out
 
 
 def indefinite(tensor: Array) -> Array:
-    """Where there is a tensor and it is not positive definite."""
-    out = np.zeros(tensor.shape[1:], bool)
-    _indefinite(flat(tensor), out.reshape(-1))
-    return out
+    """Where there is a tensor with an eigenvalue that is negative, or zero but for rounding."""
+    return _has_eigenvalue_below(tensor, ROUNDING)
+
+
+def negative(tensor: Array) -> Array:
+    """Where there is a tensor that is zero, or has an eigenvalue more negative than rounding explains."""
+    return _has_eigenvalue_below(tensor, -ROUNDING)

@@ -12,6 +12,11 @@ from dtxr.kernels.eigen import compose, decompose
 from dtxr.kernels.fields import bounding_box, valid
 from dtxr.kernels.jit import Array, kernel
 
+#: The least λ3 / λ1 whose logarithm counts. It lies well above where a positive fit holds its eigenvalues.
+_HAS_LOGARITHM = 1e-3
+#: No diffusivity is so small in any unit; a positive fit leaves such where nothing diffuses.
+_NEXT_TO_NOTHING = 1e-18
+
 
 def _or_unchanged(smoothed: Array, tensor: Array, inside: Array) -> Array:
     """Keep the tensors that had no weight in reach."""
@@ -32,7 +37,7 @@ def log_euclidean(tensor: Array, weight: Array, taps: Taps) -> Array:
     """The exponential of the weighted mean logarithm. A tensor with no logarithm takes its neighbours'."""
     inside = valid(tensor)
     values, vectors = decompose(tensor)
-    positive = values[2] > 1e-6 * values[0]
+    positive = (values[2] > _HAS_LOGARITHM * values[0]) & (values[2] > _NEXT_TO_NOTHING)
     logarithm = compose(np.log(np.where(positive, values, 1)), vectors)
     values, vectors = decompose(weighted_mean(logarithm, weight * positive, taps, inside))
     return _or_unchanged(compose(np.exp(values), vectors), tensor, inside)

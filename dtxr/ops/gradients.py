@@ -142,9 +142,9 @@ def check_gradients(ds: xr.Dataset, *, frame: Literal["fsl", "voxel", "world"] =
     fa, flags = (single_volume(maps[name], "check_gradients") for name in ("fa", "flags"))
     directions = np.nan_to_num(single_volume(maps["e1"], "check_gradients", "axis"))
     weight = np.where(flags & FLAGS["not_positive_definite"], 0, np.nan_to_num(fa))
-    voxels = (
-        np.argwhere(weight > np.percentile(weight[weight > 0], 70)) if weight.any() else np.empty((0, 3), int)
-    )
+    # Noiseless fibres all have one FA, and rounding must not choose among them.
+    least = 0.999 * np.percentile(weight[weight > 0], 70) if weight.any() else 1
+    voxels = np.argwhere(weight >= least)
     voxels = voxels[:: 1 + len(voxels) // _SAMPLE]
 
     to_index = np.linalg.inv(grid.affine[:3, :3])[::-1]
@@ -153,7 +153,7 @@ def check_gradients(ds: xr.Dataset, *, frame: Literal["fsl", "voxel", "world"] =
         name: coherence(directions, weight, voxels, to_index @ matrix) for name, matrix in candidates.items()
     }
     scores = pd.Series({name: s.sum() / max(len(s), 1) for name, s in each.items()}, name="coherence")
-    scores = scores.sort_values(ascending=False, kind="stable")
+    scores = scores.sort_values(ascending=False, kind="stable", key=lambda values: values.round(6))
 
     rival = str(scores.drop("x y z").index[0])
     lead = each["x y z"] - each[rival]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.algebra import Vector
-from dtxr.kernels.eigen import decompose
+from dtxr.kernels.eigen import ROUNDING, decompose
 from dtxr.kernels.fields import UPPER
 from dtxr.kernels.jit import Array, inline, inner
 from dtxr.kernels.measures import measure
@@ -57,9 +57,9 @@ class Medium(NamedTuple):
 def make_medium(tensor: Array, affine: Array, sharpen: float, min_fa: float) -> Medium:
     """Sharpening raises the eigenvalues to a power and scales them back to their former sum."""
     fa, size = measure(tensor, ["fa", "ad"])
-    inside = (size > 0) & (fa >= min_fa)
+    inside = (size > 0) & (fa >= min_fa - ROUNDING)
     values, vectors = (part.astype(float) for part in decompose(tensor[:, inside]))
-    values = values.clip(0)
+    values[values < ROUNDING * values[0]] = 0
     ratios = ((values / values[0]) ** sharpen).clip(FLOOR)
     padded = np.pad(inside, 1)
     nodes, voxels = np.full(padded.size, -1, np.int32), np.flatnonzero(padded)

@@ -21,6 +21,10 @@ from dtxr.kernels.jit import Array
 
 #: Voxels that the iterative estimators take at once.
 _BATCH = 4096
+#: A tensor that changes the signal by less than this share is rounding, or all that `positive` left of it.
+_NO_DECAY = 1e-4
+#: What stands for a zero eigenvalue then, in a fit that must stay positive.
+_LEAST_POSITIVE = 1e-20
 
 
 class Fit(NamedTuple):
@@ -76,6 +80,7 @@ def fit(
             found[:, batch[invalid]] = constrained.fit(samples, model, estimator)
             bits[batch[invalid]] |= np.uint8(CONSTRAINED)
 
+    _settle(found[:6], positive)
     found[:6] /= np.float32(model.b_max)
     if deviation is not None:
         found[:6] = _undistorted(found[:6], deviation.reshape(3, 3, -1)[:, :, voxels])
@@ -90,6 +95,13 @@ def fit(
     return Fit(
         maps[:6].reshape(6, *space), maps[6].reshape(space), flags.reshape(space), outliers.reshape(space)
     )
+
+
+def _settle(tensor: Array, positive: bool) -> None:
+    """Make spheres of the tensors (in units of 1 / b_max) that are too small to have a shape."""
+    small = np.flatnonzero(np.abs(tensor[0]) < _NO_DECAY)
+    small = small[(np.abs(tensor[:, small]) < _NO_DECAY).all(axis=0)]
+    tensor[:, small] = np.eye(3)[UPPER][:, None] * (_LEAST_POSITIVE if positive else 0)
 
 
 def _refined(

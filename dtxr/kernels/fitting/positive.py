@@ -12,11 +12,14 @@ import numpy as np
 
 from dtxr.kernels.algebra import Tensor, as_tensor, inverse, minus_identity
 from dtxr.kernels.dense import copy, factorise, normal_matrix, substitute
-from dtxr.kernels.eigen import eigenvalues
+from dtxr.kernels.eigen import ROUNDING, eigenvalues
 from dtxr.kernels.fields import SQUARE
 from dtxr.kernels.fitting.model import Estimator, Model
 from dtxr.kernels.fitting.voxel import Voxel, fit_linear, load, new_voxel, predict, solve, unload
 from dtxr.kernels.jit import Array, inline, inner, kernel
+
+#: The share of λ1 at which an eigenvalue is held: small, but never taken for a rounded zero.
+FLOOR = 4 * ROUNDING
 
 _ROW, _COLUMN = (0, 0, 0, 1, 1, 2), (0, 1, 2, 1, 2, 2)
 _SQUARE = tuple(SQUARE.ravel().tolist())
@@ -71,11 +74,11 @@ def _newton(x: Array, floor: float, mu: float, b: _Barrier) -> float:
 def _constrain(x: Array, b: _Barrier) -> None:
     """Move *x* to the nearest positive solution in the metric ``b.metric``."""
     values = eigenvalues(as_tensor(x))
-    floor = 1e-6 * max(values[0], -values[2], 1e-3)  # keeps the result positive once rounded to float32
+    floor = FLOOR * max(values[0], -values[2], 1e-3)
     if values[2] > floor:
         return
     copy(x, b.goal)
-    lift = 2.0 * (floor - values[2]) + 1e3 * floor
+    lift = 2.0 * (floor - values[2]) + 1e2 * floor
     for i in (0, 3, 5):
         x[i] += lift
     mu = lift * lift * (b.metric[0, 0] + b.metric[3, 3] + b.metric[5, 5])

@@ -24,6 +24,9 @@ from dtxr.ops.tracts.volumes import Maps, Volume, as_float, located, named_maps,
 Region: TypeAlias = MapLike | Sphere | Box
 Regions: TypeAlias = Region | Sequence[Region] | None
 
+#: Points are rounded to float32, so a line that was traced to exactly a limit may measure just past it.
+_SLACK = 2e-5
+
 
 def select(
     lines: LazyStreamlines,
@@ -94,7 +97,7 @@ def _select(
     passing, ends = regions[: counts[0] + counts[1]], regions[counts[0] + counts[1] :]
     if shortest > 0 or longest < math.inf:
         lengths = polylines.lengths(part.points, part.offsets)
-        part = part.take((lengths >= shortest) & (lengths <= longest))
+        part = part.take((lengths >= shortest * (1 - _SLACK)) & (lengths <= longest * (1 + _SLACK)))
     if ends:
         tips = part.ends.reshape(-1, 3)
         hits = [_touches(tips, np.arange(len(tips) + 1), region).reshape(-1, 2) for region in ends]

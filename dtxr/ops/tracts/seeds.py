@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from dtxr.kernels.fields import indefinite
+from dtxr.kernels.eigen import ROUNDING
+from dtxr.kernels.fields import negative
 from dtxr.kernels.jit import Array
 from dtxr.kernels.measures import measure
 from dtxr.model import checks
@@ -152,7 +153,7 @@ def _in_map(region: Array, grid: Grid, placement: Placement) -> Seeds:
 
 
 def _in_white_matter(tensor: Array, grid: Grid, placement: Placement) -> Seeds:
-    return _in_map((measure(tensor, ["fa"])[0] >= WHITE_MATTER_FA) & ~indefinite(tensor), grid, placement)
+    return _in_map((measure(tensor, ["fa"])[0] >= WHITE_MATTER_FA) & ~negative(tensor), grid, placement)
 
 
 def _slice_of(grid: Grid, spec: Components) -> tuple[int, int]:
@@ -169,7 +170,9 @@ def _in_components(
     tensor: Array, spec: Components, axis: int, index: int, grid: Grid, placement: Placement
 ) -> Seeds:
     section = tensor.take(index, axis + 1)
-    patches, count = ndimage.label((measure(section, ["cl"])[0] > spec.threshold) & ~indefinite(section))
+    patches, count = ndimage.label(
+        (measure(section, ["cl"])[0] > spec.threshold + ROUNDING) & ~negative(section)
+    )
     largest = np.argsort(-np.bincount(patches.ravel())[1:], kind="stable")[: spec.n] + 1
     rank = np.zeros(count + 1, np.int32)
     rank[largest] = np.arange(1, len(largest) + 1)

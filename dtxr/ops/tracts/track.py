@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from dtxr.kernels.eigen import ROUNDING
 from dtxr.kernels.jit import Array
 from dtxr.kernels.measures import NORMALIZATIONS
 from dtxr.kernels.tracking.bootstrap import make_replicates
@@ -184,13 +185,14 @@ def _limits(
         raise ParameterError(
             f"step={step:g} mm would take over a million steps to reach max_length, {longest:g} mm."
         )
+    # A value that lies exactly on a limit passes, however it was rounded.
     return Limits(
-        min_fa=checks.number("min_fa", min_fa, 0, 1),
-        min_cl=checks.number("min_cl", min_cl, 0, 1),
+        min_fa=checks.number("min_fa", min_fa, 0, 1) - ROUNDING,
+        min_cl=checks.number("min_cl", min_cl, 0, 1) - ROUNDING,
         normalization=NORMALIZATIONS.index(checks.choice("normalization", normalization, NORMALIZATIONS)),
-        min_cosine=math.cos(math.radians(checks.positive("max_angle", max_angle, 180))),
-        min_length=checks.number("min_length", min_length, 0, longest),
-        max_length=longest * (1 + 1e-12),  # a whole number of steps may use it up
+        min_cosine=math.cos(math.radians(checks.positive("max_angle", max_angle, 180))) - ROUNDING,
+        min_length=checks.number("min_length", min_length, 0, longest) * (1 - 1e-9),
+        max_length=longest * (1 + 1e-9),
         max_steps=2 * math.ceil(longest / step),  # a Runge–Kutta step is shorter on a bend
     )
 
