@@ -58,21 +58,38 @@ def spline_taps(sigma: float, radius: int | None = None) -> Array:
 
 
 def spline(tensor: Array, weight: Array, taps: Taps) -> Array:
-    """The smoothing spline at the voxel centres. It reaches twice as far as its taps.
+    """The smoothing spline at the voxel centres, axis by axis. It reaches twice as far as its taps."""
+    inside = valid(tensor)
+    out = np.full(tensor.shape, np.nan, np.float32)
+    if inside.any():
+        box = bounding_box(inside)
+        field, weight = tensor[(slice(None), *box)], weight[box]
+        for axis, own in enumerate(taps):
+            if len(own) > 1:
+                field, weight = _spline_along(field, weight, axis, own)
+        out[(slice(None), *box)] = np.where(inside[box], field, np.nan)
+    return out
 
-    The taps have negative lobes and cannot be renormalised around a hole. So holes, the space past the
-    grid, and voxels that weigh less than their surroundings are first filled in from those surroundings.
+
+def _spline_along(tensor: Array, weight: Array, axis: int, taps: Array) -> tuple[Array, Array]:
+    """The taps have negative lobes and cannot be renormalised around a hole.
+
+    So holes, the space past the grid, and voxels that weigh less than their surroundings are first filled
+    in from those surroundings. Only the same row takes part, or the filling would blur the other axes.
+    A voxel that was filled in has the weight of its surroundings from then on.
     """
-    margins = [(len(t) // 2, len(t) // 2) for t in taps]
+    margins = [(len(taps) // 2 * (a == axis),) * 2 for a in range(3)]
+    line, envelope = ([t if a == axis else np.ones(1) for a in range(3)] for t in (taps, np.abs(taps) + 1e-6))
     field, weight = np.pad(tensor, [(0, 0), *margins], constant_values=np.nan), np.pad(weight, margins)
-    inside, envelope = valid(field), [np.abs(t) + 1e-6 for t in taps]
+    inside = valid(field)
     surroundings = np.nan_to_num(weighted_mean(field, weight, envelope, np.ones_like(inside)))
     usual = weighted_mean(weight[None].astype(np.float32), inside, envelope, inside)[0]
     with np.errstate(invalid="ignore"):
         confidence = np.where(usual > 0, np.minimum(weight / usual, 1), inside).astype(np.float32)
     filled = confidence * np.where(inside, field, 0) + (1 - confidence) * surroundings
-    out = np.where(inside, np.stack([convolve(channel, taps) for channel in filled]), np.float32(np.nan))
-    return out[(slice(None), *(slice(m, m + n) for (m, _), n in zip(margins, tensor.shape[1:], strict=True)))]
+    out = np.where(inside & (usual > 0), np.stack([convolve(channel, line) for channel in filled]), field)
+    box = tuple(slice(m, m + n) for (m, _), n in zip(margins, tensor.shape[1:], strict=True))
+    return out[(slice(None), *box)], np.fmax(weight, usual)[box]
 
 
 @kernel

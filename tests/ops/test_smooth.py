@@ -70,6 +70,26 @@ def test_bspline_is_the_smoothing_spline():
     np.testing.assert_allclose(out[20:60], expected(np.arange(20, 60)), rtol=2e-3)
 
 
+@pytest.mark.parametrize("method", ["gaussian", "bspline"])
+@pytest.mark.parametrize(("slices", "masked"), [(1, False), (3, False), (9, True)])
+def test_few_slices_are_blurred_in_their_plane_by_sigma_and_no_more(method, slices, masked):
+    wave = 1 + 0.1 * np.cos(np.sqrt(2 * np.log(2)) / 3 * np.arange(200))  # which sigma=3 halves
+    ds = field(wave[:, None, None] * 1e-3 * np.eye(3), (slices, 5, 200))
+    out = (ds.assign(mask=ds.z == 4) if masked else ds).dti.smooth(3.0, method=method)
+    assert np.ptp(out.tensor.values[0, slices // 2, 2, 60:140]) / 2e-4 == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["gaussian", "log_euclidean", "bspline"])
+def test_tensors_of_no_weight_have_no_say(method):
+    ds = field(stick([1, 2, 3]), (20, 20, 20))
+    weights = np.ones((20, 20, 20))
+    weights[5:9, :, 3:6] = weights[:, 10] = 0
+    spoilt = ds.assign(tensor=ds.tensor.where(weights[None] > 0, 0.05))
+    np.testing.assert_allclose(
+        spoilt.dti.smooth(1.0, method=method, weights=weights).tensor, ds.tensor, rtol=1e-4
+    )
+
+
 @pytest.fixture(scope="module")
 def noisy():
     return dtxr.phantom("ring", shape=(32, 32, 12), snr=12, bvecs=20).dti.fit().dti.shape_measures().compute()
