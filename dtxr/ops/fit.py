@@ -57,7 +57,8 @@ def fit(
         Gradient nonlinearity as the Human Connectome Project gives it: nine volumes holding the matrix
         L column by column, in the frame of the FSL bvecs, so that the true gradient is (I + L)·g.
     residuals
-        Also return ``residual`` by voxel and ``slice_residual`` by volume and acquired slice.
+        Also return ``residual`` by voxel and ``slice_residual`` by volume and acquired slice. Both count
+        only the samples that the fit used, so not those that ``"restore"`` rejected.
 
     Returns
     -------
@@ -72,23 +73,26 @@ def fit(
     table.check_determines_tensor()
     if estimator.dual:
         _check_dual(table)
-    kernel = partial(
-        driver.fit,
-        model=prepare(table.bvals, table.bvecs, table.baseline, estimator),
-        estimator=estimator,
-        sigma=0.0 if noise is None else checks.positive("noise", noise),
-        positive=checks.flag("positive", positive),
-    )
+    options: dict[str, Any] = {
+        "model": prepare(table.bvals, table.bvecs, table.baseline, estimator),
+        "estimator": estimator,
+        "sigma": 0.0 if noise is None else checks.positive("noise", noise),
+        "positive": checks.flag("positive", positive),
+    }
     nine = None if grad_dev is None else map_beside(ds, grad_dev, "grad_dev")
     deviation = None if nine is None else _world_deviation(nine, Grid.of(ds))
 
-    results = apply(kernel, {"dwi": dwi, "mask": mask_of(ds), "deviation": deviation}, driver.Fit._fields)
-    if not estimator.robust:
-        del results["outliers"]
+    inputs = {"dwi": dwi, "mask": mask_of(ds), "deviation": deviation}
     out = without(within_mask(with_labels_of(ds, nine)), ["dwi", *fitted_before(ds)])
     if checks.flag("residuals", residuals):
-        results |= _residuals(ds, dwi, results, deviation, table)
+        kernel = partial(driver.fit_with_residuals, design=design_matrix(table.bvals, table.bvecs), **options)
+        results = apply(kernel, inputs, [*driver.Fit._fields, "squares"])
+        results |= _residuals(results.pop("squares"), Grid.of(ds))
         out = out.assign_coords(bval=ds["bval"].variable)
+    else:
+        results = apply(partial(driver.fit, **options), inputs, driver.Fit._fields)
+    if not estimator.robust:
+        del results["outliers"]
     return with_results(
         out, results, "fit", method=method, positive=positive, **own, grad_dev=grad_dev, residuals=residuals
     )
@@ -120,20 +124,8 @@ def _to_world(nine: Array, frame: Array) -> Array:
     return np.asarray(np.einsum("ir,cr...,cj->ij...", frame, columns, np.linalg.inv(frame)))
 
 
-def _residuals(
-    ds: xr.Dataset,
-    dwi: xr.DataArray,
-    fitted: dict[str, xr.Variable],
-    deviation: xr.Variable | None,
-    table: GradientTable,
-) -> dict[str, xr.Variable]:
-    kernel = partial(driver.squared_residuals, design=design_matrix(table.bvals, table.bvecs))
-    squares = apply(
-        kernel,
-        {"dwi": dwi, "tensor": fitted["tensor"], "s0": fitted["s0"], "deviation": deviation},
-        ["squares"],
-    )["squares"]
-    in_plane = [dim for dim in Grid.of(ds).source_dims[:2] if dim in squares.dims]
+def _residuals(squares: xr.Variable, grid: Grid) -> dict[str, xr.Variable]:
+    in_plane = [dim for dim in grid.source_dims[:2] if dim in squares.dims]
 
     def rms(name: str, dims: list[Any]) -> xr.Variable:
         count = squares.count(dims)

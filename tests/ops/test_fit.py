@@ -289,3 +289,16 @@ def test_adc_from_three_directions_is_the_mean_diffusivity():
     )
     with pytest.raises(dtxr.GradientError, match="two different b-values"):
         ds.isel(volume=slice(1, None)).dti.adc()
+
+
+@pytest.mark.parametrize("method", ["wls", "restore"])
+def test_a_residual_counts_only_the_samples_that_the_fit_used(method):
+    ds = tiny(snr=50)
+    ds.dwi[[5, 9, 14], 2, 3, 4] = [0, -300, np.inf]
+    ds.dwi[20, 2, 3, 4] *= 3
+    maps = ds.dti.fit(method, residuals=True, noise=20 if method == "restore" else None)
+    voxel, used = maps.isel(z=2, y=3, x=4), np.ones(33, bool)
+    used[[5, 9, 14, 20] if method == "restore" else [5, 9, 14]] = False
+    errors = ds.dwi.values[:, 2, 3, 4] - np.exp(design(ds) @ np.r_[voxel.tensor, np.log(voxel.s0)])
+    assert voxel.residual == pytest.approx(np.sqrt(np.mean(errors[used] ** 2)), rel=1e-4)
+    assert maps.slice_residual[[5, 9, 14], 2].max() < 25

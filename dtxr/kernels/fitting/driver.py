@@ -1,6 +1,6 @@
 """Fit a block of voxels: the fast way where that is safe, the careful way elsewhere."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,8 +43,12 @@ def fit(
     estimator: Estimator,
     sigma: float = 0.0,
     positive: bool = False,
+    left_out: Array | None = None,
 ) -> Fit:
-    """Fit *dwi* (volumes, ...) inside *mask*. *deviation* (3, 3, ...) is L in g′ = (I + L)·g."""
+    """Fit *dwi* (volumes, ...) inside *mask*. *deviation* (3, 3, ...) is L in g′ = (I + L)·g.
+
+    The samples that are rejected as outliers are marked in *left_out* (volumes, voxels), if that is given.
+    """
     space = dwi.shape[1:]
     signal = np.require(dwi, np.float32, ["C", "W"]).reshape(len(dwi), -1)
     size = signal.shape[1]
@@ -72,6 +76,8 @@ def fit(
             samples = signal.take(voxels[batch], axis=1)
             found[:, batch], rejected = _refined(samples, found[:, batch], model, estimator, sigma)
             samples[rejected] = np.nan
+            if left_out is not None:
+                left_out[:, voxels[batch]] |= rejected
             outliers[voxels[batch]] = rejected.sum(axis=0)
             bits[batch] |= rejected.any(axis=0) * np.uint8(OUTLIERS_REJECTED)
         if positive:
@@ -137,15 +143,21 @@ def _undistorted(tensor: Array, deviation: Array) -> Array:
         return np.asarray(np.einsum("ivk,klv,jvl->ijv", columns, tensor[SQUARE], columns)[UPPER])
 
 
-def squared_residuals(dwi: Array, tensor: Array, s0: Array, deviation: Array | None, design: Array) -> Array:
-    """(measured − predicted)² for every sample; NaN where there is no fit."""
+def fit_with_residuals(
+    dwi: Array, mask: Array | None, deviation: Array | None, *, design: Array, **options: Any
+) -> tuple[Array, ...]:
+    """The results of `fit`, and last (measured − predicted)² of the samples that it used; NaN for others."""
+    left_out = np.ascontiguousarray(~(dwi > 0)).reshape(len(dwi), -1)
+    fitted = fit(dwi, mask, deviation, left_out=left_out, **options)
+    tensor = fitted.tensor
     if deviation is not None:
         m = np.eye(3).reshape(3, 3, 1, 1, 1) + deviation
         tensor = np.einsum("ki...,kl...,lj...->ij...", m, tensor[SQUARE], m)[UPPER].astype(np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
-        predicted = s0 * np.exp(np.einsum("vc,c...->v...", design[:, :6].astype(np.float32), tensor))
+        predicted = fitted.s0 * np.exp(np.einsum("vc,c...->v...", design[:, :6].astype(np.float32), tensor))
         squares = np.square(dwi - predicted, dtype=np.float32)
-    return np.where(np.isfinite(squares), squares, np.float32(np.nan))
+    squares[left_out.reshape(dwi.shape) | np.isinf(squares)] = np.nan
+    return *fitted, squares
 
 
 def slope(dwi: Array, mask: Array | None, bvals: Array) -> Array:
