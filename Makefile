@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint notebooks wheel benchmark
+.PHONY: demo test test-slow test-bounds lint notebooks wheel benchmark
 
 demo: .venv/.base
 	$(BIN)/dtxr demo demo --overwrite
@@ -11,6 +11,9 @@ test: .venv/.test
 
 test-slow: .venv/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+test-bounds: .venv/.test
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

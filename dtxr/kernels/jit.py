@@ -8,8 +8,6 @@ import functools
 import hashlib
 import math
 import os
-import re
-import sys
 import tempfile
 import threading
 from collections.abc import Callable
@@ -104,7 +102,7 @@ def plug(stub: Callable[..., Any], cls: type) -> Callable[[F], F]:
 def _dispatcher(func: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     """Give each source, signature and processor a cache folder of its own.
 
-    numba's own key misses edits to a callee in another file, and two processes that add different
+    numba's own key misses bounds checks and edits to a callee, and two processes that add different
     signatures to one index at the same moment can be handed each other's machine code.
     """
     dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(func)
@@ -112,10 +110,10 @@ def _dispatcher(func: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     if root is None:
         return dispatcher
     processor = llvmlite.binding.get_host_cpu_name()
-    sources = b"".join(path.read_bytes() for path in sorted(_sources(func.__module__)))
-    key = f"{func.__module__}.{func.__name__}{signature}{processor}{numba.__version__}".encode()
+    checks = bool(numba.config.BOUNDSCHECK)
+    key = f"{func.__module__}.{func.__name__}{signature}{processor}{numba.__version__}{checks}".encode()
     previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(root / hashlib.sha256(key + sources).hexdigest()[:16])
+    numba.config.CACHE_DIR = str(root / hashlib.sha256(key + _SOURCES).hexdigest()[:16])
     try:
         dispatcher.enable_caching()
     except (RuntimeError, OSError):
@@ -125,11 +123,16 @@ def _dispatcher(func: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     return dispatcher
 
 
-def _sources(module: str) -> set[Path]:
-    """The file of a kernel module, and of every kernel module that it draws on."""
-    path = Path(sys.modules[module].__file__ or "")
-    imported = re.findall(r"^from (dtxr\.kernels\S*) import", path.read_text("utf-8"), re.MULTILINE)
-    return {path}.union(*map(_sources, imported))
+def _digest(folder: Path) -> bytes:
+    """Of every source file: a plugged-in body reaches a kernel whose module never imports it."""
+    digest = hashlib.sha256()
+    for path in sorted(folder.rglob("*.py")):
+        digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + path.read_bytes() + b"\0")
+    return digest.digest()
+
+
+# Taken on import, so that it describes the code that this process runs, whatever is edited later.
+_SOURCES = _digest(_ROOT)
 
 
 @functools.cache
