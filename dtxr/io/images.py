@@ -53,7 +53,8 @@ def open_image(
     """
     header = read_header(path)
     stored = header.voxels.dtype.newbyteorder("=")
-    data = header.array(np.float32 if header.voxels.is_scaled else stored, chunks)
+    # Scaled values get the smallest floats that hold all the digits of the stored ones.
+    data = header.array(np.result_type(stored, np.float32) if header.voxels.is_scaled else stored, chunks)
     image = xr.DataArray(data, header.grid.coords(), ("volume", *SPACE), stem_of(header.path.name))
     image = image.isel(volume=0) if header.n_volumes == 1 else image
     if resample is not None:
@@ -103,7 +104,11 @@ def _resampled(image: xr.DataArray, source: Grid, target: Grid, order: int, name
 
 
 def _resample(block: Array, matrix: Array, shape: tuple[int, ...], order: int) -> Array:
-    values = ndimage.affine_transform(block[0], matrix, output_shape=shape, order=order, mode="nearest")
+    move = partial(ndimage.affine_transform, matrix=matrix, output_shape=shape, order=order, mode="nearest")
+    if order == 0:  # by index, since SciPy takes every value through float64
+        values = block.ravel()[move(np.arange(block.size).reshape(block.shape[1:]))]
+    else:
+        values = move(block[0])
     covered = ndimage.affine_transform(
         np.ones(block.shape[1:], np.uint8), matrix, output_shape=shape, order=0, mode="grid-constant"
     )

@@ -25,6 +25,12 @@ _ATTRS: dict[str, dict[str, Any]] = {
 RESERVED = (*_ATTRS, "point", "streamline", "axis")
 
 
+def as_labels(values: Array) -> Array:
+    """Whole numbers as int32, unless they need more room."""
+    fits = not values.size or -(2**31) <= values.min() <= values.max() < 2**31
+    return values.astype(np.int32 if fits else values.dtype if values.dtype.kind in "iu" else np.int64)
+
+
 @dataclass(frozen=True, eq=False)
 class Streamlines:
     points: Array = field(default_factory=lambda: np.empty((0, 3), np.float32))  # world mm

@@ -10,13 +10,12 @@ from typing import IO, Any
 import numpy as np
 
 from dtxr.kernels.jit import Array
-from dtxr.model.streamlines import Streamlines
+from dtxr.model.streamlines import Streamlines, as_labels
 
 #: Types to restore after a format that keeps only floats.
 _TYPES = {
     "seed": np.int64,
     "target": np.int64,
-    "label": np.int32,
     "stop_first": np.uint8,
     "stop_last": np.uint8,
 }
@@ -26,7 +25,7 @@ def from_sequences(lines: Any, per_point: Mapping[str, Any], per_line: Mapping[s
     """From nibabel's array sequences."""
 
     def column(name: str, values: Array) -> Array:
-        values = np.array(values, _TYPES.get(name))
+        values = as_labels(np.array(values)) if name == "label" else np.array(values, _TYPES.get(name))
         return values[:, 0] if values.shape[1:] == (1,) else values
 
     if len(lines) == 0:
@@ -37,6 +36,14 @@ def from_sequences(lines: Any, per_point: Mapping[str, Any], per_line: Mapping[s
         {name: column(name, values.get_data()) for name, values in per_point.items()},
         {name: column(name, values) for name, values in per_line.items()},
     )
+
+
+def loses_digits(values: Array) -> bool:
+    """Whether these are whole numbers that float32 would round."""
+    if values.dtype.kind != "f":
+        return values.dtype.itemsize > 2 and bool((values.astype(np.float32) != values).any())
+    known = values[np.isfinite(values)]
+    return values.dtype.itemsize > 4 and not (known % 1).any() and (known.astype(np.float32) != known).any()
 
 
 def width(values: Array) -> int:

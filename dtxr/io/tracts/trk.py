@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from nibabel.streamlines import Field, trk
 
-from dtxr.io.tracts.common import from_sequences, width
+from dtxr.io.tracts.common import from_sequences, loses_digits, width
 from dtxr.kernels.jit import Array
-from dtxr.model.errors import FileError
+from dtxr.model.errors import FileError, warn
 from dtxr.model.grid import Grid
 from dtxr.model.streamlines import Streamlines
 
@@ -45,12 +45,21 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
     with path.open("wb") as file:
         file.seek(header.nbytes)
         for part in filter(len, parts):
+            _check_digits({**part.point_data, **part.line_data})
             header[Field.NB_SCALARS_PER_POINT] = _declare(header["scalar_name"], part.point_data)
             header[Field.NB_PROPERTIES_PER_STREAMLINE] = _declare(header["property_name"], part.line_data)
             header[Field.NB_STREAMLINES] += len(part)
             _records(part, to_file).tofile(file)
         file.seek(0)
         file.write(header.tobytes())
+
+
+def _check_digits(data: Mapping[str, Array]) -> None:
+    for name in (name for name, values in data.items() if loses_digits(values)):
+        message = f"A .trk file keeps only seven digits, and {name!r} has more. Save as .trx, or to Zarr."
+        if name not in ("seed", "target"):
+            raise FileError(message)
+        warn(message)  # the numbers of so many seeds are no reason to lose the streamlines
 
 
 def _declare(slots: Array, data: Mapping[str, Array]) -> int:

@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from dtxr.io.tracts.common import spooled, width
+from dtxr.io.tracts.common import loses_digits, spooled, width
 from dtxr.model.errors import FileError
 from dtxr.model.grid import Grid
 from dtxr.model.streamlines import Streamlines
@@ -22,8 +22,11 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
             )
 
         def put(title: str, name: str) -> None:
-            file.write(f"{title} float\n".encode())
-            file.writelines(piece.astype(">f4").tobytes() for piece in spool.pieces(name))
+            kind, dtype = (
+                ("double", ">f8") if any(map(loses_digits, spool.pieces(name))) else ("float", ">f4")
+            )
+            file.write(f"{title} {kind}\n".encode())
+            file.writelines(piece.astype(dtype).tobytes() for piece in spool.pieces(name))
             file.write(b"\n")
 
         file.write(b"# vtk DataFile Version 4.2\ndtxr streamlines SPACE=RAS\nBINARY\nDATASET POLYDATA\n")

@@ -19,7 +19,7 @@ from dtxr.model.regions import Box, MapLike, Sphere
 from dtxr.model.streamlines import RESERVED, Streamlines
 from dtxr.ops.blocks import gather
 from dtxr.ops.tracts.lazy import LazyStreamlines
-from dtxr.ops.tracts.volumes import Maps, Volume, as_float, located, named_maps, shared_volume
+from dtxr.ops.tracts.volumes import Maps, Volume, as_exact_float, as_float, located, named_maps, shared_volume
 
 Region: TypeAlias = MapLike | Sphere | Box
 Regions: TypeAlias = Region | Sequence[Region] | None
@@ -124,14 +124,16 @@ def sample(
     name
         What to call a single map's values. By default the map's own name.
     interpolation
-        Use ``"nearest"`` for labels. Trilinear interpolation passes over NaN voxels.
+        Use ``"nearest"`` for labels, which then keep all their digits. Trilinear
+        interpolation passes over NaN voxels.
     """
     checks.choice("interpolation", interpolation, ["trilinear", "nearest"])
     named = named_maps(lines, maps, "sample", name)
     if taken := set(named) & set(RESERVED):
         raise ParameterError(f"Streamlines use the name {taken.pop()!r} themselves. Pass another with name=.")
-    volumes = [shared_volume(array, "sample", as_float) for array in named.values()]
-    sampled = lines.then(partial(_sample, names=list(named), nearest=interpolation == "nearest"), *volumes)
+    nearest = interpolation == "nearest"
+    volumes = [shared_volume(a, "sample", as_exact_float if nearest else as_float) for a in named.values()]
+    sampled = lines.then(partial(_sample, names=list(named), nearest=nearest), *volumes)
     return sampled.noting("sample", maps=list(named), interpolation=interpolation)
 
 

@@ -18,6 +18,7 @@ from dtxr.model import checks
 from dtxr.model.errors import GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.regions import Box, Components, MapLike, Sphere
+from dtxr.model.streamlines import as_labels
 from dtxr.ops.blocks import gather
 from dtxr.ops.inputs import map_on, single_volume
 
@@ -149,7 +150,7 @@ def _in_map(region: Array, grid: Grid, placement: Placement) -> Seeds:
     """Seeds in the non-zero voxels. An integer map also gives them its labels."""
     inside = np.nan_to_num(region) != 0
     points, which = _spread(np.argwhere(inside)[:, ::-1], grid, placement)
-    return Seeds(points, region[inside].astype(np.int32)[which] if region.dtype.kind in "iu" else None)
+    return Seeds(points, as_labels(region[inside])[which] if region.dtype.kind in "iu" else None)
 
 
 def _in_white_matter(tensor: Array, grid: Grid, placement: Placement) -> Seeds:

@@ -58,6 +58,15 @@ def as_float(values: Array) -> Array:
     return np.require(values, np.float32, ["C", "W"])
 
 
+def as_exact_float(values: Array) -> Array:
+    """In a type that has NaN for the points outside, and loses no digit."""
+    if values.dtype.kind in "iu" and (most := max(int(values.max()), -int(values.min()))) > 2**53:
+        raise ParameterError(
+            f"The map holds {most}, and sampled values keep only 15 digits. Number its labels anew first."
+        )
+    return np.asarray(values, np.result_type(values.dtype, np.float32))
+
+
 def named_maps(
     lines: LazyStreamlines, maps: Maps | None, step: str, name: str | None = None
 ) -> dict[str, xr.DataArray]:
