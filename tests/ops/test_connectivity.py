@@ -278,3 +278,39 @@ def test_mistakes_say_what_to_do(maps):
         maps.dti.connectivity(world_points(maps)[0, 0, 0]).compute()
     with pytest.raises(dtxr.DatasetError, match=r"Call .dti.connectivity\(\) first"):
         maps.dti.paths([0, 0, 0])
+
+
+def sharpened(tensor, power):
+    values, vectors = np.linalg.eigh(tensor)
+    ratios = ((values / values.max()) ** power).clip(1e-3)
+    return vectors * (ratios * values.sum() / ratios.sum()) @ vectors.T
+
+
+@pytest.mark.parametrize("sharpen", [2, 4])
+@pytest.mark.parametrize(
+    ("tensor", "affine"),
+    [(stick([5, 2, 1]), None), (stick([1, 0.04, 0.02]), None), (stick([4, 3, 2]), oblique())],
+)
+def test_a_sharpened_front_is_on_time_far_past_its_straight_start(tensor, affine, sharpen):
+    ds = field(tensor, (14, 24, 56), affine)
+    offsets = world_points(ds) - world_points(ds)[1, 1, 1]
+    exact = np.sqrt(np.einsum("...i,ij,...j", offsets, np.linalg.inv(sharpened(tensor, sharpen)), offsets))
+    front = ds.dti.connectivity(world_points(ds)[1, 1, 1], sharpen=sharpen).compute()
+    np.testing.assert_allclose(front.arrival_time, exact, rtol=0.01)
+    targets = world_points(ds)[[9, 5], [17, 20], [41, 50]]
+    straight = np.linalg.norm(targets - world_points(ds)[1, 1, 1], axis=1)
+    np.testing.assert_allclose(front.dti.paths(targets).compute().lengths(), straight, rtol=0.02)
+
+
+def test_a_sharpened_front_follows_a_bend():
+    """Around a ring the metric is that of a cone, whose geodesics are straight once it is unrolled."""
+    z, y, x = np.indices((3, 61, 61)) - np.reshape([1, 30, 30], (3, 1, 1, 1))
+    radius = np.hypot(x, y)
+    ds = field(stick(np.stack([-y, x + 1e-9, 0 * x], axis=-1)))
+    ds["mask"] = ("z", "y", "x"), (radius > 10) & (radius < 29)
+    across, _, along = np.linalg.eigvalsh(sharpened(stick([1, 0, 0]), 4))
+    turn = np.arctan2(y, x) * np.sqrt(across / along)
+    exact = np.sqrt((radius**2 + 400 - 40 * radius * np.cos(turn) + z**2) / across)
+    near = (abs(radius - 20) < 4) & (exact > 0)
+    ratio = ds.dti.connectivity([50, 30, 1], sharpen=4).arrival_time.values[near] / exact[near]
+    assert abs(np.median(ratio) - 1) < 0.06 and 0.65 < ratio.min() < ratio.max() < 1.4

@@ -69,7 +69,7 @@ def make_medium(tensor: Array, affine: Array, sharpen: float, min_fa: float) -> 
 
 
 @inline
-def _first_face(start: float, move: float) -> tuple[float, float]:
+def first_face(start: float, move: float) -> tuple[float, float]:
     """The share of a move after which it meets its first face along one axis, and the share between faces."""
     if move == 0.0:
         return math.inf, math.inf
@@ -82,9 +82,9 @@ def traverse(lattice: Lattice, voxel: int, start: Vector, move: Vector, nodes: A
 
     *start* is the offset from the centre of *voxel*. Returns how many, or 0 if the move leaves the lattice.
     """
-    x, dx = _first_face(start[0], move[0])
-    y, dy = _first_face(start[1], move[1])
-    z, dz = _first_face(start[2], move[2])
+    x, dx = first_face(start[0], move[0])
+    y, dy = first_face(start[1], move[1])
+    z, dz = first_face(start[2], move[2])
     done = 0.0
     for count in range(len(nodes)):
         if lattice.nodes[voxel] < 0:

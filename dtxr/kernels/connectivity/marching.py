@@ -2,8 +2,7 @@
 
 The geodesic front reaches a voxel from any point on the 48 triangles between its 26 neighbours. In a
 strongly anisotropic metric a later voxel can still improve an earlier one, which then goes back into the
-queue. Such schemes err most where the front is tightly curved, so the voxels near a seed start with the
-time along a straight line.
+queue. Where that is too coarse, near the seeds and in very anisotropic tissue, `rays` make longer moves.
 """
 
 import itertools
@@ -14,7 +13,6 @@ import numpy as np
 
 from dtxr.kernels.algebra import (
     ZERO,
-    Matrix,
     Tensor,
     Vector,
     adjugate,
@@ -28,8 +26,10 @@ from dtxr.kernels.algebra import (
     transform,
     unit,
 )
-from dtxr.kernels.connectivity.heap import Heap, new_heap, pop, push
-from dtxr.kernels.connectivity.lattice import Lattice, Medium, traverse
+from dtxr.kernels.connectivity.front import Front, arrive
+from dtxr.kernels.connectivity.heap import new_heap, pop, push
+from dtxr.kernels.connectivity.lattice import Lattice, Medium
+from dtxr.kernels.connectivity.rays import Way, new_way, ride, shoot, stiff, straighten
 from dtxr.kernels.jit import Array, i64, inline, inner, kernel
 
 #: The neighbours' offsets x, y, z: first across faces, then edges, then corners. Opposites are adjacent.
@@ -44,16 +44,6 @@ class Stencil(NamedTuple):
     jumps: Array  # the same in flat voxels
     supports: Array  # as bits: the neighbours, one face nearer, through which each is connected
     rings: Array  # (26, 9): the neighbours that share a triangle with each, in order around it, then −1
-
-
-class Front(NamedTuple):
-    time: Array
-    alignment: Array  # the least alignment with e1 along the path
-    back: Array  # (nodes, 3): the way towards the seed, as a unit vector in world axes
-    reach: Array  # as bits: the neighbours that are connected without leaving the lattice
-    principal: Array  # (nodes, 3)
-    to_world: Matrix
-    heap: Heap
 
 
 def make_stencil(lattice: Lattice) -> Stencil:
@@ -77,16 +67,6 @@ def reach_of(lattice: Lattice, s: Stencil, voxel: int) -> int:
     return bits
 
 
-@inner
-def _arrive(f: Front, node: int, time: float, back: Vector, index: float, requeue: bool) -> None:
-    """Record an earlier arrival. *back* is in index space, and *index* is that of the path so far."""
-    direction = unit(transform(f.to_world, back))
-    f.time[node], f.alignment[node] = time, min(index, abs(dot(direction, row(f.principal, node))))
-    f.back[node, 0], f.back[node, 1], f.back[node, 2] = direction
-    if requeue or f.heap.places[node]:
-        push(f.heap, f.time, node)
-
-
 @kernel
 def _start(lattice: Lattice, s: Stencil, f: Front, seeds: Array) -> None:
     for node in range(len(f.reach)):
@@ -94,23 +74,6 @@ def _start(lattice: Lattice, s: Stencil, f: Front, seeds: Array) -> None:
     for node in seeds:
         f.time[node], f.alignment[node] = 0.0, 1.0
         push(f.heap, f.time, i64(node))
-
-
-@kernel
-def _shoot(
-    lattice: Lattice, f: Front, metric: Array, seeds: Array, rays: Array, nodes: Array, shares: Array
-) -> None:
-    for seed in seeds:
-        for r in range(len(rays)):
-            ray = row(rays, r)
-            count = traverse(lattice, lattice.voxels[seed], ZERO, ray, nodes, shares)
-            direction, time, index = unit(transform(f.to_world, ray)), 0.0, 1.0
-            for k in range(count):
-                if shares[k] > 1e-9:
-                    time += shares[k] * math.sqrt(dot(ray, apply(as_tensor(metric[nodes[k]]), ray)))
-                    index = min(index, abs(dot(direction, row(f.principal, nodes[k]))))
-            if count and time < f.time[nodes[count - 1]]:
-                _arrive(f, nodes[count - 1], time, scaled(ray, -1.0), index, True)
 
 
 @inline
@@ -167,13 +130,25 @@ def _update(lattice: Lattice, s: Stencil, f: Front, metric: Array, node: int, si
         b, mb, bb, ab, tb, ib = c, mc, cc, ac, tc, ic
     gain = f.time[node] - base - best
     if gain > 0.0:
-        _arrive(f, node, base + best, back, index, gain * gain > _WORTHWHILE**2 * dot(back, apply(m, back)))
+        arrive(
+            f,
+            node,
+            source,
+            base + best,
+            back,
+            index,
+            gain * gain > _WORTHWHILE**2 * dot(back, apply(m, back)),
+        )
 
 
 @kernel
-def _march(lattice: Lattice, s: Stencil, f: Front, metric: Array) -> None:
+def _march(lattice: Lattice, s: Stencil, f: Front, metric: Array, needy: Array, way: Way) -> None:
     while f.heap.items[0]:
         source = pop(f.heap, f.time)
+        if needy[source]:
+            straighten(lattice, f, metric, source, way)
+            ride(lattice, f, metric, needy, source, 1.0)
+            ride(lattice, f, metric, needy, source, -1.0)
         for n in range(26):
             if f.reach[source] >> n & 1:
                 node = i64(lattice.nodes[lattice.voxels[source] + s.jumps[n]])
@@ -199,23 +174,27 @@ def _march_by_eigenvector(lattice: Lattice, s: Stencil, f: Front, power: float) 
                 speed = min(abs(dot(here, unit(step))), abs(dot(there, unit(step))), abs(dot(here, there)))
                 time = f.time[source] + math.sqrt(dot(step, step)) / max(speed**power, 0.01)
                 if time < f.time[node]:
-                    _arrive(f, node, time, row(s.offsets, n ^ 1), f.alignment[source] + 0.0, True)
+                    arrive(f, node, source, time, row(s.offsets, n ^ 1), f.alignment[source] + 0.0, True)
 
 
 def march(medium: Medium, seeds: Array, eigenvector_power: float | None) -> tuple[Array, Array, Array]:
     """Maps of the arrival time, the connectivity index and the way back; NaN where no front arrives."""
     lattice, count, seeds = medium.lattice, len(medium.lattice.voxels), np.unique(seeds).astype(np.int64)
     stencil, principal = make_stencil(lattice), np.ascontiguousarray(medium.vectors[0].T)
-    state = np.full(count, np.inf), np.zeros(count), np.zeros((count, 3)), np.zeros(count, np.int32)
-    front = Front(*state, principal, as_matrix(medium.affine), new_heap(count))
+    state = np.full(count, np.inf), np.zeros(count), np.zeros((count, 3)), np.arange(count)
+    front = Front(
+        *state,
+        np.zeros(count, np.int32),
+        principal,
+        as_matrix(medium.affine),
+        as_matrix(np.linalg.inv(medium.affine)),
+        new_heap(count),
+    )
     _start(lattice, stencil, front, seeds)
     if eigenvector_power is None:
-        metric = medium.tensors(-1)
-        radius = int(np.clip((4e6 / len(seeds)) ** 0.25, 1, 20))  # many seeds make a flatter front
-        rays = np.indices((2 * radius + 1,) * 3).reshape(3, -1).T - radius
-        rays = np.ascontiguousarray(rays[(rays**2).sum(axis=1) <= radius**2], float)
-        _shoot(lattice, front, metric, seeds, rays, np.zeros(64, np.int64), np.zeros(64))
-        _march(lattice, stencil, front, metric)
+        metric, way = medium.tensors(-1), new_way(medium)
+        shoot(lattice, front, metric, seeds, way)
+        _march(lattice, stencil, front, metric, stiff(medium, metric), way)
     else:
         _march_by_eigenvector(lattice, stencil, front, float(eigenvector_power))
     blank = np.where(np.isfinite(front.time), 0, np.nan)
