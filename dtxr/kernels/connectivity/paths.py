@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtxr.kernels.algebra import IDENTITY, ZERO, Vector, row, scaled, shifted, transform, unit
+from dtxr.kernels.algebra import IDENTITY, Vector, row, scaled, shifted, transform, unit
+from dtxr.kernels.connectivity.heap import Heap, new_heap, pop, push
 from dtxr.kernels.connectivity.lattice import Lattice, traverse
 from dtxr.kernels.connectivity.marching import Stencil, make_stencil, reach_of
 from dtxr.kernels.jit import Array, inline, inner, kernel
@@ -14,19 +15,42 @@ from dtxr.kernels.tracking.samplers import Trilinear, sample
 
 _TIME, _INDEX = 3, 4
 _MAX_POINTS = 100_000
+#: How many steps a path may take without getting nearer to a seed.
+_PATIENCE = 12
 
 
 class Slope(NamedTuple):
     field: Field  # in place of a tensor: the way back (3), the arrival time and the connectivity index
     lattice: Lattice
     stencil: Stencil
+    rank: Array  # by voxel: its turn in a flood from the seeds, earliest first; 0 if that never reaches it
+    parent: Array  # by voxel: the side from which the flood came
+
+
+@kernel
+def _flood(s: Slope, times: Array, seeds: Array, heap: Heap) -> None:
+    """The times have pits, where a valley is narrower than a voxel. The ranks fall all the way to a seed."""
+    for voxel in seeds:
+        push(heap, times, voxel)
+    for rank in range(1, len(times) + 1):
+        if not heap.items[0]:
+            return
+        voxel = pop(heap, times)
+        s.rank[voxel], reach = rank, reach_of(s.lattice, s.stencil, voxel)
+        for n in range(26):
+            other = voxel + s.stencil.jumps[n]
+            if reach >> n & 1 and not s.rank[other] and not heap.places[other]:
+                s.parent[other] = n ^ 1
+                push(heap, times, other)
 
 
 def make_slope(back: Array, time: Array, index: Array, affine: Array) -> Slope:
     field = make_field(np.stack([*back, time, index, 0 * time]), affine)
-    nodes = np.where(field.values[6::RECORD] > 0, 0, -1).astype(np.int32)
-    lattice = Lattice(nodes, np.zeros(0, np.int64), field.strides)
-    return Slope(field, lattice, make_stencil(lattice))
+    reached, times = field.values[6::RECORD] > 0, field.values[_TIME::RECORD].astype(float)
+    lattice = Lattice(np.where(reached, 0, -1).astype(np.int32), np.zeros(0, np.int64), field.strides)
+    slope = Slope(field, lattice, make_stencil(lattice), *np.zeros((2, len(times)), np.int32))
+    _flood(slope, times, np.flatnonzero(reached & (times == 0)), new_heap(len(times)))
+    return slope
 
 
 @inline
@@ -35,44 +59,39 @@ def _centre(p: Vector) -> Vector:
 
 
 @inner
-def _downhill(s: Slope, voxel: int) -> Vector:
-    """The offset of the earliest neighbour; zero if none is earlier."""
-    reach, best, offset = reach_of(s.lattice, s.stencil, voxel), s.field.values[voxel * RECORD + _TIME], ZERO
-    for n in range(26):
-        time = s.field.values[(voxel + s.stencil.jumps[n]) * RECORD + _TIME]
-        if reach >> n & 1 and time < best:
-            best, offset = time, row(s.stencil.offsets, n)
-    return offset
-
-
-@inner
 def _path(s: Slope, target: Vector, step: float, points: Array, nodes: Array, shares: Array) -> int:
     """Follow the interpolated way back. Where that stalls or would leave the mask, go voxel by voxel."""
     field = s.field
-    p = position(field, target)
+    p = best = position(field, target)
     voxel = nearest_voxel(field, p)
-    if not on_grid(field, p) or s.lattice.nodes[voxel] < 0:
+    if not on_grid(field, p) or not s.rank[voxel]:
         return 0
-    earliest, patience = np.inf, 0
-    for n in range(len(points)):
+    n, at_best, least, astray = 0, 0, s.rank[voxel] + 1, False
+    while n < len(points):
         points[n, 0], points[n, 1], points[n, 2] = world(field, p)
-        time, centre = field.values[voxel * RECORD + _TIME] + 0.0, _centre(p)
-        patience = 12 if time < earliest else patience - 1
-        earliest = min(time, earliest)
+        if s.rank[voxel] < least:
+            best, at_best, least, astray = p, n, s.rank[voxel] + 0, False
+        centre, home = _centre(p), field.values[voxel * RECORD + _TIME] == 0.0
         way = sample(Trilinear(0), field, p, IDENTITY, 0)
         move = scaled(transform(field.to_index, unit((way[0], way[1], way[2]))), step)
         free = traverse(s.lattice, voxel, shifted(p, -1.0, centre), move, nodes, shares) > 0
-        if time > 0.0 and patience > 0 and free and on_grid(field, shifted(p, 1.0, move)):
+        if (
+            not (home or astray)
+            and n < at_best + _PATIENCE
+            and free
+            and on_grid(field, shifted(p, 1.0, move))
+        ):
             p = shifted(p, 1.0, move)
+        elif not home and s.rank[voxel] != least:
+            p, n, astray = best, at_best - 1, True
         elif p != centre:
-            p, patience = centre, 0
+            p, astray = centre, True
+        elif home:
+            reverse(points[: n + 1])
+            return n + 1
         else:
-            offset = _downhill(s, voxel)
-            if offset == ZERO:
-                reverse(points[: n + 1])
-                return n + 1
-            p, patience = shifted(p, 1.0, offset), 0
-        voxel = nearest_voxel(field, p)
+            p = shifted(p, 1.0, row(s.stencil.offsets, s.parent[voxel]))
+        n, voxel = n + 1, nearest_voxel(field, p)
     return 0
 
 

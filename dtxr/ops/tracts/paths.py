@@ -6,7 +6,9 @@ from functools import partial
 import xarray as xr
 
 from dtxr.kernels.connectivity.paths import Slope, descend, make_slope
+from dtxr.kernels.jit import Array
 from dtxr.model import checks
+from dtxr.model.errors import warn
 from dtxr.model.streamlines import Streamlines
 from dtxr.ops.blocks import gather
 from dtxr.ops.inputs import whole
@@ -21,7 +23,8 @@ def paths(ds: xr.Dataset, targets: SeedsLike = None, *, step: float | None = Non
     Parameters
     ----------
     targets
-        As the seeds of `track`. One that the front never reached gives no path.
+        As the seeds of `track`. One that the front never reached gives no path, and nor does one that a
+        later crop or mask has cut off from the seeds.
     step
         In mm. By default half the smallest voxel size.
 
@@ -37,11 +40,17 @@ def paths(ds: xr.Dataset, targets: SeedsLike = None, *, step: float | None = Non
     step = size / 2 if step is None else checks.number("step", step, size / 10, size)
     ends = resolve(ds, targets, tensor, Placement(), "targets")
     batches = max(1, math.ceil(ends.expected / 5_000))
-    slope = gather(partial(make_slope, affine=grid.affine), *maps)
+    slope = gather(partial(_slope, affine=grid.affine), *maps)
     lines = LazyStreamlines.of(range(batches), grid, ds.attrs, ds)
     return lines.then(partial(_descend, batches=batches, step=step), slope, ends.task).noting(
         "paths", targets=targets, step=step
     )
+
+
+def _slope(back: Array, time: Array, index: Array, affine: Array) -> Slope:
+    if not (time == 0).any():
+        warn("paths() found no seed: it was cropped or masked away. Run connectivity() again on these data.")
+    return make_slope(back, time, index, affine)
 
 
 def _descend(batch: int, slope: Slope, targets: Seeds, batches: int, step: float) -> Streamlines:
