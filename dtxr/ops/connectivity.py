@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dtxr.kernels.connectivity import convection as carried
 from dtxr.kernels.connectivity import heat, marching, walk
 from dtxr.kernels.connectivity.lattice import Medium, make_medium
 from dtxr.kernels.jit import Array
@@ -47,6 +48,7 @@ def connectivity(
     min_fa: float | None = None,
     front: Literal["geodesic", "eigenvector"] | None = None,
     time: float | None = None,
+    convection: float | None = None,
     n_walkers: int | None = None,
     max_angle: float | None = None,
     n_samples: int | None = None,
@@ -82,6 +84,9 @@ def connectivity(
     time
         For ``"heat"`` and ``"random_walk"``, in seconds: the spread is √(2·D·time). By default that is
         1/32 of the grid's diagonal where D is 0.001 mm²/s.
+    convection
+        For ``"heat"``: also carry it along the fibres, half each way, by this many mm times cl within
+        *time* (Batchelor et al. 2002). Default 0.
     n_walkers
         For ``"random_walk"``. Default 50,000.
     max_angle
@@ -99,6 +104,7 @@ def connectivity(
     """
     run, defaults = METHODS[checks.choice("method", method, METHODS)]
     given = {"sharpen": sharpen, "min_fa": min_fa, "front": front, "time": time, "n_walkers": n_walkers}
+    given |= {"convection": convection}
     given |= {"max_angle": max_angle, "n_samples": n_samples, "random_seed": random_seed}
     options = checks.options_of(method, defaults, given)
     if "time" in options:
@@ -163,17 +169,23 @@ def _march(ground: Ground, power: float | None) -> tuple[Array, ...]:
 
 
 def _heat(
-    ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any, time: float
+    ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any, time: float, convection: Any
 ) -> tuple[xr.Dataset, Results]:
     grid, ground = _ground(ds, seeds, sharpen, min_fa)
-    return ds, _maps(gather(partial(_diffuse, time=time), ground), grid, "concentration")
+    speed = checks.number("convection", convection, 0, 10 * grid.diagonal) / time
+    return ds, _maps(gather(partial(_diffuse, time=time, speed=speed), ground), grid, "concentration")
 
 
-def _diffuse(ground: Ground, time: float) -> list[Array]:
-    flow = heat.flow_matrix(ground.medium)
+def _diffuse(ground: Ground, time: float, speed: float) -> list[Array]:
+    medium = ground.medium
+    start = np.bincount(ground.nodes, minlength=len(medium.lattice.voxels)) / len(ground.nodes)
+    if speed:
+        flow = carried.flow_matrix(medium, speed)
+        _check_steps(carried.terms_needed(flow, time), time)
+        return [medium.to_map(carried.carry(flow, start, time))]
+    flow = heat.flow_matrix(medium)
     _check_steps(heat.terms_needed(flow, time), time)
-    start = np.bincount(ground.nodes, minlength=flow.shape[0]) / len(ground.nodes)
-    return [ground.medium.to_map(heat.diffuse(flow, start, time))]
+    return [medium.to_map(heat.diffuse(flow, start, time))]
 
 
 def _check_steps(steps: int, time: float) -> None:
@@ -258,7 +270,7 @@ _MEDIUM = {"sharpen": 1, "min_fa": 0}
 #: Each method, and the defaults of its own options.
 METHODS: dict[str, tuple[Callable[..., tuple[xr.Dataset, Results]], dict[str, Any]]] = {
     "fast_marching": (_fast_marching, {**_MEDIUM, "front": "geodesic"}),
-    "heat": (_heat, {**_MEDIUM, "time": None}),
+    "heat": (_heat, {**_MEDIUM, "time": None, "convection": 0}),
     "random_walk": (
         _random_walk,
         {**_MEDIUM, "time": None, "n_walkers": 50_000, "max_angle": None, "random_seed": 0},

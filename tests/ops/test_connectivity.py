@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 import dtxr
 from tests.support import (
@@ -314,3 +315,63 @@ def test_a_sharpened_front_follows_a_bend():
     near = (abs(radius - 20) < 4) & (exact > 0)
     ratio = ds.dti.connectivity([50, 30, 1], sharpen=4).arrival_time.values[near] / exact[near]
     assert abs(np.median(ratio) - 1) < 0.06 and 0.65 < ratio.min() < ratio.max() < 1.4
+
+
+def test_no_path_starts_where_a_crop_or_a_later_mask_has_cut_the_way():
+    front = field(stick([1, 0, 0]), (9, 9, 30)).dti.connectivity([2, 4, 4]).compute()
+    targets = [[27, 4, 4], [12, 4, 4]]
+    assert front.assign(mask=front.x != 15).dti.paths(targets).to_dataset().target.values.tolist() == [1]
+    with pytest.warns(dtxr.DtxrWarning, match="no seed"):
+        assert len(front.sel(x=slice(10, None)).dti.paths(targets)) == 0
+    door = front.assign(mask=(front.x != 15) | (front.y == 8))
+    (line,) = door.dti.paths(targets[0])
+    assert line[0].tolist() == [2, 4, 4] and line[abs(line[:, 0] - 15) < 0.5, 1].min() > 7.5
+
+
+def test_every_path_in_a_brain_starts_at_the_seed():
+    maps = scan("philips-3mm/dwi").dti.fit()
+    seed = world_points(maps)[
+        np.unravel_index(np.nanargmax(maps.dti.smooth(3).dti.shape_measures().fa), (40, 80, 80))
+    ]
+    front = maps.dti.connectivity(seed, sharpen=4, min_fa=0.2).compute()
+    paths = front.dti.paths(front.arrival_time > 0).compute()
+    assert len(paths) == (front.arrival_time > 0).sum() > 10_000
+    assert max(np.abs(line[0] - seed).max() for line in paths) < 1e-3
+    assert max(np.linalg.norm(np.diff(line, axis=0), axis=1).max() for line in paths) < 3 * np.sqrt(3) + 0.01
+
+
+@pytest.mark.parametrize(("direction", "affine"), [((1, 0, 0), None), ((3, 1, -2), oblique((1, 1.2, 1.5)))])
+def test_convection_carries_two_gaussians_apart(direction, affine):
+    """They are about a voxel wide, so the error is the grid's: twice the size must leave a quarter of it."""
+    ds, tensor, seed, offsets = uniform(direction, 51, affine)
+    errors = []
+    for time, distance in ((1250, 2.5), (5000, 5)):
+        heat = ds.dti.connectivity(seed, method="heat", time=time, convection=distance).concentration.values
+        shift = distance * (8 / 9) * np.divide(direction, np.linalg.norm(direction))  # cl is 8/9
+        exact = sum(stats.multivariate_normal(s * shift, 2 * time * tensor).pdf(offsets) for s in (1, -1))
+        errors.append(np.abs(heat - exact / exact.sum()).sum())
+        assert heat.min() >= 0 and heat.sum() == pytest.approx(1, abs=1e-5)
+    np.testing.assert_allclose(
+        covariance(heat, offsets), 2 * time * tensor + np.outer(shift, shift), atol=0.05
+    )
+    assert errors[1] < min(errors[0] / 3, 0.15)
+
+
+def test_convection_keeps_its_sense_round_a_bend_and_conserves_mass():
+    _, y, x = np.indices((3, 41, 41)) - np.reshape([1, 20, 20], (3, 1, 1, 1))
+    ds = field(stick(np.stack([-y, x + 1e-9, 0 * x], axis=-1), 1.8e-3, 0.2e-3))
+    ds["mask"] = ("z", "y", "x"), abs(np.hypot(x, y) - 12) < 5
+    heat = ds.dti.connectivity([32, 20, 1], method="heat", time=8000, convection=27).concentration
+    assert float(heat.sum()) == pytest.approx(1, abs=1e-5)
+    heat, turn = heat.fillna(0).values, np.arctan2(y, x)
+    assert (heat * abs(turn)).sum() == pytest.approx(27 * (8 / 9) / 12, rel=0.1)
+    assert heat[turn > 0].sum() == pytest.approx(0.5, abs=0.02)
+
+
+def test_convection_does_nothing_where_there_are_no_fibres():
+    ds = field(1e-3 * np.eye(3), (9, 9, 9), oblique())
+    plain, carried = (
+        ds.dti.connectivity(world_points(ds)[4, 4, 4], method="heat", time=4000, convection=mm)
+        for mm in (0, 20)
+    )
+    np.testing.assert_allclose(carried.concentration, plain.concentration, atol=1e-7)

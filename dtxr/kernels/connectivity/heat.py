@@ -56,22 +56,20 @@ def _edges(
                     ends[node, 2 * pair + side], rates[node, 2 * pair + side] = nodes[count - 1], 0.5 * rate
 
 
-def flow_matrix(medium: Medium) -> sparse.csr_array:
-    """The symmetric rates of exchange between nodes, per second."""
+def edges_of(medium: Medium) -> tuple[Array, Array]:
+    """(nodes, 12): where each node's edges end, and half their rates per second; 0 for an unused one."""
     count = len(medium.lattice.voxels)
     ends, rates = np.zeros((count, 12), np.int32), np.zeros((count, 12))
-    _edges(
-        medium.lattice,
-        medium.tensors(1),
-        np.zeros((4, 3)),
-        np.zeros(256, np.int64),
-        np.zeros(256),
-        ends,
-        rates,
-    )
-    halves = sparse.csr_array(
-        (rates.ravel(), ends.ravel(), np.arange(count + 1, dtype=np.int32) * 12), (count, count)
-    )
+    scratch = np.zeros((4, 3)), np.zeros(256, np.int64), np.zeros(256)
+    _edges(medium.lattice, medium.tensors(1), *scratch, ends, rates)
+    return ends, rates
+
+
+def flow_matrix(medium: Medium) -> sparse.csr_array:
+    """The symmetric rates of exchange between nodes, per second."""
+    ends, rates = edges_of(medium)
+    starts = np.arange(len(ends) + 1, dtype=np.int32) * 12
+    halves = sparse.csr_array((rates.ravel(), ends.ravel(), starts), (len(ends), len(ends)))
     return sparse.csr_array(halves + halves.T)
 
 
