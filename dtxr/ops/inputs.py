@@ -31,7 +31,10 @@ _WORTH_HOLDING = 256 * 2**20
 
 def masked(ds: xr.Dataset, name: str, step: str) -> xr.Variable:
     """The variable *name*, checked, and blank outside the dataset's mask as it is now."""
-    return blanked(require(ds, name, step).variable, mask_of(ds))
+    variable = require(ds, name, step).variable
+    if variable.dtype.kind != "f":  # after astype(int) it may lack the NaN that marks the outside
+        variable = variable.astype(VARIABLES[name].dtype, copy=False)
+    return blanked(variable, mask_of(ds))
 
 
 def tensor_of(ds: xr.Dataset, step: str) -> xr.Variable:

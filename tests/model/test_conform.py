@@ -101,3 +101,9 @@ def test_neighbourhoods_go_through_map_overlap(maps, monkeypatch):
     maps.chunk(z=13).dti.smooth(6.0, size=5)
     maps.chunk(x=15).dti.macrostructure("lattice_index")
     assert depths[0] == (0, 2, 0, 0) and (0, 0, 0, 1) in depths
+
+
+def test_tensors_of_whole_numbers_are_missing_outside_the_mask_not_zero():
+    ds = field(np.eye(3), (3, 3, 3)).astype(int)
+    out = ds.assign(mask=ds.x > 0).dti.smooth(1.0).dti.shape_measures("md")
+    np.testing.assert_allclose(out.md[1, 1], [np.nan, 1, 1], rtol=1e-6)
