@@ -1,6 +1,4 @@
-"""Every operation is lazy, and gives the same for any chunking, backing, dimension order or scheduler."""
-
-import copy
+"""What a lazy chain reads, and when. The rules for each single operation are in test_conformance."""
 
 import dask
 import numpy as np
@@ -11,54 +9,6 @@ import dtxr
 from dtxr.io import voxels
 from dtxr.ops import inputs
 from tests.support import no_compute, save_scan
-
-ON_SIGNAL = {
-    "auto_mask": lambda ds: ds.dti.auto_mask(),
-    "adc": lambda ds: ds.dti.adc(),
-    "iwls": lambda ds: ds.dti.fit("iwls"),
-    "restore": lambda ds: ds.dti.fit("restore", positive=True),
-}
-ON_TENSORS = {
-    "eigen": lambda ds: ds.dti.eigen(),
-    "shape_measures": lambda ds: ds.dti.shape_measures(),
-    "gaussian": lambda ds: ds.dti.smooth(9.0, weights="cl"),
-    "log_euclidean": lambda ds: ds.dti.smooth(6.0, method="log_euclidean"),
-    "nonlinear": lambda ds: ds.dti.smooth(7.0, method="nonlinear"),
-    "bspline": lambda ds: ds.dti.smooth(3.0, method="bspline"),
-    "macrostructure": lambda ds: ds.dti.macrostructure(),
-    "map_eigenvalues": lambda ds: ds.dti.map_eigenvalues(),
-    "colors": lambda ds: ds.dti.colors(),
-}
-
-
-@pytest.fixture(params=[*ON_SIGNAL, *ON_TENSORS])
-def case(request, head, maps):
-    if request.param in ON_SIGNAL:
-        return ON_SIGNAL[request.param], head.isel(x=slice(0, 16), y=slice(8, 20))
-    return ON_TENSORS[request.param], maps[["tensor", "mask", "flags", "cl"]]
-
-
-@pytest.mark.parametrize("chunks", [{"z": 1}, {"z": 14, "y": 7, "x": 15, "volume": 9, "component": 4}])
-def test_chunking_changes_nothing(case, chunks):
-    operation, ds = case
-    lazy = ds.chunk({dim: n for dim, n in chunks.items() if dim in ds.dims})
-    with no_compute():
-        result = operation(lazy)
-    xr.testing.assert_identical(result.compute(), operation(ds))
-
-
-def test_dimension_order_and_extra_dimensions_change_nothing(case):
-    operation, ds = case
-    before = copy.deepcopy(ds)
-    expected = operation(ds)
-    xr.testing.assert_identical(ds, before)
-    shuffled = (
-        ds.expand_dims(subject=2).transpose("x", "subject", ..., "z").isel(component=slice(None, None, -1))
-    )
-    for name, array in operation(shuffled.chunk(y=20)).isel(subject=1).compute().items():
-        xr.testing.assert_equal(
-            array.transpose(*expected[name].dims).reindex_like(expected[name]), expected[name]
-        )
 
 
 def test_voxelwise_steps_work_on_a_slice_or_a_voxel(head, maps):
