@@ -59,8 +59,8 @@ def track(
 ) -> LazyStreamlines:
     """Trace streamlines both ways from each seed, lazily.
 
-    Streamlines stay inside the mask; without one, inside a brain found from ``s0``. A seed gives at most
-    one streamline, and none if that would have a single point. The result does not depend on chunking,
+    Streamlines stay inside the mask; without one, inside that which `auto_mask` would add. A seed gives
+    at most one streamline, and none if that would have a single point. The result does not depend on chunking,
     *batch_size* or the number of workers.
 
     Parameters
