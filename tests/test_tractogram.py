@@ -179,3 +179,20 @@ def test_connectome_agrees_with_tck2connectome(real):
         np.testing.assert_allclose(
             ours[name].fillna(0), np.loadtxt(folder / "c.csv", delimiter=","), rtol=1e-4
         )
+
+
+def test_a_profile_has_the_spread_of_its_streamlines():
+    lines = [np.array([[x, 1.0, 1.0], [x, 8, 1]]) for x in (1, 2, 6)]
+    out = tractogram(lines, GRID).profile(GRID.fa, n_points=4)
+    np.testing.assert_allclose(out.fa_std, np.std([0.1, 0.2, 0.6]), rtol=1e-5)
+
+
+def test_regions_grow_by_millimetres_on_thick_slices():
+    ds = field(np.eye(3), (9, 9, 9), np.diag([1.0, 1, 4, 1]))
+    labels = np.zeros((9, 9, 9), int)
+    labels[4, 4, 4] = 1
+    beside, above = np.array([[2.0, 4, 16], [6, 4, 16]]), np.array([[4.0, 4, 12], [4, 4, 20]])
+    counts = [
+        tractogram([line], ds).connectome(labels, radius=2)["count"].values.item() for line in (beside, above)
+    ]
+    assert counts == [1, 0]

@@ -59,3 +59,6 @@ def test_order_zero_is_the_mean_under_a_window_shaped_by_the_previous_tensor():
     flat = (1.0, 0.0, 0.0, 0.25, 0.0, 0.25)
     assert filtered(lambda x, y, z: x**2, 0, flat) == pytest.approx(mean, rel=0.02)
     assert filtered(lambda x, y, z: y**2, 0, flat) == pytest.approx(mean / 4, rel=0.02)
+    uneven = (1.0, 0.0, 0.0, 0.5, 0.0, 0.125)
+    assert filtered(lambda x, y, z: y**2, 0, uneven) == pytest.approx(mean / 2, rel=0.02)
+    assert filtered(lambda x, y, z: z**2, 0, uneven) == pytest.approx(mean / 8, rel=0.02)

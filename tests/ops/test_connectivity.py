@@ -375,3 +375,33 @@ def test_convection_does_nothing_where_there_are_no_fibres():
         for mm in (0, 20)
     )
     np.testing.assert_allclose(carried.concentration, plain.concentration, atol=1e-7)
+
+
+def test_the_cone_holds_95_percent_of_a_round_gaussian():
+    """Along a round fibre the two tilts are normal, so the cone is √(−2 ln 0.05) of their spread."""
+    options = {"name": "gap", "snr": 60, "shape": (24, 24, 24), "bvecs": 60}
+    ds = dtxr.phantom(**options).compute()
+    fibre = (ds.true_tensor.sel(component="xx") > 1.699e-3).drop_vars("component")
+    booted = ds.assign(mask=fibre).dti.connectivity(method="bootstrap", n_samples=500).compute()
+    spread = np.sqrt(np.mean(angle(principal(booted)[fibre.values], np.eye(3)[0]) ** 2) / 2)
+    assert float(booted.cone_of_uncertainty.mean()) == pytest.approx(2.448 * spread, rel=0.05)
+
+
+def test_walkers_start_at_the_seed_itself_not_at_its_voxels_centre():
+    ds, _, seed, offsets = uniform((1, 0, 0), 21)
+    ends = ds.dti.connectivity(seed + np.array([0.4, 0, 0]), method="random_walk", time=1000).concentration
+    assert (ends.values * offsets[..., 0]).sum() == pytest.approx(0.4, abs=0.05)
+
+
+def test_each_seed_brings_its_own_share_of_the_heat():
+    ds, *_ = uniform((1, 0, 0), 9)
+    heat = ds.dti.connectivity([[1, 4, 4], [1.2, 4, 4], [7, 4, 4]], method="heat", time=1e-3).concentration
+    assert heat.values[4, 4, [1, 7]] == pytest.approx([2 / 3, 1 / 3], abs=1e-4)
+
+
+@pytest.mark.parametrize("sharpen", [1, 3])
+def test_parkers_front_moves_at_its_alignment_to_the_power_of_sharpen(sharpen):
+    ds = field(stick([3, 4, 0]), (3, 3, 9))
+    row = ds.assign(mask=(ds.y == 1) & (ds.z == 1))
+    time = row.dti.connectivity([0, 1, 1], front="eigenvector", sharpen=sharpen).arrival_time
+    np.testing.assert_allclose(time[1, 1], np.arange(9) / 0.6**sharpen, rtol=1e-4)

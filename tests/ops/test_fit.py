@@ -302,3 +302,16 @@ def test_a_residual_counts_only_the_samples_that_the_fit_used(method):
     errors = ds.dwi.values[:, 2, 3, 4] - np.exp(design(ds) @ np.r_[voxel.tensor, np.log(voxel.s0)])
     assert voxel.residual == pytest.approx(np.sqrt(np.mean(errors[used] ** 2)), rel=1e-4)
     assert maps.slice_residual[[5, 9, 14], 2].max() < 25
+
+
+@pytest.mark.parametrize(("sigmas", "rejected"), [(2.6, 0), (3.4, 1)])
+def test_restore_rejects_from_three_standard_deviations(sigmas, rejected):
+    ds = tiny(bvecs=60).isel(z=[5])
+    ds.dwi[20] += 10 * sigmas
+    assert (ds.dti.fit("restore", noise=10).outliers == rejected).all()
+
+
+def test_adc_takes_a_b0_that_is_labelled_low_and_has_no_direction_as_unweighted():
+    ds = tiny(bvecs=np.eye(3))
+    labelled = ds.assign_coords(bval=ds.bval.copy(data=[40.0, 1000, 1000, 1000]))
+    np.testing.assert_array_equal(labelled.dti.adc().adc, ds.dti.adc().adc)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from dtxr.model.grid import Grid
 from tests.support import field, matrices, oblique, random_tensors, stick
 
 SCALARS = ["lattice_index", "structural_similarity", "organization", "blurred_similarity", "anisotropy_index"]
@@ -58,3 +59,9 @@ def test_similarity_falls_up_the_pyramid(maps):
     similarity = out.blurred_similarity.mean(["z", "y", "x"]).values
     assert similarity[0] == pytest.approx(1) and similarity[0] > similarity[1] > similarity[2]
     assert "scale" in out.lattice_index.dims
+
+
+def test_in_plane_means_the_acquired_slice_on_a_sagittal_scan():
+    ds = field(stick(np.eye(3)[[0, 1, 2, 0]]), (4, 4, 4))  # uniform within each slice across x
+    ds = ds.assign_coords(Grid((4, 4, 4), np.eye(4), "PSR").coords())
+    np.testing.assert_allclose(ds.dti.macrostructure(neighborhood="in_plane").structural_similarity, 1, 1e-6)

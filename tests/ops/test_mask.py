@@ -136,6 +136,15 @@ def test_a_crop_whose_fluid_is_three_times_as_bright_is_kept_whole():
         assert found(ds.assign(dwi=dwi)).all()
 
 
+@pytest.mark.parametrize(("s0", "diffusivity", "kept"), [(1000, 8e-4, True), (3000, 3e-3, False)])
+def test_a_piece_apart_in_a_slab_is_kept_if_it_is_tissue_and_not_if_it_is_an_eye(s0, diffusivity, kept):
+    ds = dtxr.phantom("gap", shape=(64, 64, 3), bvecs=6)[["dwi", "bvec"]].compute()
+    brain, piece = np.hypot(ds.x, ds.y + 20) < 36, np.hypot(ds.x, ds.y - 40) < 14
+    signal = brain * 1000 * np.exp(-8e-4 * ds.bval) + piece * s0 * np.exp(-diffusivity * ds.bval) + 10
+    mask = ds.assign(dwi=signal.broadcast_like(ds.dwi)).dti.auto_mask()["mask"]
+    assert mask.where(brain).mean() > 0.99 and abs(mask.where(piece).mean() - kept) < 0.03
+
+
 def test_the_cord_is_inside_and_the_muscle_is_not():
     folder = data("spinal-cord")
     ds = dtxr.open_dwi(folder / "dmri.nii.gz", bval=folder / "bvals.txt", bvec=folder / "bvecs.txt")

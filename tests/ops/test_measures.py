@@ -103,3 +103,9 @@ def test_eigenvalue_maps(values, arguments, expected):
 def test_a_function_of_the_wrong_shape_is_named(maps):
     with pytest.raises(dtxr.ParameterError, match="must return the shape"):
         maps.dti.map_eigenvalues(np.sum)
+
+
+@pytest.mark.parametrize(("weight", "brightness"), [("fa", np.sqrt(3 / 14)), ("cl", 1 / 3)])
+def test_the_direction_colour_is_as_bright_as_its_weight(weight, brightness):
+    colour = field(np.diag([2e-3, 3e-3, 1e-3]), (1, 1, 1)).dti.colors(weight=weight).direction_color
+    assert colour.values.ravel() == pytest.approx([0, brightness, 0], abs=1e-6)

@@ -133,3 +133,18 @@ def test_the_measures_carry_a_pyramid_through(maps):
     assert pyramid.cl.dims == ("scale", "z", "y", "x")
     xr.testing.assert_equal(pyramid.cl.sel(scale=0, drop=True), maps.cl)
     xr.testing.assert_equal(pyramid.cl.sel(scale=8, drop=True), maps.dti.smooth(8).dti.shape_measures().cl)
+
+
+def test_without_edges_nonlinear_spreads_by_sigma_along_each_axis():
+    size = np.ones((21, 21, 21))
+    size[10, 10, 10] = 2
+    out = field(size[..., None, None] * np.eye(3)).dti.smooth((2, 1, 0.5), method="nonlinear", contrast=1e3)
+    bump = out.tensor[0] - 1
+    spreads = [float((bump * (bump[dim] - 10) ** 2).sum()) for dim in "xyz"]
+    assert spreads == pytest.approx([4, 1, 0.25], abs=0.01)
+
+
+def test_nonlinear_takes_from_a_lighter_neighbour_in_proportion():
+    ds = field(np.array([1.0, 2]).reshape(1, 1, 2, 1, 1) * np.eye(3))
+    out = ds.dti.smooth((0.5, 0, 0), method="nonlinear", contrast=1e3, weights=np.array([[[4.0, 1]]]))
+    assert out.tensor.values[0, 0, 0] == pytest.approx([1 + 0.125 / 4, 2 - 0.125])  # one step of σ² / 2

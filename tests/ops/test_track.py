@@ -277,3 +277,17 @@ def test_density_agrees_with_tensor_det(tmp_path):
 def test_the_phantoms_callosum_joins_the_hemispheres(maps):
     lines = maps.dti.track(label(maps, "corpus_callosum") & (abs(maps.x) < 3)).streamlines
     assert np.mean([line[0, 0] * line[-1, 0] < -100 for line in lines]) > 0.8
+
+
+def test_random_seeds_fill_a_sphere_evenly():
+    ds = field(stick([1, 0, 0]), (13, 13, 13))
+    lines = ds.dti.track(dtxr.Sphere([6, 6, 6], 4), n_seeds=2000, step=0.01, max_length=0.01)
+    radii = np.linalg.norm([line[0] - 6 for line in lines], axis=1)
+    assert radii.max() < 4.02 and (radii < 2).mean() == pytest.approx(1 / 8, abs=0.02)
+
+
+def test_components_takes_the_nearest_slice_within_its_own_thickness():
+    ds = field(stick([1, 0, 0]), (3, 3, 3), np.diag([1.0, 1, 5, 1]))
+    assert {line[0, 2] for line in ds.dti.track(dtxr.Components(z=7.0))} == {5}
+    with pytest.raises(dtxr.GridError, match="no slice at x=4"):
+        ds.dti.track(dtxr.Components(x=4.0))
