@@ -44,6 +44,10 @@ class _Box(NamedTuple):
     def extent(self) -> Array:
         return np.asarray(self.shape * self.spacing)
 
+    @property
+    def is_slab(self) -> bool:
+        return bool(self.extent.min() < self.extent.max() / 3)
+
     def voxels(self, divisor: float) -> Array:
         """The field of view over *divisor*, in whole voxels; less along an axis that has few."""
         width = np.round(self.extent.max() / divisor / self.spacing)
@@ -95,7 +99,7 @@ def brain_mask(b0: Array, decay: Array | None, spacing: Array) -> Found:
     mask = np.zeros(b0.shape, bool)
     _fill_brain(mask, part, image > _enlarged(seen.threshold[around], strides, image.shape), seen, box)
 
-    doubt = _doubt(mask[few], bright, solid)
+    doubt = _doubt(mask[few], bright, solid, seen.image > 3 * seen.level)
     if _is_all_brain(mask[few], bright, present, seen):
         mask, doubt = mask | (_positive(b0) > 0), ""
     if decay is not None and not seen.tissue:
@@ -112,7 +116,7 @@ def _survey(b0: Array, decay: Array | None, few: tuple[slice, ...], box: _Box) -
     if decay is not None:
         decay = np.fmax(decay[few], 0)
         weighted = b0 * np.exp(-0.5 * decay.clip(0, 5))  # so that fluid does not pass for tissue
-        tissue = float(np.quantile(decay[_thick_and_bright(np.sqrt(weighted), box)], 0.4, method="lower"))
+        tissue = float(np.quantile(decay[_thick_and_bright(weighted, box)], 0.4, method="lower"))
         tissue = tissue if _LEAST_DECAY < tissue < np.inf else 0
     image, rate = _brain_like(b0, decay, tissue)
     level = _level(image, box)
@@ -133,16 +137,31 @@ def _brain_like(b0: Array, decay: Array | None, tissue: float) -> tuple[Array, A
 
 
 def _thick_and_bright(image: Array, box: _Box) -> Array:
-    """Otsu's bright class, once a minimum filter has removed what is as thin as the scalp. Never empty."""
+    """A piece of the brain: the brightest, once a minimum filter has removed what is as thin as the scalp."""
+    image = image / image.max()
     thick = ndimage.minimum_filter(image, 2 * box.voxels(_COARSE) + 1)
-    image = thick if thick.any() else image
+    thick = thick if thick.any() else image
+    piece = _brightest(thick**2 if box.is_slab else thick)  # a slab may hold far more neck than brain
+    # A bright lesion is such a piece too. It lies in a much larger one of even tissue, with no bone between.
+    everywhere, step = np.ones_like(piece), np.ones(3, int)
+    near = grown(piece, everywhere, step)
+    if not (rest := np.where(near, 0, thick)).any():
+        return piece
+    around, border = _brightest(rest), grown(near, everywhere, step) & ~near
+    embedded = around.sum() > 2 * piece.sum() and around[border].mean() > (0.6 if box.is_slab else 0.3)
+    return around if embedded and np.median(thick[around] / image[around]) > 0.6 else piece
+
+
+def _brightest(image: Array) -> Array:
+    """The connected piece with the most energy, of the brighter of Otsu's two classes."""
     top = np.percentile(image, 99.5) or image.max()
     bins = (np.minimum(image / top, 1) * 255).astype(np.intp)
     counts = np.bincount(bins.ravel(), minlength=256)
     below, moment = np.cumsum(counts, dtype=float)[:-1], np.cumsum(counts * np.arange(256.0))
     above = image.size - below
     dark, light = moment[:-1] / np.maximum(below, 1), (moment[-1] - moment[:-1]) / np.maximum(above, 1)
-    return np.asarray(bins > (below * above * (light - dark) ** 2).argmax())
+    labels, _ = ndimage.label(bins > (below * above * (light - dark) ** 2).argmax())
+    return np.asarray(labels == 1 + np.bincount(labels.ravel(), image.ravel() ** 2)[1:].argmax())
 
 
 def _level(image: Array, box: _Box) -> Array:
@@ -158,8 +177,9 @@ def _level(image: Array, box: _Box) -> Array:
     for turn in range(_ROUNDS):
         solid = share(sure, box.voxels(_COARSE)) > 0.7 if turn else sure
         brain = filled(parts(solid if solid.any() else sure, 1)[0], box.across) & (image > 0.15 * level)
-        mean = log[brain if brain.any() else sure].mean()
-        level = np.exp(mean + blurred(np.where(brain, log - mean, 0)) / (blurred(brain) + 1e-6))
+        usual = np.median(log[brain if brain.any() else sure])
+        shading = np.where(brain, np.minimum(log - usual, 0.7), 0)  # over twice as bright is a lesion
+        level = np.exp(usual + blurred(shading) / (blurred(brain) + 1e-6))
         sure = image > _SURE * level
     return np.asarray(level)
 
@@ -189,8 +209,7 @@ def _fill_brain(mask: Array, part: tuple[slice, ...], bright: Array, seen: _Surv
     core = share(clear, radii) > 0.75
     if np.count_nonzero(core) < 0.2 * np.count_nonzero(clear):  # nothing here is thick
         core = clear
-    is_slab = box.extent.min() < box.extent.max() / 3  # which can cut the brain into several pieces
-    brain, *others = parts(core, 0.02 if is_slab else 0.25)
+    brain, *others = parts(core, 0.02 if box.is_slab else 0.25)  # a slab can cut the brain into pieces
     for piece in others:
         mask[part] = piece
         brightness, rate = seen.typical(mask[seen.few])
@@ -215,9 +234,11 @@ def _is_all_brain(mask: Array, bright: Array, present: Array, seen: _Survey) -> 
     return brightness > 0.2 and rate > 0.5
 
 
-def _doubt(mask: Array, bright: Array, solid: Array) -> str:
+def _doubt(mask: Array, bright: Array, solid: Array, glaring: Array) -> str:
     if (mask & ~bright).sum() > 0.1 * mask.sum():
         return "over a tenth of what it encloses is as dark as bone or noise"
     if (solid & ~mask).sum() > 0.6 * mask.sum():
         return "much of what is as bright as brain lies outside it"
+    if (mask & glaring).sum() > 0.015 * mask.sum():
+        return "a part of it is over three times as bright as the rest, which may be face or neck"
     return ""

@@ -145,6 +145,21 @@ def test_a_piece_apart_in_a_slab_is_kept_if_it_is_tissue_and_not_if_it_is_an_eye
     assert mask.where(brain).mean() > 0.99 and abs(mask.where(piece).mean() - kept) < 0.03
 
 
+@pytest.mark.parametrize("name", ["siemens-tilts/ortho", "siemens-scanner-maps/dwi", "philips-3mm/dwi"])
+def test_a_large_bright_lesion_does_not_become_the_brain(name):
+    ds = scan(name)
+    brain, points = ds.mask.values, world_points(ds)
+    lesion = brain & (np.linalg.norm(points - points[brain].mean(axis=0) - [38, 0, 0], axis=-1) < 33)
+    signal = 2.5 * np.median(ds.dwi.values[0, brain]) * np.exp(-4e-4 * ds.bval)
+    mask = found(ds.assign(dwi=ds.dwi.where(~lesion[None], signal)))
+    assert dice(mask, brain) > 0.98 and mask[lesion].mean() > 0.98
+
+
+def test_a_slab_that_is_mostly_neck_warns():
+    with pytest.warns(dtxr.DtxrWarning, match="face or neck"):
+        found(scan("reverse-pe-philips/dwi").isel(z=slice(8, 16)))
+
+
 def test_the_cord_is_inside_and_the_muscle_is_not():
     folder = data("spinal-cord")
     ds = dtxr.open_dwi(folder / "dmri.nii.gz", bval=folder / "bvals.txt", bvec=folder / "bvecs.txt")
