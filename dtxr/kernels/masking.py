@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dtxr.kernels.convolve import convolve, gaussian_taps
+from dtxr.kernels.convolve import convolve, gaussian_taps, weighted_mean
 from dtxr.kernels.fields import bounding_box
 from dtxr.kernels.jit import Array
 from dtxr.kernels.morphology import filled, grown, parts, share
@@ -83,11 +83,27 @@ def brain_mask(b0: Array, decay: Array | None, spacing: Array) -> Found:
     *spacing* is along z, y, x.
     """
     box = _Box(np.array(b0.shape), spacing)
+    known = ~np.isnan(b0)
+    if (
+        np.count_nonzero(known[..., 1:] != known[..., :-1]) < 0.25 * np.count_nonzero(known)
+        or not known.any()
+    ):
+        return _brain_mask(b0, decay, box)
+    # Voxels are missing all over, as after a threshold on FA. They are unknown, not dark.
+    taps = [np.ones(2 * radius + 1) for radius in box.voxels(50).clip(1)]
+    gaps = ~known & (share(known, box.voxels(50).clip(1)) > 0.1)
+    images = np.stack([b0] if decay is None else [b0, decay])
+    images = np.where(gaps, weighted_mean(images, np.isfinite(images).all(axis=0), taps, gaps), images)
+    mask, doubt = _brain_mask(images[0], None if decay is None else images[1], box)
+    return Found(filled(mask & known, box.across), doubt)
+
+
+def _brain_mask(b0: Array, decay: Array | None, box: _Box) -> Found:
     strides = box.voxels(_COARSE).clip(1)
     few = tuple(slice(None, None, stride) for stride in strides)
     if not (present := _positive(b0[few]) > 0).any():
         return Found(_positive(b0) > 0, "hardly any voxel has a signal")
-    seen = _survey(b0, decay, few, _Box(np.array(present.shape), spacing * strides))
+    seen = _survey(b0, decay, few, _Box(np.array(present.shape), box.spacing * strides))
     bright = seen.image > seen.threshold
     solid = bright & (share(bright, seen.box.voxels(_COARSE)) > 0.5)
 

@@ -210,3 +210,10 @@ def test_an_image_without_background_is_kept_whole():
 def test_an_empty_image_is_an_error(head):
     with pytest.raises(dtxr.DatasetError, match="no positive voxel"):
         head.assign(dwi=0 * head.dwi).dti.auto_mask()
+
+
+@pytest.mark.parametrize("name", ["siemens-tilts/ortho", "siemens-scanner-maps/dwi"])
+def test_the_brain_is_found_among_the_voxels_that_a_threshold_has_left(name):
+    bare = scan(name).drop_vars("mask").dti.fit().dti.shape_measures("fa")
+    left = bare.fa.values > 0.2
+    assert dice(found(bare.where(bare.fa > 0.2))[left], scan(name).mask.values[left]) > 0.95
