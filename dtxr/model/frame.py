@@ -16,6 +16,7 @@ from dtxr.model.errors import GridError
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 _SPARE = "dtxr_grid"
+_OLD_STORES = "A store of dtxr 0.1 only seems to have another tilt: open it with dtxr.open_zarr()."
 
 
 def _checksum(direction: ArrayLike) -> int:
@@ -53,12 +54,13 @@ def frame_of(obj: xr.Dataset | xr.DataArray) -> dict[str, Any]:
         raise GridError(
             "The voxels' positions are unknown: the coordinate grid is missing or has lost its attributes. "
             "xarray drops it when scans of different tilts are combined, which must be resampled first, as "
-            "by dtxr.open_image(path, like=ds, resample='linear'). Open stores with dtxr.open_zarr()."
+            "by dtxr.open_image(path, like=ds, resample='linear'). " + _OLD_STORES
         )
     if not _is_own(attrs, _values(obj)):
         raise GridError(
             "Scans of different tilts were joined, so their voxels lie in different places, and only the "
-            "first one's tilt was kept. Process each scan before you join them, or resample them to one grid."
+            "first one's tilt was kept. Process each scan before you join them, or resample them "
+            "to one grid. " + _OLD_STORES
         )
     return attrs
 
