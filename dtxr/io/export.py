@@ -105,6 +105,7 @@ def export(
             if array.dtype == bool
             else np.nan_to_num(array.values, posinf=0, neginf=0)
         )
+        data = data.astype(np.float32) if data.dtype == np.float16 else data
         if image.kind in matrices:
             data = np.einsum("ij,j...->i...", matrices[image.kind], data).astype(np.float32)
         write(path, data, grid, image, convention)
@@ -117,7 +118,7 @@ def _images(ds: xr.Dataset) -> Iterator[Image]:
     for key, array in ds.data_vars.items():
         name = str(key)
         if name == "mask" and mask is not None:
-            array = mask if inner_dims(array.dims) else array
+            array = mask if inner_dims(array.dims) or array.dtype == object else array
         elif "volume" in array.dims or not is_map(ds, name):
             continue
         else:

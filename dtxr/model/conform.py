@@ -37,6 +37,8 @@ def conformed(array: Input, name: str, user: str = "dtxr") -> Input:
     Any other dimension must be one that operations loop over. A region, such as the mask, becomes boolean.
     """
     spec = spec_of(name)
+    if spec.dtype == "bool" and array.dtype == object:  # shift() and pad() fill it up with NaN
+        array = array.astype(float)
     if array.dtype.kind not in "biuf":
         raise DatasetError(f"{user} needs {name!r} to hold real numbers, not {array.dtype}.")
     if empty := [dim for dim, size in array.sizes.items() if size == 0]:

@@ -223,7 +223,7 @@ def _steps(axes: list[Array], attrs: Mapping[str, Any]) -> Array:
 def check_not_doubled(obj: xr.Dataset | xr.DataArray) -> None:
     """Refuse what xarray makes of two grids that differ by header rounding: every slice twice, half empty."""
     for dim in SPACE:
-        if dim in obj.indexes and obj.sizes[dim] > 2 and obj[dim].dtype.kind == "f":
+        if obj.sizes.get(dim, 0) > 2 and dim in obj.coords and obj[dim].dtype.kind == "f":
             steps = np.diff(np.unique(obj[dim].values))
             if len(steps) and 0 < steps.min() < 1e-3 * np.percentile(steps, 75, method="higher"):
                 raise GridError(

@@ -86,7 +86,12 @@ def map_on(grid: Grid, value: MapLike, name: str, ds: xr.Dataset | None = None) 
 
 def _matched(array: xr.DataArray, ds: xr.Dataset, name: str) -> xr.DataArray:
     """*array* in the dataset's order along the dimensions that both are looped over, such as ``subject``."""
-    for dim in (set(array.dims) & set(ds.dims)) - {*SPACE, *inner_dims(array.dims)}:
+    for dim in set(array.dims) - {*SPACE, *inner_dims(array.dims)}:
+        if dim not in ds.dims:
+            if dim in ds.coords and ds[dim].ndim == 0 and dim in array.indexes:  # the data are of one of them
+                one = xr.Dataset(coords={dim: [ds[dim].item()]})
+                array = _matched(array, one, name).isel({dim: 0})
+            continue
         own, wanted = array.indexes.get(dim), ds.indexes.get(dim)
         if own is None or wanted is None:
             if array.sizes[dim] != ds.sizes[dim]:

@@ -53,6 +53,8 @@ def region_stats(
     chosen = [name for name in chosen if maps is not None or name != regions.name]
     if clash := {"count", "volume", "label", "name", "statistic"} & set(chosen):
         raise DatasetError(f"region_stats() uses the name {clash.pop()!r} itself. Rename that map first.")
+    if odd := [name for name in chosen if ds[name].dtype.kind not in "biuf"]:
+        raise DatasetError(f"region_stats() needs {odd[0]!r} to hold real numbers, not {ds[odd[0]].dtype}.")
     coords = label_coords(regions, names, "label")
     values = coords["label"].values
 

@@ -66,7 +66,7 @@ def within_mask(ds: xr.Dataset) -> xr.Dataset:
         return ds
     made = [name for name in ds.data_vars if name in VARIABLES and VARIABLES[str(name)].source]
     changed = {name: blanked(ds.variables[name], mask) for name in made if is_map(ds, name)}
-    if inner_dims(ds.variables["mask"].dims):
+    if inner_dims(ds.variables["mask"].dims) or ds.variables["mask"].dtype == object:
         changed["mask"] = mask.variable
     changed = {name: variable for name, variable in changed.items() if variable is not ds.variables[name]}
     return ds.assign(changed) if changed else ds

@@ -107,3 +107,17 @@ def test_tensors_of_whole_numbers_are_missing_outside_the_mask_not_zero():
     ds = field(np.eye(3), (3, 3, 3)).astype(int)
     out = ds.assign(mask=ds.x > 0).dti.smooth(1.0).dti.shape_measures("md")
     np.testing.assert_allclose(out.md[1, 1], [np.nan, 1, 1], rtol=1e-6)
+
+
+def test_voxelwise_steps_work_on_stacked_voxels(scan):
+    few = scan.isel(z=[1], y=[3, 4])
+    stacked = few.stack(voxel=["z", "y", "x"]).dti.fit().dti.shape_measures("fa")
+    xr.testing.assert_equal(stacked.fa.unstack(), few.dti.fit().dti.shape_measures("fa").fa)
+    with pytest.raises(dtxr.GridError, match="no regular x axis"):
+        stacked.dti.smooth(2.0)
+
+
+def test_a_mask_that_shift_has_filled_with_nan_is_a_mask(scan, tmp_path):
+    shifted = scan.shift(y=1).dti.fit()
+    xr.testing.assert_equal(shifted.tensor, scan.dti.fit().tensor.shift(y=1))
+    assert shifted["mask"].dtype == bool and scan.dti.fit().astype("f2").shift(y=1).dti.export(tmp_path)

@@ -72,6 +72,7 @@ CALLS = {
     "broadcast": lambda ds, r, dim: ds * xr.ones_like(ds[dim], float),
     "reduce": lambda ds, r, dim: ds.mean(dim),
     "drop": lambda ds, r, dim: ds.drop_vars(pick(r, ds.variables)),
+    "shift": lambda ds, r, dim: ds.shift({dim: 1}),
     "chunk": lambda ds, r, dim: ds.chunk({dim: 3}),
 }
 

@@ -61,6 +61,16 @@ def test_maps_are_matched_by_label_along_subject(pair):
         both.dti.region_stats(labels.drop_vars("subject"))
 
 
+def test_one_subject_takes_its_own_map(pair):
+    both, labels = pair
+    xr.testing.assert_equal(
+        both.sel(subject="b").dti.region_stats(labels, "fa"),
+        both.dti.region_stats(labels, "fa").sel(subject="b", drop=True),
+    )
+    with pytest.raises(dtxr.DatasetError, match="one map for each subject"):
+        both.sel(subject="b").dti.smooth(5, weights=labels.sel(subject=["a"]))
+
+
 def test_a_dimension_that_a_map_brings_keeps_its_labels(maps, pair):
     labels = pair[1].sel(subject=["b", "a"])
     assert maps.dti.region_stats(labels, "fa").fa.sel(subject="a", statistic="mean") > 0.5
