@@ -219,13 +219,12 @@ def _fill_brain(mask: Array, part: tuple[slice, ...], bright: Array, seen: _Surv
     """
     radii = box.voxels(38)
     clear = share(bright, radii.clip(0, 1)) > 0.8  # widens a gap of one voxel, and closes a pinhole
-    if not clear.any():
-        mask[part] = bright
-        return
     core = share(clear, radii) > 0.75
-    if np.count_nonzero(core) < 0.2 * np.count_nonzero(clear):  # nothing here is thick
-        core = clear
-    brain, *others = parts(core, 0.02 if box.is_slab else 0.25)  # a slab can cut the brain into pieces
+    pieces = parts(core, 0.02 if box.is_slab else 0.25)  # a slab can cut the brain into several
+    if not pieces or (len(pieces) > 3 and not box.is_slab):  # nothing is thick, as in a phantom's tube
+        mask[part] = filled(np.any([np.zeros_like(bright), *parts(bright, 0.25)], axis=0), box.across)
+        return
+    brain, *others = pieces
     for piece in others:
         mask[part] = piece
         brightness, rate = seen.typical(mask[seen.few])

@@ -223,9 +223,9 @@ def _steps(axes: list[Array], attrs: Mapping[str, Any]) -> Array:
 def check_not_doubled(obj: xr.Dataset | xr.DataArray) -> None:
     """Refuse what xarray makes of two grids that differ by header rounding: every slice twice, half empty."""
     for dim in SPACE:
-        if obj.sizes.get(dim, 0) > 2 and dim in obj.coords and obj[dim].dtype.kind == "f":
-            steps = np.diff(np.unique(obj[dim].values))
-            if len(steps) and 0 < steps.min() < 1e-3 * np.percentile(steps, 75, method="higher"):
+        if obj.sizes.get(dim, 0) > 2 and dim in obj.indexes and obj.indexes[dim].dtype.kind == "f":
+            steps = np.sort(np.diff(np.unique(obj.indexes[dim].to_numpy())))
+            if len(steps) and steps[0] < 1e-3 * steps[len(steps) * 3 // 4]:
                 raise GridError(
                     f"Some {dim} coordinates differ by only {steps.min():.2g} mm: data were joined whose "
                     "headers are rounded differently. Open the second with like= the first, pass all runs "

@@ -217,3 +217,8 @@ def test_the_brain_is_found_among_the_voxels_that_a_threshold_has_left(name):
     bare = scan(name).drop_vars("mask").dti.fit().dti.shape_measures("fa")
     left = bare.fa.values > 0.2
     assert dice(found(bare.where(bare.fa > 0.2))[left], scan(name).mask.values[left]) > 0.95
+
+
+def test_a_tube_two_voxels_thick_stays_in_one_piece():
+    mask = found(dtxr.open_dwi(data("nrrd-helix/helix-DWI.nhdr")))
+    assert ndimage.label(mask)[1] == 1 and mask.any(axis=(1, 2)).all()
