@@ -2,7 +2,7 @@
 
 With eigenvalues of 1000 : 1 : 1 the early times lie in a valley far narrower than a voxel, and
 interpolating between voxel centres misses it. Two moves make up for that: a ray that runs down the valley
-with the fibres, and a straight line that cuts the corner between two moves (as in Theta*, Nash et al. 2007).
+with the fibres, and a straight line that cuts the corner between two moves of the front.
 """
 
 import math
