@@ -22,7 +22,7 @@ from dtxr.model.grid import Grid
 from dtxr.model.variables import DIMENSIONS, VARIABLES, Dimension, inner_dims
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.measures import eigen, shape_measures
-from dtxr.ops.within import blanked, is_map, mask_of
+from dtxr.ops.within import blanked, is_map, mask_of, tidy_mask
 
 _DTIFIT = {"fa": "FA", "md": "MD", "mode": "MO", "s0": "S0"} | {
     f"{a}{n}": f"{a.upper()}{n}" for a in "lv" for n in "123"
@@ -118,7 +118,7 @@ def _images(ds: xr.Dataset) -> Iterator[Image]:
     for key, array in ds.data_vars.items():
         name = str(key)
         if name == "mask" and mask is not None:
-            array = mask if inner_dims(array.dims) or array.dtype == object else array
+            array = xr.DataArray(tidy_mask(ds))
         elif "volume" in array.dims or not is_map(ds, name):
             continue
         else:

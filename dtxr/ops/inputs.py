@@ -63,7 +63,7 @@ def map_on(grid: Grid, value: MapLike, name: str, ds: xr.Dataset | None = None) 
             if held and value in VARIABLES:
                 known = f"Call .dti.{VARIABLES[str(value)].made_by}() first."
             raise ParameterError(f"{name}={value!r} is neither an image file nor a variable. {known}")
-        value = within_mask(ds)[value]
+        value = within_mask(ds[[key for key in ds.variables if key in (value, "mask")]])[value]
     if not isinstance(value, xr.DataArray):
         array = value if isinstance(value, da.Array) else np.asarray(value)
         if array.shape != grid.shape:

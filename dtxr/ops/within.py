@@ -19,6 +19,12 @@ def mask_of(ds: xr.Dataset) -> xr.DataArray | None:
     return conformed(ds["mask"], "mask") if "mask" in ds else None
 
 
+def tidy_mask(ds: xr.Dataset) -> xr.Variable:
+    """The mask as it was given, unless xarray has repeated it or turned it into objects."""
+    given = ds.variables["mask"]
+    return conformed(given, "mask") if inner_dims(given.dims) or given.dtype == object else given
+
+
 def _names(variable: xr.Variable, mask: xr.DataArray) -> tuple[str, str] | None:
     lazy = variable.chunks is not None and mask.chunks is not None
     return (variable.data.name, mask.data.name) if lazy else None
@@ -66,7 +72,6 @@ def within_mask(ds: xr.Dataset) -> xr.Dataset:
         return ds
     made = [name for name in ds.data_vars if name in VARIABLES and VARIABLES[str(name)].source]
     changed = {name: blanked(ds.variables[name], mask) for name in made if is_map(ds, name)}
-    if inner_dims(ds.variables["mask"].dims) or ds.variables["mask"].dtype == object:
-        changed["mask"] = mask.variable
+    changed["mask"] = tidy_mask(ds)
     changed = {name: variable for name, variable in changed.items() if variable is not ds.variables[name]}
     return ds.assign(changed) if changed else ds
