@@ -15,6 +15,7 @@ from dtxr.model.grid import Grid
 from dtxr.model.variables import names_where, without
 from dtxr.ops.blocks import apply
 from dtxr.ops.inputs import signal_for_a_first_pass, with_results
+from dtxr.ops.within import within_mask
 
 #: In s/mm². Tensors stand in for the weighted volumes through the signal that they predict at this b-value.
 _USUAL_B = 1000
@@ -39,7 +40,7 @@ def auto_mask(ds: xr.Dataset, *, replace: bool = True) -> xr.Dataset:
         such as connectivity maps, are dropped.
     """
     if not checks.flag("replace", replace) and "mask" in ds:
-        return ds.copy()
+        return within_mask(ds).copy()
     fitted = isinstance(ds, xr.Dataset) and "s0" in ds and "dwi" not in ds
     mask = brain_of(ds, "auto_mask", from_fit=fitted)
     stale = names_where(ds, lambda spec: not spec.local)

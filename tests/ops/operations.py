@@ -42,7 +42,7 @@ def connecting(takes="maps", steps=1, **options):
 #: By the operation's name, and after a space whatever tells its rows apart.
 OPERATIONS = {
     "auto_mask": Row(lambda ds: ds.dti.auto_mask(), "scan"),
-    "auto_mask kept": Row(lambda ds: ds.dti.auto_mask(replace=False).dti.eigen()),
+    "auto_mask kept": Row(lambda ds: ds.dti.auto_mask(replace=False), steps=0),
     "select_shells": Row(lambda ds: ds.dti.select_shells(1000), "scan"),
     "check_gradients": Row(scores, "scan", lazy=False, loops=False, steps=0),
     "adc": Row(lambda ds: ds.dti.adc(), "scan"),

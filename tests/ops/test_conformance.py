@@ -67,7 +67,7 @@ def test_leaves_its_input_alone_and_adds_to_the_history(name, row, ds):
         assert len(added) == row.steps and all(
             line.startswith(f"dtxr {dtxr.__version__}: ") for line in added
         )
-        assert not added or name == "auto_mask kept" or f": {name.split()[0]}(" in added[-1]
+        assert not added or f": {name.split()[0]}(" in added[-1]
 
 
 def test_goes_by_the_names_of_dimensions_and_labels(name, row, ds):
