@@ -31,11 +31,11 @@ class DtxrBackend(BackendEntrypoint):
         self, filename_or_obj: Any, *, drop_variables: str | Iterable[str] | None = None, **options: Any
     ) -> xr.Dataset:
         from dtxr.io.dwi import open_dwi  # xarray imports this module whatever it opens
-        from dtxr.io.formats import read_header
+        from dtxr.io.formats import is_image, read_header
 
         ds = open_dwi(filename_or_obj, **options).drop_vars(drop_variables or [], errors="ignore")
         # A compressed file is one chunk, since every read would inflate it again.
-        zipped = read_header(filename_or_obj).voxels.gzip_from is not None
+        zipped = is_image(filename_or_obj) and read_header(filename_or_obj).voxels.gzip_from is not None
         for name, array in ds.data_vars.items():
             chunks = (
                 dict(array.sizes) if zipped else {dim: sizes[0] for dim, sizes in array.chunksizes.items()}

@@ -1,7 +1,7 @@
 """Open a diffusion-weighted scan."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any, Literal
 
 import dask.array as da
@@ -9,17 +9,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dtxr.io.files import PathLike
-from dtxr.io.formats import read_header
+from dtxr.io.files import PathLike, as_path
 from dtxr.io.formats.header import ChunksLike, chunk_sizes
 from dtxr.io.images import with_mask
-from dtxr.io.sidecars import find_table
-from dtxr.io.tables import RawTable, TableLike, read_fsl
+from dtxr.io.runs import Given, Run, joined, open_run, with_directions_settled
+from dtxr.io.tables import TableLike, read_fsl
 from dtxr.model import checks
-from dtxr.model.errors import DatasetError, FileError, GridError, ParameterError, warn
-from dtxr.model.gradients import GradientTable, clean_table, warn_if_odd_units
+from dtxr.model.errors import DatasetError, GridError, ParameterError, warn
+from dtxr.model.gradients import clean_table, warn_if_odd_units
 from dtxr.model.grid import FRAMES, Grid
 from dtxr.model.history import recorded
+from dtxr.model.phase import PhaseEncoding
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE, attrs_of
 from dtxr.ops.blocks import lazy
@@ -39,13 +39,21 @@ def open_dwi(
     bvec_frame: Frame | None = None,
     b_scaling: BScaling = "auto",
     chunks: ChunksLike = "auto",
+    series: int | str | Sequence[int | str] | None = None,
+    phase_encoding: str | Sequence[str | None] | None = None,
+    readout_time: float | Sequence[float | None] | None = None,
+    match_gain: bool = True,
 ) -> xr.Dataset:
-    """Open a diffusion-weighted scan lazily. Only headers and tables are read.
+    """Open a diffusion-weighted scan lazily.
+
+    Of an image, only the header, the table and the JSON sidecar are read, and a few volumes where the table
+    leaves a doubt or runs are joined. A DICOM folder is converted at once, and held in memory.
 
     Parameters
     ----------
     path
-        A NIfTI, NRRD or MRtrix image; or a list of runs on one grid, which are joined along ``volume``.
+        A NIfTI, NRRD or MRtrix image, or a DICOM folder; or a list of runs on one grid, which are joined
+        along ``volume``.
     bval, bvec
         An FSL table, as files or arrays. By default the image's own header is used, or else the files
         beside it, where a ``.b`` wins over a ``.bvec``. For several runs, a list with one entry a run.
@@ -64,85 +72,72 @@ def open_dwi(
         if the lengths are not all 1.
     chunks
         Sizes by dimension, as in ``{"z": 8}``, or one size for z, y and x. By default slabs of about 20 MB.
+    series
+        Which series of a DICOM folder, by number or description, if it has several diffusion series.
+        A list joins them.
+    phase_encoding
+        As BIDS spells it, such as ``"j-"``, in the file's own axes. By default from the sidecar.
+    readout_time
+        The total readout time in seconds. By default from the sidecar. For several runs, this and
+        *phase_encoding* may be lists.
+    match_gain
+        Scale each joined run whose b0 volumes are over 3% brighter or darker than the first's, with a
+        warning.
 
     Returns
     -------
     xarray.Dataset
         With ``dwi``, the coordinates ``bval`` and ``bvec`` (in world axes), and ``mask`` if one was given.
+        Where they are known, also the coordinates ``phase_encoding``, ``phase_signed`` and ``readout_time``.
     """
     if bvec_frame is not None:
         checks.choice("bvec_frame", bvec_frame, FRAMES)
-    paths = list(path) if isinstance(path, list | tuple) else [path]
+    if isinstance(series, list | tuple) and not isinstance(path, list | tuple):
+        path = [path] * len(series)  # type: ignore[list-item]
+    paths: list[Any] = list(path) if isinstance(path, list | tuple) else [path]
     if not paths:
         raise ParameterError("open_dwi() was given an empty list of files.")
-    tables = [_per_run(name, value, path) for name, value in (("bval", bval), ("bvec", bvec), ("grad", grad))]
+    options = zip(Given._fields[1:], (series, bval, bvec, grad, phase_encoding, readout_time), strict=True)
+    cleaning = {"b0_threshold": b0_threshold, "b_scaling": b_scaling}
+    runs = [
+        open_run(Given(*given), bvec_frame, chunks, alone=len(paths) == 1, **cleaning)
+        for given in zip(paths, *(_per_run(name, value, path) for name, value in options), strict=True)
+    ]
+    match_gain = checks.flag("match_gain", match_gain)
+    run = with_directions_settled(joined(runs, b0_threshold, match_gain, chunks) if runs[1:] else runs[0])
+    warn_if_odd_units(run.table, run.table_name)
 
-    runs, grid = [], None
-    for file, *given in zip(paths, *tables, strict=True):
-        header = read_header(file)
-        if header.n_volumes == 1 and len(paths) == 1:
-            raise FileError(
-                f"{header.path} is a single 3-D image, not a diffusion-weighted series. "
-                "Use dtxr.open_image() for it."
-            )
-        raw = find_table(header, *given)
-        frame = raw.frame if raw.name == str(header.path) else bvec_frame or raw.frame or _assume_fsl(raw)
-        table, keep = clean_table(
-            raw.bvals,
-            raw.bvecs,
-            header.grid.frame(str(frame)),
-            name=raw.name,
-            b0_threshold=b0_threshold,
-            b_scaling=b_scaling,
-        )
-        grid = grid or header.grid
-        if not grid.matches(header.grid):
-            raise GridError(
-                f"{header.path} has {header.grid.describe()}, but {paths[0]} has {grid.describe()}. "
-                "Runs must be registered to one grid before they are joined."
-            )
-        runs.append((header.array(np.float32, chunks, keep), table, raw.name))
-
-    assert grid is not None
-    signal, table, name = runs[0]
-    if len(runs) > 1:
-        table = GradientTable.joined([run[1] for run in runs], b0_threshold)
-        sizes = chunk_sizes(grid, len(table.bvals), chunks)
-        signal = da.concatenate([run[0].rechunk((-1, *sizes[1:])) for run in runs]).rechunk(sizes)
-    warn_if_odd_units(table, name)
+    # A DICOM folder is often named after the patient.
+    shown = [r.name if as_path(p).is_dir() else p for p, r in zip(paths, runs, strict=True)]
+    stated = {"phase_encoding": phase_encoding, "readout_time": readout_time}
     attrs = recorded(
-        {},
+        {"scan": run.name} if as_path(paths[-1]).is_dir() else {},
         "open_dwi",
-        path=path,
-        table=[run[2] for run in runs],
-        frame=frame,
-        b0_threshold=table.b0_threshold,
+        path=shown if isinstance(path, list | tuple) else shown[0],
+        table=[r.table_name for r in runs],
+        frame=runs[-1].frame,
+        b0_threshold=run.table.b0_threshold,
         b_scaling=b_scaling,
         mask=mask,
+        **{name: value for name, value in stated.items() if value is not None},
+        **({"match_gain": match_gain} if runs[1:] else {}),
     )
-    ds = _dataset(signal, grid, table, mask, attrs)
-    ds.encoding["source"] = str(header.path)
+    ds = _dataset(run, mask, attrs)
+    ds.encoding["source"] = str(as_path(paths[-1]))
     return ds
 
 
 def _per_run(name: str, value: Any, path: Any) -> list[Any]:
     if not isinstance(path, list | tuple):
         return [value]
-    if value is None or isinstance(value, str | os.PathLike):
+    if isinstance(value, str | os.PathLike) or not isinstance(value, Sized):
         return [value] * len(path)
     if len(value) != len(path):
+        what = "tables" if name in ("bval", "bvec", "grad") else "values"
         raise ParameterError(
-            f"For {len(path)} runs, {name}= must be a list of {len(path)} tables, not {len(value)}."
+            f"For {len(path)} runs, {name}= must be a list of {len(path)} {what}, not {len(value)}."
         )
-    return list(value)
-
-
-def _assume_fsl(table: RawTable) -> str:
-    warn(
-        f"{table.name} does not say which axes its directions are in; FSL's voxel axes are assumed. "
-        "State them with bvec_frame='fsl', 'voxel' or 'world', and confirm with .dti.check_gradients()."
-    )
-    return "fsl"
+    return list(value)  # type: ignore[call-overload]
 
 
 def from_arrays(
@@ -188,29 +183,25 @@ def from_arrays(
             "State bvec_frame='fsl' or 'world'."
         )
     frame = checks.choice("bvec_frame", bvec_frame or "world", FRAMES)
-    table, keep = clean_table(
+    table = clean_table(
         raw.bvals, raw.bvecs, grid.frame(frame), name="bvecs", b0_threshold=b0_threshold, b_scaling=b_scaling
     )
-    warn_if_odd_units(table, "bvals")
     if mask is not None and not isinstance(mask, xr.DataArray):
         if np.shape(mask) != signal.shape[:3]:
             raise GridError(f"mask has the shape {np.shape(mask)}, but dwi has {signal.shape[:3]} voxels.")
         mask = grid.from_source_order(np.asarray(mask))
 
-    signal = grid.from_source_order(signal)
-    signal = lazy(
-        signal if len(keep) == len(signal) else signal[keep], tuple(chunk_sizes(grid, len(keep), chunks))
-    )
+    signal = lazy(grid.from_source_order(signal), tuple(chunk_sizes(grid, len(raw.bvals), chunks)))
+    unknown = PhaseEncoding.unknown(len(signal))
+    run = with_directions_settled(Run("dwi", grid, signal.astype(np.float32), table, "bvecs", frame, unknown))
+    warn_if_odd_units(run.table, "bvals")
     attrs = recorded(
-        {}, "from_arrays", frame=frame, b0_threshold=table.b0_threshold, b_scaling=b_scaling, mask=mask
+        {}, "from_arrays", frame=frame, b0_threshold=run.table.b0_threshold, b_scaling=b_scaling, mask=mask
     )
-    return _dataset(signal.astype(np.float32), grid, table, mask, attrs)
+    return _dataset(run, mask, attrs)
 
 
-def _dataset(
-    signal: da.Array, grid: Grid, table: GradientTable, mask: Any, attrs: dict[str, Any]
-) -> xr.Dataset:
-    ds = xr.Dataset(
-        {"dwi": (("volume", *SPACE), signal, attrs_of("dwi"))}, grid.coords() | table.coords(), attrs
-    )
+def _dataset(run: Run, mask: Any, attrs: dict[str, Any]) -> xr.Dataset:
+    coords = run.grid.coords() | run.table.coords() | run.phase.coords()
+    ds = xr.Dataset({"dwi": (("volume", *SPACE), run.signal, attrs_of("dwi"))}, coords, attrs)
     return with_mask(ds, mask, "dwi")

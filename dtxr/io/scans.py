@@ -5,16 +5,19 @@ import xarray as xr
 
 from dtxr.io.files import PathLike, as_path, ending_of, writing
 from dtxr.io.formats import nifti, stem_of
+from dtxr.io.phase import write_sidecar
 from dtxr.model.conform import require
 from dtxr.model.errors import FileError
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
+from dtxr.model.phase import PhaseEncoding
 from dtxr.ops.inputs import single_volume
 
 
 def save_dwi(ds: xr.Dataset, path: PathLike) -> None:
     """Save a scan as NIfTI, with FSL's .bval and .bvec beside it. Files of those names are replaced.
 
+    A known phase encoding goes into a JSON sidecar, whose other fields stay if it exists.
     Use it for a phantom, selected shells or a mended table. The signal is held in memory while it is written.
 
     Parameters
@@ -36,3 +39,4 @@ def save_dwi(ds: xr.Dataset, path: PathLike) -> None:
     ):
         with writing(file.with_name(stem_of(file.name) + ending)) as partial:
             np.savetxt(partial, rows + 0.0, fmt="%.8g")
+    write_sidecar(file, PhaseEncoding.of(ds), grid)

@@ -28,12 +28,13 @@ class RawTable(NamedTuple):
     bvecs: Array
     frame: str | None  # one of the grid's frames, or None if the format does not say
     name: str
+    certain: bool = False  # whether the frame holds whatever bvec_frame= says
 
 
 def _numbers(source: TableLike, role: str) -> tuple[Array, str]:
     if isinstance(source, str | os.PathLike):
         path = existing_file(source)
-        text = read_text(path)
+        text = read_text(path, exact=False)
         return _in_titled_order(parse_numbers(text, str(path)), text), str(path)
     try:
         table = np.array(source, float, ndmin=2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dtxr.io.files import reading
 from dtxr.kernels.jit import Array
-from dtxr.model.errors import FileError, GradientError
+from dtxr.model.errors import FileError, GradientError, warn
 
 MAX_BYTES = 2**25
 
@@ -21,8 +21,11 @@ _MARKS = [
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 
 
-def read_text(path: Path) -> str:
-    """The file's text with plain line ends. What is not Unicode is taken as Windows-1252."""
+def read_text(path: Path, *, exact: bool = True) -> str:
+    """The file's text with plain line ends.
+
+    What is not Unicode is taken as Windows-1252. That is a guess, so it warns if the letters must be *exact*.
+    """
     with reading(path, "text"), path.open("rb") as file:
         raw = file.read(MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
@@ -38,6 +41,12 @@ def read_text(path: Path) -> str:
         mostly = raw.decode(encoding, "replace")
         sound = len(re.findall(r"[^\x00-\x7f\ufffd]", mostly))  # then it is Unicode with a stray byte
         text = mostly if sound > mostly.count("\ufffd") else raw.decode("cp1252", "replace")
+        if exact and "\0" not in text.rstrip("\0"):
+            word = re.search(r"\w*" + ("\ufffd" if text is mostly else r"[^\x00-\x7f]+") + r"\w*", text)
+            warn(
+                f"{path} is not valid Unicode, so some letters are a guess, as in {word and word[0][:30]!r}. "
+                "Save it as UTF-8; in a spreadsheet, choose CSV UTF-8 or Unicode text."
+            )
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise FileError(f"{path} is not a text file.")

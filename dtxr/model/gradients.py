@@ -1,5 +1,6 @@
 """The gradient table: b-values in s/mm² and unit directions in world axes."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Self
 
@@ -107,6 +108,20 @@ class GradientTable:
 
     def check_determines_tensor(self) -> None:
         """Refuse a table from which no tensor can be fitted."""
+        weighted, directed = self.bvals > self.b0_threshold, self.bvecs.any(axis=1)
+        if weighted.any() and not len(self.directions):
+            raise GradientError(
+                "The gradient table cannot determine a tensor: no volume has a direction, as in a "
+                "trace-weighted scan. Use .dti.adc() for such a scan."
+            )
+        if (
+            weighted.any()
+            and (self.bvals[weighted & ~directed] > self.bvals[weighted & directed].min() / 2).any()
+        ):
+            raise GradientError(
+                f"Volume(s) {np.flatnonzero(weighted & ~directed).tolist()} have a b-value but no direction, "
+                "as trace images have, and would be fitted as b0. Drop them with .drop_isel(volume=[…])."
+            )
         values = self.singular_values()
         rank = int((values > 2e-3 * values[0]).sum())
         if rank < 6:
@@ -124,11 +139,21 @@ class GradientTable:
                 "Include a b0 volume or a second shell."
             )
 
+    def highest_for_a_tensor(self) -> float:
+        """The b-value up to which shells suit a tensor: 1500, or else the first that determines one."""
+        for top in sorted({1500.0, *(b for b, _ in self.shells() if b > 1500)}):
+            low = np.array([b for b, _ in self.shells()])[self.shell_index] <= 1.05 * top
+            if low.any() and self.bvals[low].max() >= 500:
+                with contextlib.suppress(GradientError):
+                    type(self)(self.bvals[low], self.bvecs[low], self.b0_threshold).check_determines_tensor()
+                    return top
+        return float(self.bvals.max())
+
 
 def clean_table(
     bvals: Array, bvecs: Array, frame: Array, *, name: str, b0_threshold: float | None, b_scaling: str
-) -> tuple[GradientTable, Array]:
-    """Turn a table as found into a sound one, saying what was assumed. Also returns the volumes to keep.
+) -> GradientTable:
+    """Turn a table as found into a sound one, saying what was assumed.
 
     *frame* takes the vectors to world axes; *name* is where they came from.
     """
@@ -151,17 +176,7 @@ def clean_table(
     world = np.where(pointed[:, None], world / np.maximum(np.linalg.norm(world, axis=1), 1e-30)[:, None], 0)
 
     threshold = _default_threshold(bvals) if pointed.any() else 50.0  # a run may be all b0
-    threshold = threshold if b0_threshold is None else float(b0_threshold)
-    keep = pointed | (bvals <= threshold)
-    if not pointed.any() and not keep.all():
-        raise GradientError(f"{name}: every gradient vector is zero. Pass the scan's own table with bvec=.")
-    if not keep.all():
-        warn(
-            f"{name}: left out volume(s) {np.flatnonzero(~keep).tolist()}, with b up to "
-            f"{bvals[~keep].max():g} but no direction, as the scanner's isotropic (trace) image has. "
-            "If they are b0 volumes, raise b0_threshold=."
-        )
-    return GradientTable(bvals[keep], world[keep], threshold), np.flatnonzero(keep)
+    return GradientTable(bvals, world, threshold if b0_threshold is None else float(b0_threshold))
 
 
 def _default_threshold(bvals: Array) -> float:

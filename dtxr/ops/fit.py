@@ -12,7 +12,7 @@ from dtxr.kernels.fitting.model import ESTIMATORS, design_matrix, prepare
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.conform import require
-from dtxr.model.errors import GradientError, ParameterError
+from dtxr.model.errors import GradientError, ParameterError, warn
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
 from dtxr.model.regions import MapLike
@@ -71,6 +71,7 @@ def fit(
     own = checks.options_of(method, {"noise": None} if estimator.robust else {}, {"noise": noise})
     table = GradientTable.of(ds)
     table.check_determines_tensor()
+    _warn_of_high_shells(table)
     if estimator.dual:
         _check_dual(table)
     options: dict[str, Any] = {
@@ -96,6 +97,15 @@ def fit(
     return with_results(
         out, results, "fit", method=method, positive=positive, **own, grad_dev=grad_dev, residuals=residuals
     )
+
+
+def _warn_of_high_shells(table: GradientTable) -> None:
+    if table.bvals.max() > 1.25 * 1500 and table.bvals.max() > 1.25 * (top := table.highest_for_a_tensor()):
+        warn(
+            f"The scan has {table.describe()}. At high b the signal no longer falls as a tensor's does, and "
+            "sinks into the noise, so the diffusivities come out too low. Fit the lower shells: call "
+            f".dti.select_shells(max_b={top:.0f}) first."
+        )
 
 
 def _check_dual(table: GradientTable) -> None:
@@ -149,7 +159,8 @@ def adc(ds: xr.Dataset) -> xr.Dataset:
     dwi, table = require(ds, "dwi", "adc"), GradientTable.of(ds)
     if len(table.shells()) < 2:
         raise GradientError(f"adc() needs two different b-values, but the table has {table.describe()}.")
-    bvals = np.where(table.baseline & ~table.bvecs.any(axis=1), 0, table.bvals)  # as the fit takes them
+    # The fit takes a baseline without a direction as b=0. In a trace-weighted scan none has a direction.
+    bvals = np.where(table.baseline & ~table.bvecs.any(axis=1) & table.bvecs.any(), 0, table.bvals)
     return with_results(
         ds, apply(partial(driver.slope, bvals=bvals), {"dwi": dwi, "mask": mask_of(ds)}, ["adc"]), "adc"
     )

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from dtxr.kernels.fitting.model import design_matrix
 from dtxr.kernels.jit import Array
 from dtxr.model import checks, schemes
-from dtxr.model.errors import GradientError, ParameterError
+from dtxr.model.errors import GradientError, ParameterError, warn
 from dtxr.model.gradients import GradientTable, clean_table
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
@@ -131,9 +131,15 @@ def _table(bvals: Any, bvecs: Any) -> GradientTable:
         vectors = np.vstack([np.zeros((baselines, 3)), vectors])
     if np.shape(bvals) != (len(vectors),):
         raise ParameterError(f"bvals has {np.size(bvals)} values but bvecs has {len(vectors)} vectors.")
-    return clean_table(
+    table = clean_table(
         np.asarray(bvals, float), vectors, np.eye(3), name="bvecs", b0_threshold=None, b_scaling="auto"
-    )[0]
+    )
+    keep = table.bvecs.any(axis=1) | (table.bvals <= table.b0_threshold)
+    if not keep.all():
+        if not table.bvecs.any():
+            raise GradientError("Every vector in bvecs is zero. Pass directions, or their number.")
+        warn(f"bvecs: left out volume(s) {np.flatnonzero(~keep).tolist()}, with a b-value but no direction.")
+    return GradientTable(table.bvals[keep], table.bvecs[keep], table.b0_threshold)
 
 
 def _signal(tensor: Array, s0: Array, slices: Array, design: Array, noise: float, random_seed: int) -> Array:

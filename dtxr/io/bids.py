@@ -1,0 +1,31 @@
+"""BIDS file names, and the inheritance principle."""
+
+import itertools
+import os
+from pathlib import Path
+
+from dtxr.io.formats import stem_of
+
+_MOST_ENTITIES = 10
+
+
+def inherited(image: Path, ending: str) -> list[Path]:
+    """The files with this ending that apply to an image, from the study's root down to the image's own.
+
+    A file applies if its name has the image's suffix and some of its entities. Those names are tried, since
+    listing a large study's root for every scan would take longer.
+    """
+    stem = stem_of(image.name)
+    *entities, suffix = stem.split("_")
+    folders = list(image.parents)[:4]
+    top = next((n for n, folder in enumerate(folders[:-1]) if entities[:1] == [folder.name]), None)
+    if top is None or not stem.startswith("sub-") or len(entities) > _MOST_ENTITIES:
+        candidates = [image.with_name(stem + ending)]
+    else:
+        subsets = [c for n in range(len(entities) + 1) for c in itertools.combinations(entities, n)]
+        candidates = [
+            folder / ("_".join([*subset, suffix]) + ending)
+            for folder in folders[top + 1 :: -1]
+            for subset in subsets
+        ]
+    return [file for file in candidates if os.path.lexists(file)]

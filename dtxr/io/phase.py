@@ -1,0 +1,138 @@
+"""The phase encoding in a JSON sidecar."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtxr.io.bids import inherited
+from dtxr.io.files import existing_file, reading, writing
+from dtxr.io.formats import stem_of
+from dtxr.io.text import read_text
+from dtxr.model import checks
+from dtxr.model.errors import DtxrError, FileError, ParameterError, warn
+from dtxr.model.grid import Grid
+from dtxr.model.phase import LONGEST_READOUT, PhaseEncoding, step_of
+
+#: Where the scanner does not say, as Philips does not, dcm2niix writes the axis alone and estimated times.
+_DIRECTIONS = ("PhaseEncodingDirection", "PhaseEncodingAxis")
+_TIMES = (
+    "TotalReadoutTime",
+    "EffectiveEchoSpacing",
+    "EstimatedTotalReadoutTime",
+    "EstimatedEffectiveEchoSpacing",
+)
+#: MRtrix3's table for volumes that differ: a row of i, j, k and the readout time for each.
+_SCHEME = "pe_scheme"
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    with reading(path, "JSON"):
+        fields = json.loads(read_text(existing_file(path), exact=False))
+    if not isinstance(fields, dict):
+        raise FileError(f"{path} holds no JSON object.")
+    return fields
+
+
+def sidecar_of(image: Path) -> dict[str, Any]:
+    """The fields of all JSON files that apply. A scan opens without them, so a faulty one only warns."""
+    fields: dict[str, Any] = {}
+    for file in inherited(image, ".json"):
+        try:
+            fields |= read_json(file)
+        except FileError as error:
+            warn(f"{error} No phase encoding is taken from the sidecars. Mend it, or pass phase_encoding=.")
+            return {}
+    return fields
+
+
+def from_sidecar(fields: Mapping[str, Any], grid: Grid, volumes: int, name: str) -> PhaseEncoding:
+    try:
+        if _SCHEME in fields and _DIRECTIONS[0] not in fields:
+            return _from_scheme(fields[_SCHEME], grid, volumes)
+        key = next((key for key in _DIRECTIONS if fields.get(key) is not None), None)
+        known = stated(PhaseEncoding.unknown(volumes), grid, None if key is None else fields[key], None)
+    except ParameterError as error:
+        warn(f"The phase encoding in the sidecar of {name} is not used: {error}")
+        return PhaseEncoding.unknown(volumes)
+    known = replace(known, signed=known.signed & (key == _DIRECTIONS[0]))
+    try:
+        return stated(known, grid, None, _readout_time(fields, grid, fields.get(key or "")))
+    except ParameterError as error:
+        warn(f"The readout time in the sidecar of {name} is not used: {error}")
+        return known
+
+
+def _readout_time(fields: Mapping[str, Any], grid: Grid, direction: str | None) -> Any:
+    """BIDS defines it as the effective echo spacing times one less than the number of lines."""
+    key = next((key for key in _TIMES if fields.get(key) is not None), None)
+    if key is None or key.endswith("Time"):
+        return fields.get(key or "")
+    lines = fields.get("ReconMatrixPE")
+    if not isinstance(lines, int | float) and direction is not None:
+        lines = grid.shape["zyx".index(grid.source_dims["ijk".index(direction[0])])]
+    return checks.positive(key, fields[key]) * (lines - 1) if isinstance(lines, int | float) else None
+
+
+def _from_scheme(rows: Any, grid: Grid, volumes: int) -> PhaseEncoding:
+    try:
+        table = np.array(rows, float)
+    except (TypeError, ValueError):
+        table = np.empty(0)
+    if table.shape not in ((volumes, 3), (volumes, 4)) or (np.abs(table[:, :3]).sum(axis=1) != 1).any():
+        raise ParameterError(f"{_SCHEME} must have {volumes} rows of an axis i, j, k and a readout time.")
+    times = table[:, 3] if table.shape[1] == 4 else np.full(volumes, np.nan)
+    return PhaseEncoding(table[:, :3] @ grid.source_affine[:3, :3].T, np.ones(volumes, bool), times)
+
+
+def stated(known: PhaseEncoding, grid: Grid, direction: Any, readout_time: Any) -> PhaseEncoding:
+    """*known*, overridden for every volume by what is not None."""
+    volumes = len(known.signed)
+    if direction is not None:
+        steps = np.tile(step_of(direction, grid.source_affine), (volumes, 1))
+        known = replace(known, steps=steps, signed=np.ones(volumes, bool))
+    if readout_time is not None:
+        seconds = checks.positive("readout_time, in seconds,", readout_time, LONGEST_READOUT)
+        known = replace(known, readout_times=np.full(volumes, seconds))
+    return known
+
+
+def write_sidecar(image: Path, phase: PhaseEncoding, grid: Grid) -> None:
+    """Put the phase encoding into the image's JSON file. Its other fields stay."""
+    file, ours = image.with_name(stem_of(image.name) + ".json"), _fields(phase, grid)
+    try:
+        before = read_json(file) if file.exists() else {}
+    except DtxrError as error:
+        if ours:
+            warn(f"{error} It is left as it is, without the phase encoding. Delete it, and save again.")
+        return
+    stale = set(before) & {*_DIRECTIONS, *_TIMES, _SCHEME}
+    if phase.is_known and (ours or stale):
+        fields = {key: value for key, value in before.items() if key not in stale} | ours
+        with writing(file) as partial:
+            partial.write_text(json.dumps(fields, indent=2) + "\n")
+    elif stale:
+        warn(f"{file} stays, and gives the new scan a phase encoding. Delete it if that is another scan's.")
+
+
+def _fields(phase: PhaseEncoding, grid: Grid) -> dict[str, Any]:
+    rows = phase.spelt(grid)
+    if len(set(rows)) == 1:
+        direction, signed, time = rows[0]
+        fields = {_DIRECTIONS[0 if signed else 1]: direction, _TIMES[0]: time}
+        return {key: value for key, value in fields.items() if value is not None}
+    if len({row[:2] for row in rows}) == 1 and not rows[0].signed:
+        warn("The volumes differ in readout time, which a sidecar cannot hold. Save each run by itself.")
+        return {_DIRECTIONS[1]: rows[0].direction} if rows[0].direction else {}
+    timed = {row.readout_time is not None for row in rows}
+    if not all(row.signed for row in rows) or len(timed) > 1:
+        warn(
+            "The phase encoding is fully known for only some volumes, which a sidecar cannot hold. "
+            "Open the runs with phase_encoding= and readout_time=, or save each by itself."
+        )
+        return {}
+    axes = np.eye(3, dtype=int)
+    return {_SCHEME: [step_of(d, axes).tolist() + ([] if time is None else [time]) for d, _, time in rows]}
