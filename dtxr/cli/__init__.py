@@ -59,6 +59,6 @@ def _show(message: Any, *args: Any, **kwargs: Any) -> None:
 
 def _for_the_shell(message: Any) -> str:
     text = " ".join(str(message).splitlines())
-    for name in ("overwrite=True", "bval=", "bvec=", "grad=", "group=", "convention="):
+    for name in ("overwrite=True", "bval=", "bvec=", "grad=", "group=", "convention=", "series="):
         text = text.replace(f" {name}", f" --{name.partition('=')[0]}")
     return text

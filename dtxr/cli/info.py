@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import dtxr
-from dtxr.cli.options import Bval, Bvec, Grad, Group, given, open_any, store_kind
+from dtxr.cli.options import Bval, Bvec, Grad, Group, Series, given, open_any, store_kind
 from dtxr.model.errors import GradientError, collecting
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ Rows = list[tuple[str, Any]]
 
 
 def info(
-    path: Annotated[str, typer.Argument(help="A scan, another image, or a store.")],
+    path: Annotated[str, typer.Argument(help="A scan, a DICOM folder, another image, or a store.")],
     group: Group = None,
     bval: Bval = None,
     bvec: Bvec = None,
@@ -23,13 +23,14 @@ def info(
     check: Annotated[
         bool, typer.Option("--check", help="Also test a scan's table against its anatomy.")
     ] = False,
+    series: Series = None,
 ) -> None:
     """Print the grid, shells, direction quality and every warning."""
     from dtxr.cohort.bookkeeping import record_of
-    from dtxr.io.formats import read_header
+    from dtxr.io.formats import is_image, read_header
     from dtxr.io.store.node import Node
 
-    kind = store_kind(path, group)
+    kind, tables = store_kind(path, group), given(bval=bval, bvec=bvec, grad=grad)
     with collecting() as warnings:
         if kind == "cohort":
             rows = _cohort(path)
@@ -37,10 +38,10 @@ def info(
             tracts = dtxr.open_tracts(path, group=group)
             count = (Node.at(path, group).metadata("n_points") or {})["shape"][0]
             rows = [("streamlines", f"{count:,}"), *_history(tracts.attrs)]
-        elif kind is None and read_header(path).n_volumes == 1 and not given(bval=bval, bvec=bvec, grad=grad):
+        elif kind is None and not tables and is_image(path) and read_header(path).n_volumes == 1:
             rows = _dataset(dtxr.open_image(path).to_dataset())
         else:
-            ds = open_any(path, group, bval=bval, bvec=bvec, grad=grad)
+            ds = open_any(path, group, series=series, **tables)
             rows = _dataset(ds) + ([("check", dtxr.check_gradients(ds))] if check else [])
             if kind is not None:
                 node = Node.at(path, group)
@@ -66,7 +67,7 @@ def _history(attrs: Any) -> Rows:
 def _dataset(ds: "xr.Dataset") -> Rows:
     from dtxr.model.grid import Grid
 
-    rows: Rows = [("variables", ", ".join(map(str, ds.data_vars)))]
+    rows: Rows = [("scan", ds.attrs.get("scan")), ("variables", ", ".join(map(str, ds.data_vars)))]
     if "grid" in ds.coords:
         rows += [("grid", Grid.of(ds).describe()), ("stored as", Grid.of(ds).source_axes)]
     return rows + (_table(ds) if "bvec" in ds.coords else [])
@@ -76,9 +77,11 @@ def _table(ds: "xr.Dataset") -> Rows:
     import numpy as np
 
     from dtxr.model.gradients import GradientTable
+    from dtxr.model.grid import Grid
+    from dtxr.model.phase import PhaseEncoding
 
     table = GradientTable.of(ds)
-    rows: Rows = [("shells", table.describe())]
+    rows: Rows = [("shells", table.describe()), ("phase", PhaseEncoding.of(ds).describe(Grid.of(ds)))]
     try:
         table.check_determines_tensor()
     except GradientError as error:

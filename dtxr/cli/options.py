@@ -12,16 +12,26 @@ Bval = Annotated[Path | None, typer.Option(help="A scan's b-values, if they are 
 Bvec = Annotated[Path | None, typer.Option(help="A scan's FSL directions, if they are not beside it.")]
 Grad = Annotated[Path | None, typer.Option(help="A scan's table in one file, such as MRtrix's .b.")]
 Mask = Annotated[Path | None, typer.Option(help="A scan's brain mask.")]
+Series = Annotated[
+    str | None, typer.Option(help="Which series of a DICOM folder: its number or description.")
+]
 Group = Annotated[str | None, typer.Option(help="A group within a store, such as a scan of a cohort.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that exist.")]
 
 
-def given(**files: Path | None) -> dict[str, Any]:
-    return {name: file.absolute() for name, file in files.items() if file is not None}
+def given(**options: Path | str | None) -> dict[str, Any]:
+    stated = {name: value for name, value in options.items() if value is not None}
+    return {name: value.absolute() if isinstance(value, Path) else value for name, value in stated.items()}
+
+
+def is_dicom(path: str) -> bool:
+    from dtxr.cohort.sources import is_dicom_scan
+
+    return "://" not in path and is_dicom_scan(Path(path).expanduser())
 
 
 def is_store(path: str) -> bool:
-    return "://" in path or Path(path).expanduser().is_dir()
+    return "://" in path or (Path(path).expanduser().is_dir() and not is_dicom(path))
 
 
 def store_kind(path: str, group: str | None) -> str | None:
@@ -31,14 +41,16 @@ def store_kind(path: str, group: str | None) -> str | None:
     return Node.at(path, group).finished_kind() if is_store(path) else None
 
 
-def open_any(path: str, group: str | None, **files: Path | None) -> "xr.Dataset":
+def open_any(path: str, group: str | None, **files: Any) -> "xr.Dataset":
     """A store, a tensor image that says what it is, or a scan."""
     import dtxr
-    from dtxr.io.formats import read_header
+    from dtxr.io.formats import is_image, read_header
     from dtxr.model.errors import collecting
 
     if is_store(path):
         return dtxr.open_zarr(path, group=group)
+    if not is_image(path):
+        return dtxr.open_dwi(path, **given(**files))
     with collecting():
         header = read_header(path)
     if header.tensor_convention is not None and header.gradients is None and header.n_volumes <= 9:

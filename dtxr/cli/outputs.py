@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import dtxr
-from dtxr.cli.options import Bval, Bvec, Grad, Group, Mask, Overwrite, open_any, store_kind
+from dtxr.cli.options import Bval, Bvec, Grad, Group, Mask, Overwrite, Series, is_dicom, open_any, store_kind
 from dtxr.model.errors import collecting, warn
 
 
@@ -21,11 +21,13 @@ def export(
     grad: Grad = None,
     mask: Mask = None,
     overwrite: Overwrite = False,
+    series: Series = None,
 ) -> None:
     """Write maps, vectors and tensors as another program would."""
-    ds = open_any(path, group, bval=bval, bvec=bvec, grad=grad, mask=mask)
+    ds = open_any(path, group, bval=bval, bvec=bvec, grad=grad, mask=mask, series=series)
     if "dwi" in ds:
-        ds = dtxr.eigen(dtxr.shape_measures(dtxr.fit(dtxr.auto_mask(ds, replace=False))))
+        ds = dtxr.auto_mask(ds, replace=False)
+        ds = dtxr.eigen(dtxr.shape_measures(dtxr.fit(ds))) if ds["bvec"].any() else dtxr.adc(ds)
     options: dict[str, Any] = {"convention": convention, "prefix": prefix, "overwrite": overwrite}
     print(*dtxr.export(ds, folder, **options), sep="\n")
 
@@ -38,13 +40,14 @@ def report(
     bvec: Bvec = None,
     grad: Grad = None,
     mask: Mask = None,
+    series: Series = None,
 ) -> None:
     """Write a quality report as one self-contained HTML page."""
     if store_kind(path, group) == "cohort":
         print(dtxr.cohort_report(path, output))
         return
     with collecting() as notes:
-        ds = open_any(path, group, bval=bval, bvec=bvec, grad=grad, mask=mask)
+        ds = open_any(path, group, bval=bval, bvec=bvec, grad=grad, mask=mask, series=series)
     for note in notes:
         warn(note)
-    print(dtxr.report(ds, output, title=group or Path(path).name, notes=notes))
+    print(dtxr.report(ds, output, title=None if is_dicom(path) else group or Path(path).name, notes=notes))

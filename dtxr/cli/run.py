@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import dtxr
-from dtxr.cli.options import Bval, Bvec, Grad, Mask, given
+from dtxr.cli.options import Bval, Bvec, Grad, Mask, Series, given, is_dicom
 from dtxr.model.errors import ParameterError
 
 if TYPE_CHECKING:
@@ -18,7 +18,10 @@ def run(
         str, typer.Argument(help="A YAML file, or routine, robust_clinical, westin, zhukov or connectome.")
     ],
     input: Annotated[
-        str, typer.Argument(help="One scan; or a BIDS folder, a manifest, or a pattern in quotes.")
+        str,
+        typer.Argument(
+            help="One scan or DICOM folder; or a BIDS folder, a manifest, or a pattern in quotes."
+        ),
     ],
     output: Annotated[str, typer.Argument(help="The Zarr store: a path or a URL.")],
     scheduler: Annotated[str | None, typer.Option(help="The address of a running Dask scheduler.")] = None,
@@ -34,6 +37,7 @@ def run(
     bvec: Bvec = None,
     grad: Grad = None,
     mask: Mask = None,
+    series: Series = None,
 ) -> None:
     """Run a recipe on one scan or a cohort. A second run does only what is left.
 
@@ -52,18 +56,21 @@ def run(
         given(bval=bval, bvec=bvec, grad=grad, mask=mask),
         Node.at(output),
     )
-    alone = is_image(input) and (as_path(input).exists() or not set(input) & set("*?["))
+    dicom, picked = is_dicom(input), given(series=series)
+    alone = dicom or (is_image(input) and (as_path(input).exists() or not set(input) & set("*?[")))
     if scheduler is not None and workers is not None:
         raise ParameterError("--workers sizes a local cluster, so it cannot go with --scheduler.")
-    if files and not alone:
+    if picked and alone and not dicom:
+        raise ParameterError(f"--series picks from a DICOM folder, and {input} is not one.")
+    if (files or picked) and not alone:
         raise ParameterError(
-            f"--{next(iter(files))} is for one scan. For a cohort, add that column to a manifest."
+            f"--{next(iter(files | picked))} is for one scan. For a cohort, add that column to a manifest."
         )
     if table is not None:
         check_table_path(table)
         if alone:
             raise ParameterError("--table is for a cohort. For one scan, see dtxr info or dtxr report.")
-    scan = dtxr.Scan(stem_of(Path(input).name), as_path(input), files)
+    scan = dtxr.Scan("dicom" if dicom else stem_of(Path(input).name), as_path(input), files, picked)
     cohort = dtxr.Cohort([scan]) if alone else dtxr.open_cohort(input)
     if dry_run:
         print(steps)

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -44,13 +44,7 @@ def open_bids(root: PathLike, **filters: str | int | Iterable[str | int | None] 
     folder = as_path(root)
     if not folder.is_dir():
         raise CohortError(f"{folder} is not a folder. For a manifest or a pattern, use dtxr.open_cohort().")
-    images = sorted(
-        file
-        for pattern in ("sub-*/dwi/sub-*", "sub-*/ses-*/dwi/sub-*")
-        for file in folder.glob(pattern)
-        if re.search(r"_dwi\.nii(\.gz)?$", file.name, re.IGNORECASE)
-        and _entities(file).get("part", "mag") == "mag"
-    )
+    images = sorted(bids_images(folder))
     if not images:
         raise CohortError(
             f"{folder} holds no sub-*/[ses-*/]dwi/*_dwi.nii[.gz]. Name the folder above sub-*; "
@@ -60,6 +54,16 @@ def open_bids(root: PathLike, **filters: str | int | Iterable[str | int | None] 
     listing = functools.cache(lambda parent: sorted(parent.iterdir()))
     people = _participants(folder)
     return Cohort(_scan(image, folder, listing, people) for image in _filtered(images, filters))
+
+
+def bids_images(root: Path) -> Iterator[Path]:
+    return (
+        file
+        for pattern in ("sub-*/dwi/sub-*", "sub-*/ses-*/dwi/sub-*")
+        for file in root.glob(pattern)
+        if re.search(r"_dwi\.nii(\.gz)?$", file.name, re.IGNORECASE)
+        and _entities(file).get("part", "mag") == "mag"
+    )
 
 
 def _entities(file: Path) -> dict[str, str]:

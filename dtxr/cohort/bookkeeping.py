@@ -8,7 +8,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dtxr.cohort.scan import Scan
+from dtxr.cohort.scan import Scan, is_dicom
+from dtxr.io.bids import inherited
+from dtxr.io.dicom import folder_stamp
 from dtxr.io.files import stamp_of
 from dtxr.io.sidecars import beside
 from dtxr.io.store.node import FORMAT_KEY, Node
@@ -30,7 +32,14 @@ def fingerprint(scan: Scan, pipeline_identity: str) -> str:
     files = [
         sorted((key, str(file)) for key, file in found.items()) for found in (scan.files, beside(scan.path))
     ]
-    return hashlib.sha256(ascii([__version__, pipeline_identity, str(scan.path), files]).encode()).hexdigest()
+    # DICOM files are stamped here, so that their names stay out of the store.
+    more = (
+        [folder_stamp(scan.path), scan.info.get("series")]
+        if is_dicom(scan)
+        else inherited(scan.path, ".json")
+    )
+    parts = [__version__, pipeline_identity, str(scan.path), files, list(map(str, more))]
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
 
 def record_of(node: Node) -> dict[str, Any] | None:

@@ -13,7 +13,8 @@ import distributed
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
-from dtxr.cohort.scan import Scan
+from dtxr.cohort.scan import Scan, is_dicom
+from dtxr.io.dicom import folder_bytes
 from dtxr.io.files import stamp_of
 from dtxr.io.formats import read_header
 from dtxr.model.errors import DtxrError, ParameterError, collecting
@@ -44,6 +45,9 @@ def local_size(scans: Sequence[Scan]) -> int:
     """A worker a core, as far as memory goes: the libraries, an inflated file, and some 60 maps."""
     voxels, samples = largest(scans)
     need = _GIB // 2 + min(8 * samples, _GIB) + 240 * voxels
+    need += 3 * max(
+        [folder_bytes(scan.path) for scan in scans[:3] if is_dicom(scan)], default=0
+    )  # held whole
     return max(1, min(CPU_COUNT, int(0.75 * MEMORY_LIMIT // need)))
 
 

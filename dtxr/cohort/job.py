@@ -17,7 +17,7 @@ import xarray as xr
 
 from dtxr.cohort.bookkeeping import RECORD_KEY, map_figures, scan_figures
 from dtxr.cohort.pipelines import Outputs, Pipeline
-from dtxr.cohort.scan import Scan, group_of
+from dtxr.cohort.scan import Scan, discreet, group_of, origin_of
 from dtxr.io.files import watching
 from dtxr.io.store.maps import write_dataset
 from dtxr.io.store.node import Node, mark
@@ -55,7 +55,7 @@ def process(scan: Scan, pipeline: Pipeline, fingerprint: str, stage: Node) -> li
         for name, output in outputs.items():
             own = _write(output, stage.child(group_of(name)))
             figures |= {f"{name}_{key}": value for key, value in own.items()}
-    record = {"name": scan.name, "path": str(scan.path), "fingerprint": fingerprint, "inputs": inputs}
+    record = {"name": scan.name, "path": origin_of(scan), "fingerprint": fingerprint, "inputs": inputs}
     record |= {"figures": figures, "warnings": warnings}
     stage.put_group(stage.attrs() | {RECORD_KEY: record} | mark("dataset"))
     return warnings
@@ -169,5 +169,5 @@ class Job:
             with contextlib.nullcontext() if self.threads is None else _LOCAL.using(self.threads):
                 warnings = process(self.scan, self.pipeline, self.fingerprint, self.stage)
         except (Exception, SystemExit) as error:
-            return Outcome("failed", time.perf_counter() - start, one_line(error))
+            return Outcome("failed", time.perf_counter() - start, discreet(one_line(error), self.scan))
         return Outcome("done", time.perf_counter() - start, "", tuple(warnings))

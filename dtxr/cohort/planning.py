@@ -8,7 +8,7 @@ import pandas as pd
 from dtxr.cohort.bookkeeping import fingerprint, is_current, record_of
 from dtxr.cohort.job import Outcome, outcome_table
 from dtxr.cohort.pipelines import Pipeline
-from dtxr.cohort.scan import Scan, group_of
+from dtxr.cohort.scan import Scan, group_of, origin_of
 from dtxr.cohort.store import cohort_attrs
 from dtxr.io.store.node import Node
 from dtxr.io.store.staging import check_target
@@ -43,7 +43,7 @@ def plan_alone(scan: Scan, pipeline: Pipeline, node: Node, overwrite: bool) -> P
     Only an earlier result of the same file is replaced unasked.
     """
     record = record_of(node)
-    check_target(node, overwrite or (record is not None and record["path"] == str(scan.path)))
+    check_target(node, overwrite or (record is not None and record["path"] == origin_of(scan)))
     return plan_of(scan, pipeline, node, overwrite)
 
 

@@ -1,6 +1,7 @@
 """One scan of a cohort, and what its group in a store is called."""
 
 import hashlib
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,6 +11,8 @@ from typing import Any
 import xarray as xr
 
 from dtxr.io.dwi import open_dwi
+from dtxr.io.formats import is_image
+from dtxr.io.sidecars import beside
 from dtxr.recipe.fields import TABLES, fields_of
 
 #: The columns that are arguments of `open_dwi`.
@@ -25,7 +28,7 @@ class Scan:
     name
         Unique in its cohort.
     path
-        The diffusion-weighted image.
+        The diffusion-weighted image, or a DICOM folder.
     files
         Its ``bval``, ``bvec``, ``grad`` and ``mask``, where the cohort names them.
     info
@@ -40,6 +43,10 @@ class Scan:
     def open(self, **options: Any) -> xr.Dataset:
         """The scan as `open_dwi` opens it. *options* go to that, and win over the cohort's own files."""
         own: dict[str, Any] = dict(self.files)
+        if is_dicom(self) and self.info.get("series", "n/a") != "n/a":
+            own["series"] = self.info["series"]
+        if options.get("bvec_frame") and "grad" in own and own["grad"] == beside(self.path).get("grad"):
+            del own["grad"]  # found again by open_dwi, which knows when the frame is meant for the .bvec
         if "grad" in options:
             own = {key: file for key, file in own.items() if key not in TABLES}
         if "bval" in options or "bvec" in options:
@@ -51,6 +58,21 @@ class Scan:
         """What a recipe's file names may refer to."""
         files = {key: str(file) for key, file in self.files.items()}
         return {**self.info, **files, **fields_of(self.path), "name": self.name}
+
+
+def is_dicom(scan: Scan) -> bool:
+    return not is_image(scan.path) and (Path(scan.path).is_dir() or not Path(scan.path).suffix)
+
+
+def origin_of(scan: Scan) -> str:
+    """The path as a store may record it. A DICOM folder is often named after the patient."""
+    digest = hashlib.sha256(os.fsencode(scan.path)).hexdigest()[:16]
+    return f"DICOM {digest}" if is_dicom(scan) else str(scan.path)
+
+
+def discreet(message: str, scan: Scan) -> str:
+    """A message as a store may record it."""
+    return message.replace(str(scan.path), "The scan's path") if is_dicom(scan) else message
 
 
 def group_of(name: str) -> str:

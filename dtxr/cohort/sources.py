@@ -6,15 +6,16 @@ import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
-from dtxr.cohort.bids import open_bids
+from dtxr.cohort.bids import bids_images, open_bids
 from dtxr.cohort.collection import Cohort
 from dtxr.cohort.scan import FILES, Scan
 from dtxr.cohort.sheets import key_of, read_sheet
+from dtxr.io.dicom import holds_dicom
 from dtxr.io.files import PathLike, as_path
 from dtxr.io.formats import is_image, stem_of
-from dtxr.model.errors import CohortError
+from dtxr.model.errors import CohortError, warn
 
-_IMAGE_COLUMNS = ("dwi", "path", "file", "image", "filename", "dwi_path", "dwi_file")
+_IMAGE_COLUMNS = ("dwi", "path", "file", "image", "filename", "dwi_path", "dwi_file", "dicom")
 _NAME_COLUMNS = ("name", "scan", "scan_id", "id")
 _SUBJECT_COLUMNS = ("participant_id", "subject", "subject_id", "participant")
 
@@ -28,19 +29,35 @@ def open_cohort(source: PathLike | Iterable[PathLike]) -> Cohort:
         A list of images; a pattern such as ``"study/*/dwi.nii.gz"``; a BIDS folder; or a CSV or TSV
         manifest. A manifest has a column ``dwi`` and may have ``name``, ``bval``, ``bvec``, ``grad``,
         ``mask`` and any others; its paths start at its own folder. Without names, scans are called
-        after the parts of their paths that differ.
+        after the parts of their paths that differ. A DICOM folder may stand wherever an image does, and
+        a manifest's column ``series`` picks from it.
     """
     if not isinstance(source, str | os.PathLike):
         return _from_paths([as_path(path) for path in source])
     path = as_path(source)
     if path.is_dir():
-        return open_bids(path)
+        return _from_paths([path]) if is_dicom_scan(path) else open_bids(path)
     if path.exists():
         return _from_paths([path]) if is_image(path) else _from_manifest(path)
     found = glob.glob(os.path.expanduser(source), recursive=True)  # noqa: PTH111, PTH207 (may be absolute)
-    if not (images := sorted(as_path(file) for file in found if is_image(file))):
-        raise CohortError(f"{os.fspath(source)} is no file or folder, and as a pattern it matches no image.")
-    return _from_paths(images)
+    matches = sorted(map(as_path, found))
+    if not (scans := list(filter(is_image, matches)) or _dicom_folders(matches)):
+        raise CohortError(
+            f"{os.fspath(source)} is no file or folder, and as a pattern it matches no image or DICOM folder."
+        )
+    return _from_paths(scans)
+
+
+def is_dicom_scan(folder: Path) -> bool:
+    """Whether a folder is one scan, rather than a BIDS study, which may keep its DICOM files too."""
+    return folder.is_dir() and next(bids_images(folder), None) is None and holds_dicom(folder)
+
+
+def _dicom_folders(matches: list[Path]) -> list[Path]:
+    found = {folder: holds_dicom(folder) for folder in matches if folder.is_dir()}
+    if any(found.values()) and (empty := [folder.name for folder, full in found.items() if not full]):
+        warn(f"Left out {len(empty)} folder(s) without DICOM files: {', '.join(empty[:10])}.")
+    return [folder for folder, full in found.items() if full]
 
 
 def _from_paths(paths: list[Path]) -> Cohort:
@@ -50,7 +67,12 @@ def _from_paths(paths: list[Path]) -> Cohort:
 def _names_of(paths: list[Path]) -> list[str]:
     """The files' own names if those differ; or else the folders that differ, with the name if need be."""
     stems = [stem_of(path.name) for path in paths]
-    if len(paths) == 1 and stems[0].lower() in ("dwi", "dti", "data"):  # as it would be called among others
+    if len(paths) == 1 and stems[0].lower() in (
+        "dwi",
+        "dti",
+        "data",
+        "dicom",
+    ):  # as it is called among others
         return [paths[0].parent.name or stems[0]]
     if len({stem.casefold() for stem in stems}) == len(paths):
         return stems
