@@ -4,7 +4,6 @@ from .cohort.report import cohort_report as cohort_report
 from .cohort.results import cohort_table as cohort_table
 from .cohort.results import stack_scans as stack_scans
 from .cohort.scan import Scan as Scan
-from .cohort.sheets import save_table as save_table
 from .cohort.sources import open_cohort as open_cohort
 from .functions import connectivity as connectivity
 from .functions import fit as fit
@@ -21,6 +20,7 @@ from .io.scans import save_dwi as save_dwi
 from .io.store.maps import open_zarr as open_zarr
 from .io.store.maps import to_zarr as to_zarr
 from .io.tensors import open_tensor as open_tensor
+from .io.tidy import save_table as save_table
 from .model.errors import CohortError as CohortError
 from .model.errors import DatasetError as DatasetError
 from .model.errors import DtxrError as DtxrError

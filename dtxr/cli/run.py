@@ -46,10 +46,10 @@ def run(
     from dtxr.cohort import single
     from dtxr.cohort.pipelines import as_pipeline
     from dtxr.cohort.planning import forecast
-    from dtxr.cohort.sheets import check_table_path
     from dtxr.io.files import as_path
     from dtxr.io.formats import is_image, stem_of
     from dtxr.io.store.node import Node
+    from dtxr.io.tidy import check_table_path
 
     steps, files, root = (
         dtxr.Recipe(recipe),

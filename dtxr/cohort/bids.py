@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from dtxr.cohort.collection import Cohort
+from dtxr.cohort.columns import aside
+from dtxr.cohort.participants import Key, participants
 from dtxr.cohort.scan import Scan
-from dtxr.cohort.sheets import key_of, read_sheet
 from dtxr.io.files import PathLike, as_path
 from dtxr.io.formats import stem_of
 from dtxr.model.checks import suggestion
@@ -31,7 +32,8 @@ def open_bids(root: PathLike, **filters: str | int | Iterable[str | int | None] 
     """List the diffusion scans of a BIDS dataset, raw or preprocessed by QSIPrep. No image is read.
 
     Gradient tables are found by the inheritance principle. A ``.b`` file and a brain mask beside a scan
-    are used. Of a complex scan only the magnitude is taken. ``.scans`` includes participants.tsv.
+    are used. Of a complex scan only the magnitude is taken. ``.scans`` includes the columns of
+    participants.tsv and sessions.tsv; rows and scans that match nothing get a warning.
 
     Parameters
     ----------
@@ -52,8 +54,9 @@ def open_bids(root: PathLike, **filters: str | int | Iterable[str | int | None] 
             "dtxr.open_cohort()."
         )
     listing = functools.cache(lambda parent: sorted(parent.iterdir()))
-    people = _participants(folder)
-    return Cohort(_scan(image, folder, listing, people) for image in _filtered(images, filters))
+    chosen = _filtered(images, filters)
+    people = participants(folder, dict.fromkeys(map(_key, chosen)), set(map(_key, images)))
+    return Cohort(_scan(image, folder, listing, people[_key(image)]) for image in chosen)
 
 
 def bids_images(root: Path) -> Iterator[Path]:
@@ -69,6 +72,11 @@ def bids_images(root: Path) -> Iterator[Path]:
 def _entities(file: Path) -> dict[str, str]:
     pairs = (part.partition("-") for part in file.name.split("_")[:-1])
     return {ENTITIES.get(key, key): value for key, dash, value in pairs if dash}
+
+
+def _key(image: Path) -> Key:
+    entities = _entities(image)
+    return entities["subject"], entities.get("session")
 
 
 def _filtered(images: list[Path], filters: Mapping[str, Any]) -> list[Path]:
@@ -98,7 +106,7 @@ def _same(key: str, label: str | None, wanted: Any) -> bool:
     return int(label) == int(text) if by_number else label == text
 
 
-def _scan(image: Path, root: Path, listing: Listing, people: Mapping[str, Mapping[str, str]]) -> Scan:
+def _scan(image: Path, root: Path, listing: Listing, cells: Mapping[str, str]) -> Scan:
     entities, stem = _entities(image), stem_of(image.name)
     levels = [folder for folder in image.parents if folder.is_relative_to(root)]
     files = {kind: _inherited(levels, listing, entities, rf"(^|_)dwi\.{kind}") for kind in ("bval", "bvec")}
@@ -109,7 +117,8 @@ def _scan(image: Path, root: Path, listing: Listing, people: Mapping[str, Mappin
     files["mask"] = _inherited(
         [image.parent], lambda _: masks, entities | {"desc": "brain"}, r"_desc-brain_mask\.nii(\.gz)?"
     )
-    info = {**people.get(entities["subject"], {}), **entities}
+    said = {t: c for t, c in cells.items() if not (t in entities and _same(t, entities[t], c))}
+    info = aside(said, entities) | entities
     return Scan(stem[: -len("_dwi")], image, {kind: file for kind, file in files.items() if file}, info)
 
 
@@ -126,13 +135,3 @@ def _inherited(levels: list[Path], listing: Listing, entities: Mapping[str, str]
         if fitting:
             return max(fitting, key=lambda file: len(_entities(file)))
     return None
-
-
-def _participants(root: Path) -> dict[str, dict[str, str]]:
-    if not (root / "participants.tsv").is_file():
-        return {}
-    people = {}
-    for _, row in read_sheet(root / "participants.tsv", ["participant_id"]):
-        label = next((row.pop(title) for title in list(row) if key_of(title) == "participant_id"), "")
-        people[label.removeprefix("sub-")] = row
-    return people

@@ -23,8 +23,6 @@ from dtxr.ops.blocks import boxed, lazy
 from dtxr.version import __version__
 
 RECORD_KEY = "dtxr_scan"
-#: Labels, even where they look like numbers.
-TEXT_COLUMNS = ("subject", "session", "acquisition", "direction", "participant_id", "error", "warnings")
 
 
 def fingerprint(scan: Scan, pipeline_identity: str) -> str:

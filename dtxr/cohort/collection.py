@@ -7,10 +7,9 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
-from dtxr.cohort.bookkeeping import TEXT_COLUMNS
+from dtxr.cohort.columns import aside, table_of
 from dtxr.cohort.pipelines import PipelineLike, as_pipeline
 from dtxr.cohort.scan import Scan, group_of
-from dtxr.cohort.sheets import table_of
 from dtxr.io.files import PathLike
 from dtxr.io.store.node import Node
 from dtxr.model import checks
@@ -62,11 +61,11 @@ class Cohort:
     @property
     def scans(self) -> pd.DataFrame:
         """A row a scan, by name: its files, and all else that is known of it."""
-        rows = {
-            scan.name: {**scan.info, "dwi": str(scan.path), **{key: str(f) for key, f in scan.files.items()}}
-            for scan in self
-        }
-        return table_of(rows, TEXT_COLUMNS)
+        files = {scan.name: {"dwi": scan.path, **scan.files} for scan in self}
+        taken = {kind for own in files.values() for kind in own}
+        return table_of(
+            {s.name: aside(s.info, taken) | {k: str(file) for k, file in files[s.name].items()} for s in self}
+        )
 
     def run(
         self,

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dtxr.cohort.bookkeeping import TEXT_COLUMNS, record_of
+from dtxr.cohort.bookkeeping import record_of
+from dtxr.cohort.columns import aside, table_of
 from dtxr.cohort.scan import group_of
-from dtxr.cohort.sheets import table_of
 from dtxr.cohort.store import FAILURES_KEY, INFO_KEY
 from dtxr.io.files import PathLike
 from dtxr.io.store.maps import read_dataset
@@ -39,15 +39,18 @@ def cohort_table(store: PathLike, *, storage_options: Mapping[str, Any] | None =
         deviation in the mask (as in ``fa_mean``), ``error`` and ``warnings``.
     """
     root = Node.at(store, None, storage_options)
-    attrs, rows = _attrs(root), {}
-    for name, info in attrs[INFO_KEY].items():
+    attrs, found = _attrs(root), {}
+    for name in attrs[INFO_KEY]:
         error = attrs[FAILURES_KEY].get(name, "")
         record = {} if error else record_of(root.child(group_of(name))) or {}
         own = {"status": "failed" if error else "done" if record else "pending", **record.get("figures", {})}
-        notes = {"error": error, "warnings": "\n".join(record.get("warnings", []))}
-        known = {f"info_{key}" if key in own | notes else key: value for key, value in info.items()}
-        rows[name] = {"status": own["status"], **known, **own, **notes}
-    table = table_of(rows, TEXT_COLUMNS)
+        found[name] = own | {"error": error, "warnings": "\n".join(record.get("warnings", []))}
+    taken = {title for own in found.values() for title in own}
+    rows = {
+        name: {"status": own["status"], **aside(attrs[INFO_KEY][name], taken), **own}
+        for name, own in found.items()
+    }
+    table = table_of(rows)
     return table[[*table.columns.drop(["error", "warnings"]), "error", "warnings"]]
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from dtxr.cohort.bids import bids_images, open_bids
 from dtxr.cohort.collection import Cohort
 from dtxr.cohort.scan import FILES, Scan
-from dtxr.cohort.sheets import key_of, read_sheet
 from dtxr.io.dicom import holds_dicom
 from dtxr.io.files import PathLike, as_path
 from dtxr.io.formats import is_image, stem_of
+from dtxr.io.sheets import key_of, read_sheet
 from dtxr.model.errors import CohortError, warn
 
 _IMAGE_COLUMNS = ("dwi", "path", "file", "image", "filename", "dwi_path", "dwi_file", "dicom")

@@ -1,3 +1,4 @@
+import contextlib
 import re
 
 import numpy as np
@@ -141,7 +142,9 @@ def test_scans_are_named_by_what_differs(tmp_path):
 )
 def test_a_manifest_is_read_as_a_spreadsheet_saves_it(text, encoding, tmp_path):
     (tmp_path / "scans.csv").write_bytes(text.encode(encoding))
-    scans = dtxr.open_cohort(tmp_path / "scans.csv").scans
+    guess = pytest.warns(dtxr.DtxrWarning, match="a guess, as in 'Zoë'")
+    with guess if encoding == "cp1252" else contextlib.nullcontext():
+        scans = dtxr.open_cohort(tmp_path / "scans.csv").scans
     assert dict(scans.dwi) == {"Zoë": str(tmp_path / "s0/dwi.nii.gz"), "007": str(tmp_path / "s1/dwi.nii.gz")}
     np.testing.assert_equal(scans.age.values, [1.5, np.nan])
 
@@ -186,4 +189,5 @@ def test_a_saved_table_keeps_formulas_as_text(tmp_path):
 def test_a_manifest_finds_accented_files_however_they_are_encoded(tmp_path):
     touch(tmp_path, ["Zoe\u0308.nii", "Ren\u00e9.nii"])
     (tmp_path / "m.csv").write_bytes("dwi,note\nZo\u00eb.nii,\nRene\u0301.nii,".encode() + b"\xff")
-    assert all(scan.path.exists() for scan in dtxr.open_cohort(tmp_path / "m.csv"))
+    with pytest.warns(dtxr.DtxrWarning, match="not valid Unicode"):
+        assert all(scan.path.exists() for scan in dtxr.open_cohort(tmp_path / "m.csv"))

@@ -1,0 +1,42 @@
+"""What is known of each scan, as the columns of a table. No cell may change its meaning on the way."""
+
+import re
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from dtxr.io.sheets import MISSING, NO_NUMBER, NUMBER, key_of
+
+#: Labels, even where they look like numbers.
+_TEXT = ("subject", "session", "acquisition", "direction", "participant_id", "error", "warnings")
+_CODES = re.compile(r"(^|_)(icd\d*|dsm\d*|dx|diagnosis|code|id|version)(_|$)")
+
+
+def table_of(rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+    """A row a scan. A column whose cells are all plain numbers, or stand for a missing one, is numeric."""
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="scan"))
+    for title in table.columns.difference(list(_TEXT)):
+        cells = table[title].dropna()
+        cells = cells[~cells.isin(MISSING)]
+        known = cells[~cells.isin(NO_NUMBER)]
+        table[title] = pd.to_numeric(known) if len(known) and _are_numbers(title, known) else cells
+    return table
+
+
+def _are_numbers(title: str, cells: Iterable[Any]) -> bool:
+    if not all(isinstance(cell, str) and NUMBER.fullmatch(cell) for cell in cells):
+        return False
+    # As codes, 296.2 and 296.20 are two diagnoses, and 12E3 is no twelve thousand.
+    is_code = _CODES.search(key_of(str(title)))
+    return not (is_code and any(re.search(r"\.\d+0$|\d[eE]\d", cell) for cell in cells))
+
+
+def aside(info: Mapping[str, Any], taken: Collection[str]) -> dict[str, Any]:
+    """*info* with ``info_`` before each title that dtxr uses itself."""
+    renamed = {}
+    for title, cell in info.items():
+        while title in taken or title in renamed:
+            title = f"info_{title}"
+        renamed[title] = cell
+    return renamed
