@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from dtxr.io.formats import is_image
 from dtxr.io.images import open_image
+from dtxr.io.lookup import read_lookup
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -15,7 +16,7 @@ R = TypeVar("R")
 
 def opening(func: Callable[P, R], *names: str) -> Callable[P, R]:
     """*func*, with files passed for the parameters *names* opened; on the grid of its ``ds``, if it
-    has one.
+    has one and does not ``resample`` them itself. A file passed for ``names`` is read as a look-up table.
     """
     signature = inspect.signature(func)
 
@@ -25,8 +26,11 @@ def opening(func: Callable[P, R], *names: str) -> Callable[P, R]:
             bound = signature.bind(*args, **kwargs)
         except TypeError:
             return func(*args, **kwargs)  # for Python's own message, which names the function
-        for name in set(names) & set(bound.arguments):
-            bound.arguments[name] = _opened(bound.arguments[name], bound.arguments.get("ds"))
+        given = bound.arguments
+        for name in set(names) & set(given):
+            given[name] = _opened(given[name], None if given.get("resample") else given.get("ds"))
+        if isinstance(given.get("names"), str | os.PathLike):
+            given["names"] = read_lookup(given["names"])
         return func(*bound.args, **bound.kwargs)
 
     return call

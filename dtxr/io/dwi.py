@@ -23,6 +23,7 @@ from dtxr.model.phase import PhaseEncoding
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE, attrs_of
 from dtxr.ops.blocks import lazy
+from dtxr.ops.solids import are_solids
 
 Frame = Literal["fsl", "voxel", "world"]
 BScaling = Literal["auto", "always", "never"]
@@ -60,7 +61,7 @@ def open_dwi(
     grad
         Instead, one table with both: MRtrix's ``x y z b``, a Camino scheme, or b-matrices.
     mask
-        An image file, a DataArray, or a (z, y, x) array.
+        An image file, a DataArray, a (z, y, x) array, a `Sphere` or a `Box`.
     b0_threshold
         The b-value (s/mm²) up to which a volume counts as b0. By default 50; if nothing is that low, the
         lowest shell when it lies far below the highest. Fits use the true b-values either way.
@@ -186,7 +187,7 @@ def from_arrays(
     table = clean_table(
         raw.bvals, raw.bvecs, grid.frame(frame), name="bvecs", b0_threshold=b0_threshold, b_scaling=b_scaling
     )
-    if mask is not None and not isinstance(mask, xr.DataArray):
+    if mask is not None and not isinstance(mask, xr.DataArray) and not are_solids(mask):
         if np.shape(mask) != signal.shape[:3]:
             raise GridError(f"mask has the shape {np.shape(mask)}, but dwi has {signal.shape[:3]} voxels.")
         mask = grid.from_source_order(np.asarray(mask))

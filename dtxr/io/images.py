@@ -6,7 +6,6 @@ from typing import Literal
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage
 
 from dtxr.io.files import PathLike
 from dtxr.io.formats import read_header, stem_of
@@ -14,14 +13,13 @@ from dtxr.io.formats.header import ChunksLike
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.conform import nonzero
-from dtxr.model.errors import DatasetError, GridError, ParameterError
+from dtxr.model.errors import DatasetError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE, attrs_of
 from dtxr.ops.blocks import lazy
 from dtxr.ops.inputs import map_on
-
-_ORDERS = {"nearest": 0, "linear": 1}
+from dtxr.ops.resample import ORDERS, resampled
 
 
 def open_image(
@@ -36,7 +34,7 @@ def open_image(
     Parameters
     ----------
     path
-        A NIfTI, NRRD or MRtrix image.
+        A NIfTI, NRRD, MRtrix or FreeSurfer image.
     like
         Data whose grid the image must be on. The image may be stored in any axis order, and gets exactly
         the same coordinates, so that the two combine without losing voxels to header rounding.
@@ -49,23 +47,26 @@ def open_image(
     Returns
     -------
     xarray.DataArray
-        With dimensions (z, y, x), or (volume, z, y, x) for a 4-D image. Integers stay integers.
+        With dimensions (z, y, x), or (volume, z, y, x) for a 4-D image. Integers stay integers, and
+        whole numbers that were stored with a scale are whole again.
     """
     header = read_header(path)
     stored = header.voxels.dtype.newbyteorder("=")
     # Scaled values get the smallest floats that hold all the digits of the stored ones.
     data = header.array(np.result_type(stored, np.float32) if header.voxels.is_scaled else stored, chunks)
+    if header.voxels.is_scaled and stored.kind in "iu" and (step := abs(header.voxels.slope)) < 0.9:
+        volumes = data.rechunk((1, -1, -1, -1))
+        data = volumes.map_blocks(_snapped, step, meta=volumes._meta).rechunk(data.chunks)
     image = xr.DataArray(data, header.grid.coords(), ("volume", *SPACE), stem_of(header.path.name))
     image = image.isel(volume=0) if header.n_volumes == 1 else image
     if resample is not None:
-        checks.choice("resample", resample, _ORDERS)
+        checks.choice("resample", resample, ORDERS)
     if like is None:
         if resample is not None:
             raise ParameterError("resample= needs like=, the data whose grid to resample to.")
         return image
-    grid = Grid.of(like)
-    if resample is not None and not grid.matches(header.grid):
-        image = _resampled(image, header.grid, grid, _ORDERS[resample], str(header.path))
+    if resample is not None:
+        image = resampled(image, Grid.of(like), resample, str(header.path))
     return placed_like(image, like, str(header.path), chunks)
 
 
@@ -85,34 +86,14 @@ def placed_like(
     )
 
 
-def _resampled(image: xr.DataArray, source: Grid, target: Grid, order: int, name: str) -> xr.DataArray:
-    matrix = (np.linalg.inv(source.affine) @ target.affine)[np.ix_([2, 1, 0, 3], [2, 1, 0, 3])]
-    corners = (
-        matrix[:3, :3] @ (np.indices((2, 2, 2)).reshape(3, -1) * (np.array(target.shape)[:, None] - 1))
-        + matrix[:3, 3:]
-    )
-    if (corners.max(axis=1) < -0.5).any() or (corners.min(axis=1) > np.array(source.shape) - 0.5).any():
-        raise GridError(
-            f"{name} does not overlap the data: "
-            f"it has {source.describe()}, and they have {target.describe()}."
-        )
-    dtype = image.dtype if order == 0 else np.dtype(np.float32)
-    data = image.data.reshape(-1, *source.shape).rechunk((1, -1, -1, -1))
-    kernel = partial(_resample, matrix=matrix, shape=target.shape, order=order)
-    out = data.astype(dtype).map_blocks(kernel, chunks=(1, *target.shape), meta=np.empty((0,) * 4, dtype))
-    return xr.DataArray(out if image.ndim == 4 else out[0], target.coords(), image.dims, image.name)
+def _snapped(block: Array, step: float) -> Array:
+    """Whole numbers again, if these are what was scaled to fill an integer type, as nibabel and SPM do.
 
-
-def _resample(block: Array, matrix: Array, shape: tuple[int, ...], order: int) -> Array:
-    move = partial(ndimage.affine_transform, matrix=matrix, output_shape=shape, order=order, mode="nearest")
-    if order == 0:  # by index, since SciPy takes every value through float64
-        values = block.ravel()[move(np.arange(block.size).reshape(block.shape[1:]))]
-    else:
-        values = move(block[0])
-    covered = ndimage.affine_transform(
-        np.ones(block.shape[1:], np.uint8), matrix, output_shape=shape, order=0, mode="grid-constant"
-    )
-    return np.asarray(np.where(covered, values, 0)[None], block.dtype)
+    Any other image that fills the type has values that are no whole number's nearest.
+    """
+    whole = np.rint(block)
+    slack = 0.5 * step + 4 * np.spacing(np.abs(block).max())
+    return whole + 0 if np.ptp(block) > 126 * step and np.abs(block - whole).max() <= slack else block
 
 
 def with_mask(ds: xr.Dataset, mask: MapLike | None, main: str) -> xr.Dataset:

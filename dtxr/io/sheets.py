@@ -36,22 +36,39 @@ def read_sheet(path: PathLike, keys: Collection[str], *, bids: bool = False) -> 
     if file.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise CohortError(f"{file} is a workbook. Save its sheet as CSV or TSV.")
     text = unicodedata.normalize("NFC", read_text(file)).replace("\u200b", "")
+    records, delimiter = _parsed(text, file, keys)
+    for title in dict.fromkeys(title for _, row in records for title in row):
+        _mend_numbers([row for _, row in records if title in row], title, file, delimiter, bids)
+    return records
+
+
+def sheet_of(text: str, file: Path, keys: Collection[str]) -> Records:
+    """The same of a file's text, with every cell as it is spelt."""
+    return _parsed(text, file, keys)[0]
+
+
+def has_header(text: str, *columns: Collection[str]) -> bool:
+    """Whether one of the first lines has a title out of each of these collections."""
+    rows = (
+        {key_of(cell.strip('" ')) for cell in re.split(r"[\t;,|]", line)} for line in text.split("\n")[:50]
+    )
+    return any(len(row) > 1 and all(row & set(titles) for titles in columns) for row in rows)
+
+
+def _parsed(text: str, file: Path, keys: Collection[str]) -> tuple[Records, str]:
     for delimiter in "\t;,|":
-        rows = rows_of(text, delimiter, file)
+        rows = _rows(text, delimiter, file)
         start = next((i for i, (_, row) in enumerate(rows[:50]) if set(map(key_of, row)) & set(keys)), None)
         if start is not None and (len(rows[start][1]) > 1 or delimiter == ","):
             if text.count('"') % 2 and any("\n" in cell for _, row in rows for cell in row):
                 raise CohortError(
                     f"{file} has a quote that is never closed, which swallows the rows after it."
                 )
-            records = _records(rows[start][1], rows[start + 1 :], file, delimiter)
-            for title in filter(None, rows[start][1]):
-                _mend_numbers([row for _, row in records if title in row], title, file, delimiter, bids)
-            return records
+            return _records(rows[start][1], rows[start + 1 :], file, delimiter), delimiter
     raise CohortError(f"{file} has no header with a column {' or '.join(map(repr, list(keys)[:3]))}.")
 
 
-def rows_of(text: str, delimiter: str, file: Path) -> list[tuple[int, list[str]]]:
+def _rows(text: str, delimiter: str, file: Path) -> list[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]

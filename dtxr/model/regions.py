@@ -1,8 +1,8 @@
-"""Regions described by a few numbers, for seeding and selecting streamlines."""
+"""Regions described by a few numbers, and the names of an atlas's regions."""
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -11,9 +11,6 @@ import xarray as xr
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import ParameterError
-
-#: A map on a dataset's grid: a DataArray, a (z, y, x) array, the name of a variable, or an image file.
-MapLike: TypeAlias = xr.DataArray | Array | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -53,6 +50,21 @@ class Box:
         pairs = list(zip(checks.point("lower", self.lower), checks.point("upper", self.upper), strict=True))
         object.__setattr__(self, "lower", tuple(map(min, pairs)))
         object.__setattr__(self, "upper", tuple(map(max, pairs)))
+
+
+#: A map on a dataset's grid: a DataArray, a (z, y, x) array, the name of a variable, an image file, a sphere
+#: or a box; or a list of those two, which are then labelled from 1.
+MapLike: TypeAlias = xr.DataArray | Array | str | os.PathLike[str] | Sphere | Box | Sequence[Sphere | Box]
+#: The names of labels, or the file of a look-up table.
+NamesLike: TypeAlias = Mapping[int, str] | str | os.PathLike[str]
+
+
+class LookupTable(dict[int, str]):
+    """Names from a file. Unlike a mapping that the user wrote, it does not say which regions to report."""
+
+    def __init__(self, names: Mapping[int, str], source: str) -> None:
+        super().__init__(names)
+        self.source = source
 
 
 @dataclass(frozen=True)

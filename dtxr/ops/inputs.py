@@ -14,13 +14,15 @@ from dtxr.kernels.fields import indefinite
 from dtxr.kernels.jit import Array
 from dtxr.model.checks import suggestion
 from dtxr.model.conform import require
-from dtxr.model.errors import DatasetError, GridError, ParameterError, warn
+from dtxr.model.errors import DatasetError, GridError, ParameterError, collecting, warn
 from dtxr.model.frame import with_whole_frame
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
+from dtxr.model.overlap import check_overlap
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import FLAGS, SPACE, VARIABLES, derived_from, inner_dims, labels_of, without
 from dtxr.ops.blocks import apply
+from dtxr.ops.solids import are_solids, as_map
 from dtxr.ops.within import blanked, mask_of, vouched, within_mask
 
 #: The prefix of the tasks that open a file; they are never repeated.
@@ -62,8 +64,12 @@ def map_on(grid: Grid, value: MapLike, name: str, ds: xr.Dataset | None = None) 
             known = suggestion(value, held) if held else "Pass a DataArray."
             if held and value in VARIABLES:
                 known = f"Call .dti.{VARIABLES[str(value)].made_by}() first."
+            if os.path.lexists(value):
+                known = "That file's ending is of no format that dtxr reads. Convert it to .nii.gz."
             raise ParameterError(f"{name}={value!r} is neither an image file nor a variable. {known}")
         value = within_mask(ds[[key for key in ds.variables if key in (value, "mask")]])[value]
+    if are_solids(value):
+        value = as_map(value, grid, name)
     if not isinstance(value, xr.DataArray):
         array = value if isinstance(value, da.Array) else np.asarray(value)
         if array.shape != grid.shape:
@@ -130,6 +136,8 @@ def _cropped_to(grid: Grid, array: xr.DataArray, name: str) -> xr.DataArray:
         even = all(len(set(np.diff(span))) <= 1 and np.diff(span).all() for span in spans.values())
         if even and Grid.of(array.isel(spans)).matches(grid):
             return array.isel(spans)
+    with collecting():
+        check_overlap(own, grid, name)
     raise GridError(
         f"{name} is on another grid: it has {own.describe()}, and the data have {grid.describe()}. "
         "If both are in the same world space, use dtxr.open_image(path, like=ds, resample='nearest')."

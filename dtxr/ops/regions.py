@@ -1,8 +1,8 @@
 """Statistics by region."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -13,9 +13,11 @@ from dtxr.model.conform import conformed
 from dtxr.model.errors import DatasetError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
-from dtxr.model.regions import MapLike
+from dtxr.model.regions import MapLike, NamesLike
 from dtxr.model.variables import SPACE, scalar_maps
 from dtxr.ops.inputs import map_on, with_labels_of
+from dtxr.ops.labels import label_coords, volume_coords, whole_numbers
+from dtxr.ops.resample import resampled
 from dtxr.ops.within import mask_of
 
 STATISTICS = ("count", "mean", "std", "median")
@@ -26,28 +28,34 @@ def region_stats(
     labels: MapLike,
     maps: str | Sequence[str] | None = None,
     *,
-    names: Mapping[int, str] | None = None,
+    names: NamesLike | None = None,
+    resample: Literal["nearest", "linear"] | None = None,
 ) -> xr.Dataset:
-    """Summarise maps by label. ``.to_dataframe()`` makes a tidy table of the result.
+    """Summarise maps by label. `save_table` writes the result as a tidy table.
 
     Parameters
     ----------
     labels
-        A map of whole numbers, with 0 for no region.
+        A map of whole numbers, with 0 for no region; a `Sphere` or `Box`, or a list of them; or a 4-D atlas
+        with each region's probability in a volume, which weights the statistics.
     maps
         The variables to summarise. By default every scalar map.
     names
-        The labels to report, and their names. Without it (or CF ``flag_meanings`` on *labels*), the label
-        image is read now to find them. The maps stay lazy either way.
+        A look-up table's file (FreeSurfer, FSL's XML, BIDS dseg.tsv, ITK-SNAP or CSV), which names the
+        labels that the image has; or a mapping from the labels to report to their names. Without a mapping
+        (or CF ``flag_meanings`` on *labels*), the label image is read now. The maps stay lazy either way.
+    resample
+        Accept *labels* on another grid in the same world space, as `open_image` does.
 
     Returns
     -------
     xarray.Dataset
         ``count`` (voxels) and ``volume`` (mm³) by ``label``, and each map by ``label`` and ``statistic``:
-        the count of its finite values, their mean, standard deviation (over n) and median.
+        the count of its finite values, their mean, standard deviation (over n) and median. With
+        probabilities, the counts are of the voxels above 0, and all else is weighted.
     """
-    grid = Grid.of(ds)
-    regions, mask = conformed(map_on(grid, labels, "labels", ds), "map", "region_stats()"), mask_of(ds)
+    grid, mask = Grid.of(ds), mask_of(ds)
+    regions = _regions(ds, labels, resample)
     spatial = [str(name) for name, array in ds.data_vars.items() if set(SPACE) & set(array.dims)]
     chosen = scalar_maps(ds) if maps is None else checks.choices("map", maps, spatial)
     chosen = [name for name in chosen if maps is not None or name != regions.name]
@@ -55,29 +63,20 @@ def region_stats(
         raise DatasetError(f"region_stats() uses the name {clash.pop()!r} itself. Rename that map first.")
     if odd := [name for name in chosen if ds[name].dtype.kind not in "biuf"]:
         raise DatasetError(f"region_stats() needs {odd[0]!r} to hold real numbers, not {ds[odd[0]].dtype}.")
-    coords = label_coords(regions, names, "label")
-    values = coords["label"].values
+    if "volume" in regions.dims:
+        volumes, coords = volume_coords(regions.sizes["volume"], names)
+        regions = _probabilities(regions).isel(volume=volumes).rename(volume="label")
+        summary: Any = partial(_over_space, _weighted, regions=regions)
+        count, size = (regions > 0).sum(SPACE).variable, regions.sum(SPACE, dtype=float).variable
+    else:
+        coords = label_coords(regions, names, "label")
+        values = coords["label"].values
+        summary = partial(_over_space, partial(_summarise, values=values), regions=regions, label=len(values))
+        count = size = summary(regions).isel(statistic=0)
 
-    def summary(array: xr.DataArray) -> xr.Variable:
-        inputs = [
-            v.set_dims({**v.sizes, **{d: 1 for d in SPACE if d not in v.dims}})
-            for v in (array.variable, regions.variable)
-        ]
-        return xr.apply_ufunc(
-            partial(_summarise, values=values),
-            *(v.chunk(dict.fromkeys(SPACE, -1)) if v.chunks else v for v in inputs),
-            input_core_dims=[SPACE, SPACE],
-            output_core_dims=[("label", "statistic")],
-            vectorize=True,
-            dask="parallelized",
-            output_dtypes=[float],
-            dask_gufunc_kwargs={"output_sizes": {"label": len(values), "statistic": len(STATISTICS)}},
-        )
-
-    count = summary(regions).isel(statistic=0)
     variables = {
         "count": (count.dims, count.data.astype(np.int64), {"long_name": "number of voxels"}),
-        "volume": (count.dims, count.data * grid.voxel_volume, {"long_name": "volume", "units": "mm3"}),
+        "volume": (size.dims, size.data * grid.voxel_volume, {"long_name": "volume", "units": "mm3"}),
     }
     for name in chosen:
         result = summary(ds[name] if mask is None else ds[name].where(mask))
@@ -85,41 +84,72 @@ def region_stats(
     out = xr.Dataset(
         variables, coords | {"statistic": xr.Variable("statistic", np.array(STATISTICS, object))}
     )
-    out.attrs = recorded(ds.attrs, "region_stats", labels=labels, maps=chosen)
-    ds = with_labels_of(ds, regions)
-    return out.assign_coords({dim: ds[dim].variable for dim in out.dims if dim in ds.indexes})
-
-
-def whole_numbers(labels: Array) -> Array:
-    """A label image as integers; NaN is background."""
-    if labels.dtype.kind == "f":
-        labels = np.nan_to_num(labels)
-        if np.abs(labels - np.rint(labels)).max(initial=0) > 1e-3:
-            raise ParameterError(
-                "labels must hold whole numbers. If the image was resampled, use resample='nearest'."
-            )
-        labels = np.rint(labels)
-    return labels.astype(np.int64)
-
-
-def label_coords(labels: xr.DataArray, names: Any, dim: str, name: str = "name") -> dict[str, xr.Variable]:
-    """The sorted label values along *dim*, and their names if they have any."""
-    if names is None and {"flag_values", "flag_meanings"} <= set(labels.attrs) and labels.dtype.kind in "iu":
-        names = dict(zip(labels.attrs["flag_values"], labels.attrs["flag_meanings"].split(), strict=True))
-    if names is None:
-        values = np.unique(whole_numbers(labels.values))
-        if not values.any():
-            raise ParameterError("labels is empty: every voxel is 0.")
-        return {dim: xr.Variable(dim, values[values != 0])}
-    if not isinstance(names, Mapping) or not names:
-        raise ParameterError(f"names must map label values to names, as in {{1: 'genu'}}, not {names!r}.")
-    pairs = sorted(
-        (checks.integer("A label in names", value, -(2**31)), str(text)) for value, text in names.items()
+    more = {"names": getattr(names, "source", None), "resample": resample}
+    out.attrs = recorded(
+        ds.attrs, "region_stats", labels=labels, maps=chosen, **{k: v for k, v in more.items() if v}
     )
-    return {
-        dim: xr.Variable(dim, [v for v, _ in pairs]),
-        name: xr.Variable(dim, np.array([t for _, t in pairs], object)),
-    }
+    ds = with_labels_of(ds, regions)
+    return out.assign_coords(
+        {dim: ds[dim].variable for dim in out.dims if dim in ds.indexes and dim not in coords}
+    )
+
+
+def _regions(ds: xr.Dataset, labels: MapLike, resample: str | None) -> xr.DataArray:
+    grid = Grid.of(ds)
+    if resample is not None and isinstance(labels, xr.DataArray):
+        labels = resampled(labels, grid, resample, str(labels.name or "labels"))
+    regions = map_on(grid, labels, "labels", ds)
+    if "volume" in regions.dims and "bval" not in regions.coords:  # else where() has repeated a label image
+        return regions.drop_vars("volume", errors="ignore")
+    return conformed(regions, "map", "region_stats()")
+
+
+def _probabilities(atlas: xr.DataArray) -> xr.DataArray:
+    """From 0 to 1, whether the atlas has those, percentages or bytes."""
+    atlas = atlas.astype(np.float32).fillna(0)
+    extremes = (extreme(["volume", *SPACE]).variable for extreme in (atlas.min, atlas.max))
+    return atlas / xr.apply_ufunc(
+        _certainty, *extremes, vectorize=True, dask="parallelized", output_dtypes=["f4"]
+    )
+
+
+def _certainty(least: float, most: float) -> float:
+    full = next((full for full in (1, 100, 255) if most <= 1.01 * full), None)
+    if full is None or least < -0.01 * full:
+        raise ParameterError(
+            f"A 4-D atlas must hold probabilities, from 0 to 1, 100 or 255, but this one has {least:g} to "
+            f"{most:g}. If its volumes are label images, pass one, as in .isel(volume=0)."
+        )
+    return full
+
+
+def _over_space(kernel: Any, array: xr.DataArray, regions: xr.DataArray, **sizes: int) -> xr.Variable:
+    inputs = [
+        v.set_dims({**v.sizes, **{d: 1 for d in SPACE if d not in v.dims}})
+        for v in (array.variable, regions.variable)
+    ]
+    return xr.apply_ufunc(
+        kernel,
+        *(v.chunk(dict.fromkeys(SPACE, -1)) if v.chunks else v for v in inputs),
+        input_core_dims=[SPACE, SPACE],
+        output_core_dims=[(*sizes, "statistic")],
+        vectorize=True,
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {**sizes, "statistic": len(STATISTICS)}},
+    )
+
+
+def _weighted(array: Array, weights: Array) -> Array:
+    """With equal weights these are the plain statistics, the median of an even number included."""
+    used = np.isfinite(array) & (weights > 0)
+    order = np.argsort(array[used])
+    values, weights = array[used][order].astype(float), weights[used][order].astype(float)
+    if not len(values):
+        return np.array([0, np.nan, np.nan, np.nan])
+    mean, below = np.average(values, weights=weights), np.cumsum(weights) / weights.sum()
+    median = values[np.searchsorted(below, [0.5 - 1e-9, 0.5 + 1e-9])].mean()
+    return np.array([len(values), mean, np.sqrt(np.average((values - mean) ** 2, weights=weights)), median])
 
 
 def _summarise(array: Array, labels: Array, values: Array) -> Array:

@@ -23,7 +23,9 @@ def with_files(parameters: Mapping[str, Any], replace: Callable[[str, str], Any]
     def visit(name: str, value: Any) -> Any:
         if isinstance(value, list):
             return [visit(name, item) for item in value]
-        is_file = isinstance(value, str) and (name in TABLES or is_image(value) or FIELD.search(value))
+        is_file = isinstance(value, str) and (
+            name in (*TABLES, "names") or is_image(value) or FIELD.search(value)
+        )
         return replace(name, value) if is_file else value
 
     return {name: visit(name, value) for name, value in parameters.items()}

@@ -64,7 +64,10 @@ def _stand_in(b0_threshold: Any) -> xr.Dataset:
     return ds.assign(mask=_image(ds, "mask") > 0)
 
 
-def _image(scan: xr.Dataset, parameter: str) -> xr.DataArray:
+def _image(scan: xr.Dataset, parameter: str) -> Any:
+    """What stands in for a file."""
+    if parameter == "names":
+        return {1: "region"}
     image = scan["dwi"].isel(volume=slice(9) if parameter == "grad_dev" else 0, drop=True).astype(np.int32)
     coords = {name: scan[name].variable for name in (*SPACE, "grid")}
     return xr.DataArray(

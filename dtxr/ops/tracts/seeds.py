@@ -21,10 +21,9 @@ from dtxr.model.regions import Box, Components, MapLike, Sphere
 from dtxr.model.streamlines import as_labels
 from dtxr.ops.blocks import gather
 from dtxr.ops.inputs import map_on, single_volume
+from dtxr.ops.solids import are_solids, bounds, contains, in_grid, voxels_around
 
-SeedsLike: TypeAlias = (
-    MapLike | Sphere | Box | Components | Sequence[float] | Sequence[Sequence[float]] | None
-)
+SeedsLike: TypeAlias = MapLike | Components | Sequence[float] | Sequence[Sequence[float]] | None
 
 #: The FA from which a voxel counts as white matter, for the default seeds.
 WHITE_MATTER_FA = 0.3
@@ -84,7 +83,11 @@ def resolve(
         return LazySeeds(gather(find, tensor), placement.count or guess // grid.shape[axis])
     if isinstance(seeds, Sphere | Box):
         return _known(_in_solid(seeds, grid, placement), grid, name)
-    if isinstance(seeds, list | tuple | np.ndarray) and np.asarray(seeds, object).ndim < 3:
+    if (
+        isinstance(seeds, list | tuple | np.ndarray)
+        and np.asarray(seeds, object).ndim < 3
+        and not are_solids(seeds)
+    ):
         if (placement.per_voxel, placement.jitter, placement.count) != (1, False, None):
             raise ParameterError(
                 "seeds_per_voxel, jitter and n_seeds apply to regions, not to a list of points."
@@ -113,11 +116,6 @@ def _known(points: Array, grid: Grid, name: str) -> LazySeeds:
             "They are world millimetres, not indices."
         )
     return LazySeeds(gather(Seeds, points), len(points))
-
-
-def in_grid(grid: Grid, points: Array) -> Array:
-    index = grid.to_index(points)
-    return np.asarray(((index >= -0.5) & (index < np.array(grid.shape[::-1]) - 0.5)).all(axis=-1))
 
 
 def _spread(voxels: Array, grid: Grid, placement: Placement) -> tuple[Array, Array]:
@@ -183,10 +181,7 @@ def _in_components(
 
 
 def _in_solid(solid: Sphere | Box, grid: Grid, placement: Placement) -> Array:
-    if isinstance(solid, Sphere):
-        lower, upper = np.subtract(solid.center, solid.radius), np.add(solid.center, solid.radius)
-    else:
-        lower, upper = np.array(solid.lower), np.array(solid.upper)
+    lower, upper = bounds(solid)
     centre = (lower + upper) / 2
     if placement.count:
         random = np.random.default_rng(placement.random_seed)
@@ -196,12 +191,6 @@ def _in_solid(solid: Sphere | Box, grid: Grid, placement: Placement) -> Array:
         reach = solid.radius * np.cbrt(random.random(placement.count)) / np.linalg.norm(rays, axis=1)
         return np.asarray(centre + rays * reach[:, None])
 
-    corners = grid.to_index(np.where(np.indices((2, 2, 2)).reshape(3, -1).T, upper, lower))
-    first = np.clip(np.floor(corners.min(axis=0)), 0, grid.shape[::-1]).astype(int)
-    stop = np.clip(np.ceil(corners.max(axis=0)) + 1, 0, grid.shape[::-1]).astype(int)
-    points, _ = _spread(np.argwhere(np.ones((stop - first)[::-1], bool))[:, ::-1] + first, grid, placement)
-    if isinstance(solid, Sphere):
-        points = points[np.linalg.norm(points - centre, axis=1) <= solid.radius]
-    else:
-        points = points[((points >= lower) & (points <= upper)).all(axis=1)]
+    points, _ = _spread(voxels_around(solid, grid), grid, placement)
+    points = points[contains(solid, points)]
     return points if len(points) else centre[None]  # a region smaller than a voxel

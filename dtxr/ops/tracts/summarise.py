@@ -15,14 +15,23 @@ from dtxr.model import checks
 from dtxr.model.errors import ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
-from dtxr.model.regions import MapLike
+from dtxr.model.regions import MapLike, NamesLike
 from dtxr.model.streamlines import Streamlines
 from dtxr.model.variables import SPACE, attrs_of, labels_of
 from dtxr.ops.blocks import gather, unboxed, unpack
-from dtxr.ops.regions import label_coords, whole_numbers
+from dtxr.ops.labels import label_coords, whole_numbers
 from dtxr.ops.tracts.edit import resampled
 from dtxr.ops.tracts.lazy import LazyStreamlines
-from dtxr.ops.tracts.volumes import Maps, Volume, as_float, grid_for, located, named_maps, shared_volume
+from dtxr.ops.tracts.volumes import (
+    Maps,
+    Volume,
+    as_float,
+    check_meets,
+    grid_for,
+    located,
+    named_maps,
+    shared_volume,
+)
 
 MAX_REGIONS = 5_000
 
@@ -46,6 +55,7 @@ def density(lines: LazyStreamlines, *, like: xr.Dataset | xr.DataArray | None = 
         Data whose grid to use. By default the grid that the streamlines were traced on.
     """
     grid = grid_for(lines, like, "density()")
+    check_meets(lines, grid, "like")
     counts = unpack(lines.then(partial(density_of, grid=grid)).total(), ..., grid.shape, np.int32)
     return xr.DataArray(counts, grid.coords(), SPACE, "density", attrs_of("density"))
 
@@ -145,7 +155,7 @@ def connectome(
     labels: MapLike,
     maps: Maps | None = None,
     *,
-    names: Mapping[int, str] | None = None,
+    names: NamesLike | None = None,
     radius: float = 0,
 ) -> xr.Dataset:
     """Count the streamlines between regions, lazily. Each belongs to the regions that its two ends lie in.
@@ -153,11 +163,11 @@ def connectome(
     Parameters
     ----------
     labels
-        A map of whole numbers on any grid, with 0 for no region.
+        A map of whole numbers on any grid, with 0 for no region; or a list of spheres and boxes.
     maps
         As for `sample`. They are averaged along each streamline, and then over each connection.
     names
-        As for `region_stats`: without it the label image is read now.
+        As for `region_stats`: unless it is a mapping, the label image is read now.
     radius
         First grow the regions into unlabelled voxels up to this many mm away, since streamlines tend to
         stop short of the cortex.
@@ -168,6 +178,12 @@ def connectome(
         Symmetric matrices by ``source`` and ``target``: ``count``, ``mean_length``, and ``mean_<map>``.
     """
     regions, named = located(lines, labels, "labels"), named_maps(lines, maps, "connectome")
+    if "volume" in regions.dims:
+        raise ParameterError(
+            "connectome() needs one label a voxel, and labels has several volumes. For an atlas of "
+            "probabilities, pass the likeliest: "
+            "(atlas.argmax('volume') + 1).where(atlas.max('volume') > 0, 0)."
+        )
     coords = label_coords(regions, names, "source", "source_name")
     coords |= {
         key.replace("source", "target"): xr.Variable("target", value.values) for key, value in coords.items()

@@ -1,6 +1,7 @@
 """Maps as the partitions of a tractogram share them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,7 +12,9 @@ import xarray as xr
 from dtxr.kernels.jit import Array
 from dtxr.model.errors import DatasetError, GridError, ParameterError
 from dtxr.model.grid import Grid
+from dtxr.model.overlap import box_around, check_overlap
 from dtxr.model.regions import MapLike
+from dtxr.model.streamlines import Streamlines
 from dtxr.model.variables import scalar_maps
 from dtxr.ops.blocks import gather
 from dtxr.ops.inputs import map_on, single_volume
@@ -39,7 +42,30 @@ def grid_for(lines: LazyStreamlines, like: Any, name: str) -> Grid:
 
 
 def located(lines: LazyStreamlines, value: Any, name: str) -> xr.DataArray:
-    return map_on(grid_for(lines, value, name), value, name, lines.maps if isinstance(value, str) else None)
+    grid = grid_for(lines, value, name)
+    array = map_on(grid, value, name, lines.maps if isinstance(value, str) else None)
+    check_meets(lines, grid, name if array.name in (None, name) else f"{name} ({array.name})")
+    return array
+
+
+def check_meets(lines: LazyStreamlines, grid: Grid, name: str) -> None:
+    """Refuse a grid that lies somewhere else than the streamlines."""
+    if lines.grid is not None:
+        check_overlap(grid, lines.grid, name, "the streamlines")
+    elif len(corners := _extent(lines)):  # a bundle fills less than its scan, and an image may lie beside it
+        near = box_around(corners, np.ptp(corners, axis=0).max() / 2)
+        check_overlap(grid, box_around(corners), name, "the streamlines", near)
+
+
+def _extent(lines: LazyStreamlines) -> Array:
+    """Corners around streamlines that have no grid. Those were read, not traced, so looking costs little."""
+    read = lines.steps[:1] if lines.steps and not lines.steps[0].shared else ()
+    return np.concatenate(list(replace(lines, steps=read).then(_corners).partitions().compute()))
+
+
+def _corners(part: Streamlines) -> Array:
+    points = part.points[np.isfinite(part.points).all(axis=1)]
+    return np.array([points.min(axis=0), points.max(axis=0)]) if len(points) else points
 
 
 def shared_volume(array: xr.DataArray, name: str, convert: Any = np.asarray) -> da.Array:
