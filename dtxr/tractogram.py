@@ -55,6 +55,18 @@ def _editing(
     return method
 
 
+def _skipping_empty(
+    func: Callable[Concatenate[LazyStreamlines, P], R],
+) -> Callable[Concatenate[LazyStreamlines, P], R]:
+    """The operation on those streamlines that have points."""
+
+    @functools.wraps(func)
+    def call(lines: LazyStreamlines, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return func(lines.then(Streamlines.without_empty), *args, **kwargs)
+
+    return call
+
+
 class Tractogram(DaskMethodsMixin):
     """Streamlines in world RAS+ millimetres: a lazy Dask collection, partitioned by batches of seeds.
 
@@ -108,7 +120,7 @@ class Tractogram(DaskMethodsMixin):
     sample = _editing(edit.sample, "maps")
     resample = _editing(edit.resample)
     density = _summarising(summarise.density)
-    profile = _summarising(summarise.profile, "maps")
+    profile = _summarising(_skipping_empty(summarise.profile), "maps")
     connectome = _summarising(summarise.connectome, "labels", "maps")
 
     @OnFirstUse

@@ -51,9 +51,14 @@ class Streamlines:
 
     @property
     def ends(self) -> Array:
-        """The first and last point of each line: (lines, 2, 3)."""
-        offsets = self.offsets
-        return np.asarray(self.points[np.column_stack([offsets[:-1], offsets[1:] - 1])])
+        """The first and last point of each line: (lines, 2, 3). NaN for a line without points."""
+        offsets, filled = self.offsets, self.n_points > 0
+        ends = np.full((len(self), 2, 3), np.nan, self.points.dtype)
+        ends[filled] = self.points[np.column_stack([offsets[:-1], offsets[1:] - 1])[filled]]
+        return ends
+
+    def without_empty(self) -> Self:
+        return self if self.n_points.all() else self.take(self.n_points > 0)
 
     def take(self, keep: Any) -> Self:
         """The lines where the boolean *keep* is true."""

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.cm import ScalarMappable
 
+from dtxr.kernels import polylines
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import ParameterError
@@ -94,9 +95,10 @@ def strands(lines: LazyStreamlines, color: Any, opacity: Any, cmap: Any, max_lin
     chosen = unboxed(
         lines.then(partial(_sampled, size=checks.integer("max_lines", max_lines, 1))).total().compute()
     )
-    held = _coarse(chosen.lines)
+    visible = polylines.lengths(chosen.lines.points, chosen.lines.offsets) > 0
+    held = _coarse(chosen.lines.take(visible))
     note = f"{chosen.total:,} streamlines"
-    note = note if len(held) == chosen.total else f"a random {len(held):,} of {note}"
+    note = note if len(visible) == chosen.total else f"a random {len(visible):,} of {note}"
     rgba = np.ones((len(held.points), 4))
     if opacity is not None:
         rgba[:, 3] = np.nan_to_num(_values(held, lines, opacity, "opacity")[0]).clip(0, 1)

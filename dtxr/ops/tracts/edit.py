@@ -99,6 +99,7 @@ def _select(
         lengths = polylines.lengths(part.points, part.offsets)
         part = part.take((lengths >= shortest * (1 - _SLACK)) & (lengths <= longest * (1 + _SLACK)))
     if ends:
+        part = part.without_empty()
         tips = part.ends.reshape(-1, 3)
         hits = [_touches(tips, np.arange(len(tips) + 1), region).reshape(-1, 2) for region in ends]
         part = part.take((hits[0] if len(hits) == 1 else hits[0] & hits[1][:, ::-1]).any(axis=1))
@@ -151,6 +152,8 @@ def resample(
 ) -> LazyStreamlines:
     """Space each streamline's points equally, keeping its ends. Data on the old points are dropped.
 
+    A streamline without points stays so.
+
     Parameters
     ----------
     step
@@ -173,6 +176,7 @@ def resampled(part: Streamlines, step: float | None, count: int | None) -> Strea
         if step is None
         else np.rint(polylines.lengths(part.points, part.offsets) / step).clip(1) + 1
     )
+    wanted[part.n_points == 0] = 0  # the kernel would read a neighbour's points
     if wanted.sum() > 2**31 - 1:
         raise ParameterError(
             f"That makes {wanted.sum():.3g} points in one batch. Use a longer step or fewer points."
