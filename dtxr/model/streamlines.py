@@ -1,8 +1,9 @@
 """Streamlines in memory: all points in one array, and how many belong to each line."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -21,14 +22,23 @@ _ATTRS: dict[str, dict[str, Any]] = {
     "stop_first": {"long_name": "why the line ends at its first point", **_REASON},
     "stop_last": {"long_name": "why the line ends at its last point", **_REASON},
 }
+#: The variables and dimensions that lay the streamlines out in a dataset.
+_LAYOUT = ("points", "n_points", "point", "streamline", "axis")
 #: Names that sampled data cannot take.
-RESERVED = (*_ATTRS, "point", "streamline", "axis")
+RESERVED = (*_ATTRS, *_LAYOUT)
+_NOT_IN_ZARR = re.compile(r"[/\\]|^\.|^__|^zarr\.json$")
 
 
 def as_labels(values: Array) -> Array:
     """Whole numbers as int32, unless they need more room."""
     fits = not values.size or -(2**31) <= values.min() <= values.max() < 2**31
     return values.astype(np.int32 if fits else values.dtype if values.dtype.kind in "iu" else np.int64)
+
+
+class Column(NamedTuple):
+    along: str  # "point" or "streamline"
+    name: str
+    values: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +52,7 @@ class Streamlines:
         return len(self.n_points)
 
     def __sizeof__(self) -> int:
-        return sum(array.nbytes for array in self.arrays().values())
+        return sum(column.values.nbytes for column in self.columns().values())
 
     @property
     def offsets(self) -> Array:
@@ -81,8 +91,29 @@ class Streamlines:
             line_data={name: values[lines] for name, values in self.line_data.items()},
         )
 
-    def arrays(self) -> dict[str, Array]:
-        return {"points": self.points, "n_points": self.n_points, **self.point_data, **self.line_data}
+    def data(self) -> list[Column]:
+        """The data by point, then those by streamline. One name may occur in both."""
+        return [
+            *(Column("point", *item) for item in self.point_data.items()),
+            *(Column("streamline", *item) for item in self.line_data.items()),
+        ]
+
+    def columns(self) -> dict[str, Column]:
+        """Every array under its name in a dataset: its own, or if that cannot be, ``<name>_by_<along>``."""
+        columns = {
+            "points": Column("point", "points", self.points),
+            "n_points": Column("streamline", "n_points", self.n_points),
+        }
+        names = {*self.point_data, *self.line_data}
+        for column in self.data():
+            key = column.name
+            shadows = column.values.ndim > 1 and f"{key}_column" in names
+            if key in columns or key in _LAYOUT or shadows or _NOT_IN_ZARR.search(key):
+                key = f"{_NOT_IN_ZARR.sub('_', key).lstrip('_')}_by_{column.along}"
+                while key in columns or key in names:
+                    key += "_"
+            columns[key] = column
+        return columns
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -98,19 +129,21 @@ class Streamlines:
     def to_dataset(self) -> xr.Dataset:
         """As a CF contiguous ragged array."""
         variables = {}
-        for name, values in self.arrays().items():
-            along = "point" if name == "points" or name in self.point_data else "streamline"
-            dims = (along, "axis" if name == "points" else f"{name}_column")[: values.ndim]
-            attrs = _ATTRS.get(name) or (attrs_of(name) if name in VARIABLES else {})
-            variables[name] = xr.Variable(dims, values, attrs)
+        for key, (along, name, values) in self.columns().items():
+            dims = (along, "axis" if key == "points" else f"{key}_column")[: values.ndim]
+            attrs = _ATTRS.get(key) or (attrs_of(name) if name in VARIABLES else {})
+            variables[key] = xr.Variable(
+                dims, values, attrs if key == name else {**attrs, "original_name": name}
+            )
         return xr.Dataset(variables, labels_of("axis"))
 
     @classmethod
     def from_dataset(cls, ds: xr.Dataset) -> Self:
         def along(dim: str) -> dict[str, Array]:
             return {
-                str(name): array.values for name, array in ds.data_vars.items() if array.dims[:1] == (dim,)
+                str(array.attrs.get("original_name", key)): array.values
+                for key, array in ds.data_vars.items()
+                if array.dims[:1] == (dim,) and key not in ("points", "n_points")
             }
 
-        point_data, line_data = along("point"), along("streamline")
-        return cls(point_data.pop("points"), line_data.pop("n_points"), point_data, line_data)
+        return cls(ds["points"].values, ds["n_points"].values, along("point"), along("streamline"))

@@ -18,14 +18,24 @@ _TYPES = {
     "target": np.int64,
     "stop_first": np.uint8,
     "stop_last": np.uint8,
+    "label": np.int64,
 }
+
+
+def _restored(name: str, values: Array) -> Array:
+    """dtxr's own whole numbers as such. Another program may mean something else by the name."""
+    with np.errstate(invalid="ignore"):
+        whole = values.astype(_TYPES.get(name, values.dtype))
+    if not np.array_equal(whole, values):
+        return values
+    return as_labels(whole) if name == "label" else whole
 
 
 def from_sequences(lines: Any, per_point: Mapping[str, Any], per_line: Mapping[str, Any]) -> Streamlines:
     """From nibabel's array sequences."""
 
     def column(name: str, values: Array) -> Array:
-        values = as_labels(np.array(values)) if name == "label" else np.array(values, _TYPES.get(name))
+        values = _restored(name, np.array(values))
         return values[:, 0] if values.shape[1:] == (1,) else values
 
     if len(lines) == 0:
@@ -58,8 +68,9 @@ class Spool:
     sample: Streamlines
     n_points: Array
 
-    def pieces(self, name: str) -> Iterator[Array]:
-        file, dtype = self.files[name], self.sample.arrays()[name].dtype
+    def pieces(self, key: str) -> Iterator[Array]:
+        """The flat values of one of the sample's `columns`."""
+        file, dtype = self.files[key], self.sample.columns()[key].values.dtype
         file.seek(0)
         while data := file.read(2**24):
             yield np.frombuffer(data, dtype)
@@ -72,8 +83,8 @@ def spooled(parts: Iterable[Streamlines], folder: Path) -> Iterator[Spool]:
         counts, part = [], Streamlines()
         for part in parts:
             counts.append(part.n_points)
-            for name, values in part.arrays().items():
-                if name not in files:
-                    files[name] = stack.enter_context(tempfile.TemporaryFile(dir=folder))
-                files[name].write(values.tobytes())
+            for key, column in part.columns().items():
+                if key not in files:
+                    files[key] = stack.enter_context(tempfile.TemporaryFile(dir=folder))
+                files[key].write(column.values.tobytes())
         yield Spool(files, part, np.concatenate(counts))

@@ -45,7 +45,7 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
     with path.open("wb") as file:
         file.seek(header.nbytes)
         for part in filter(len, parts):
-            _check_digits({**part.point_data, **part.line_data})
+            _check_digits(part)
             header[Field.NB_SCALARS_PER_POINT] = _declare(header["scalar_name"], part.point_data)
             header[Field.NB_PROPERTIES_PER_STREAMLINE] = _declare(header["property_name"], part.line_data)
             header[Field.NB_STREAMLINES] += len(part)
@@ -54,8 +54,8 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
         file.write(header.tobytes())
 
 
-def _check_digits(data: Mapping[str, Array]) -> None:
-    for name in (name for name, values in data.items() if loses_digits(values)):
+def _check_digits(part: Streamlines) -> None:
+    for name in (name for _, name, values in part.data() if loses_digits(values)):
         message = f"A .trk file keeps only seven digits, and {name!r} has more. Save as .trx, or to Zarr."
         if name not in ("seed", "target"):
             raise FileError(message)

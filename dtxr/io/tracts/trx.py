@@ -40,17 +40,13 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
         if not len(spool.n_points):
             return
         archive.writestr("offsets.uint64", offsets.tobytes())
-        for name, values in spool.sample.arrays().items():
+        for key, (along, name, values) in spool.sample.columns().items():
             if set(name) & set("./\\"):
                 raise FileError(
                     f"TRX cannot store data named {name!r}. Sample it under a name without '.' or '/'."
                 )
-            if name != "n_points":
-                stem = (
-                    "positions"
-                    if name == "points"
-                    else f"{'dpv' if name in spool.sample.point_data else 'dps'}/{name}"
-                )
+            if key != "n_points":
+                stem = "positions" if key == "points" else f"{'dpv' if along == 'point' else 'dps'}/{name}"
                 columns = f".{width(values)}" if width(values) > 1 else ""
                 with archive.open(f"{stem}{columns}.{values.dtype.name}", "w", force_zip64=True) as member:
-                    member.writelines(piece.tobytes() for piece in spool.pieces(name))
+                    member.writelines(piece.tobytes() for piece in spool.pieces(key))

@@ -21,12 +21,10 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
                 f"A VTK file cannot index {total:,} points. Select fewer streamlines, or save as .trx."
             )
 
-        def put(title: str, name: str) -> None:
-            kind, dtype = (
-                ("double", ">f8") if any(map(loses_digits, spool.pieces(name))) else ("float", ">f4")
-            )
+        def put(title: str, key: str) -> None:
+            kind, dtype = ("double", ">f8") if any(map(loses_digits, spool.pieces(key))) else ("float", ">f4")
             file.write(f"{title} {kind}\n".encode())
-            file.writelines(piece.astype(dtype).tobytes() for piece in spool.pieces(name))
+            file.writelines(piece.astype(dtype).tobytes() for piece in spool.pieces(key))
             file.write(b"\n")
 
         file.write(b"# vtk DataFile Version 4.2\ndtxr streamlines SPACE=RAS\nBINARY\nDATASET POLYDATA\n")
@@ -39,11 +37,10 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
             indices = np.arange(first, first := first + int(batch.sum()))
             file.write(np.insert(indices, np.cumsum(batch) - batch, batch).astype(">i4").tobytes())
         file.write(b"\n")
-        for section, size, data in (
-            ("CELL", len(counts), spool.sample.line_data),
-            ("POINT", total, spool.sample.point_data),
-        ):
+        columns = {key: c for key, c in spool.sample.columns().items() if key not in ("points", "n_points")}
+        for section, size, along in (("CELL", len(counts), "streamline"), ("POINT", total, "point")):
+            data = {key: column for key, column in columns.items() if column.along == along}
             if data:
                 file.write(f"{section}_DATA {size}\nFIELD FieldData {len(data)}\n".encode())
-            for name, values in data.items():
-                put(f"{quote(name)} {width(values)} {size}", name)
+            for key, (_, name, values) in data.items():
+                put(f"{quote(name)} {width(values)} {size}", key)
