@@ -1,9 +1,14 @@
 """Streamline files. A format is a module with `write`, perhaps `read`, and a row in the tables here."""
 
+from pathlib import Path
+
+import numpy as np
+
 from dtxr.io.files import PathLike, as_path, ending_of, existing_file, reading, writing
 from dtxr.io.tracts import tck, trk, trx, vtk
 from dtxr.model.errors import FileError, GridError
 from dtxr.model.history import recorded
+from dtxr.model.streamlines import Streamlines
 from dtxr.ops.tracts.lazy import LINES_PER_PARTITION, LazyStreamlines
 
 READERS = {".trk": trk.read, ".tck": tck.read, ".trx": trx.read}
@@ -33,4 +38,15 @@ def load(path: PathLike) -> LazyStreamlines:
         )
     with reading(file, f"a {ending} file"):
         lines, grid = READERS[ending](file)
+    _check_finite(lines, file)
     return LazyStreamlines.of(lines.split(LINES_PER_PARTITION), grid, recorded({}, "open_tracts", path=path))
+
+
+def _check_finite(lines: Streamlines, file: Path) -> None:
+    if not np.isfinite(lines.points).all():
+        unknown = np.flatnonzero(~np.isfinite(lines.points).all(axis=1))
+        first = np.searchsorted(lines.offsets, unknown[0], "right") - 1
+        raise FileError(
+            f"{file} has {len(unknown)} point(s) whose position is not finite, the first in streamline {first} "
+            "(counted from 0). Remove them with the program that wrote the file."
+        )

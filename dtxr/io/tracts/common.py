@@ -48,6 +48,14 @@ def from_sequences(lines: Any, per_point: Mapping[str, Any], per_line: Mapping[s
     )
 
 
+def as_points(values: Array) -> Array:
+    """In float32, unless that would round them."""
+    with np.errstate(over="ignore"):
+        single = np.require(values, np.float32, "W")
+    exact = values.dtype.itemsize <= 4 or np.array_equal(single, values)
+    return single if exact else np.require(values, np.float64, "W")
+
+
 def loses_digits(values: Array) -> bool:
     """Whether these are whole numbers that float32 would round."""
     if values.dtype.kind != "f":

@@ -4,17 +4,89 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-from nibabel.streamlines import TckFile
 
-from dtxr.io.tracts.common import from_sequences
+from dtxr.io.files import existing_file
+from dtxr.io.tracts.common import as_points
+from dtxr.model.errors import FileError, warn
 from dtxr.model.grid import Grid
 from dtxr.model.streamlines import Streamlines
 
 _START = 128
+_TYPES = {"float32le": "<f4", "float32be": ">f4", "float64le": "<f8", "float64be": ">f8"}
 
 
 def read(path: Path) -> tuple[Streamlines, Grid | None]:
-    return from_sequences(TckFile.load(str(path)).streamlines, {}, {}), None
+    """A row whose x is NaN ends a line, and one whose x is infinite ends them all.
+
+    nibabel drops empty lines, and refuses Float64.
+    """
+    header, size = _header(path)
+    source, offset = _place(path, header, size)
+    values = np.fromfile(source, _dtype(path, header), offset=offset)
+    rows = values[: len(values) // 3 * 3].reshape(-1, 3)
+    stops = np.flatnonzero(np.isinf(rows[:, 0]))
+    rows = rows[: stops[0]] if len(stops) else rows
+    is_break = np.isnan(rows[:, 0])
+    counts = (np.diff(np.flatnonzero(is_break), prepend=-1) - 1).astype(np.int32)
+    _check_count(path, header.get("count", ""), len(counts), finished=len(stops) > 0)
+    points, total = rows[~is_break], int(counts.sum(dtype=np.int64))
+    if len(points) > total:
+        warn(f"{path} ends with {len(points) - total} points of an unfinished streamline, which is left out.")
+    return Streamlines(as_points(points[:total]), counts), None
+
+
+def _header(path: Path) -> tuple[dict[str, str], int]:
+    """The entries by their keys in lower case, and how many bytes they take."""
+    header: dict[str, str] = {}
+    with path.open("rb") as file:
+        if not file.readline(100).startswith(b"mrtrix tracks"):
+            raise FileError(f"{path} is no .tck file: it does not start with 'mrtrix tracks'.")
+        size = file.tell()
+        for line in file:
+            if b"\0" in line:  # the padding or the points, where END is missing
+                break
+            size += len(line)
+            key, colon, value = line.decode("utf-8", "replace").partition("#")[0].partition(":")
+            if colon:
+                header[key.strip().lower()] = value.strip()
+            elif key.strip() == "END":
+                break
+    return header, size
+
+
+def _dtype(path: Path, header: dict[str, str]) -> str:
+    name = header.get("datatype", "Float32")
+    if name.lower() in ("float32", "float64"):
+        name += "LE"
+        warn(f"{path} does not give its datatype with a byte order. It is read as {name}.")
+    if name.lower() not in _TYPES:
+        raise FileError(
+            f"{path} has the datatype {name}, but a .tck file holds Float32 or Float64, LE or BE."
+        )
+    return _TYPES[name.lower()]
+
+
+def _place(path: Path, header: dict[str, str], size: int) -> tuple[Path, int]:
+    """The file that holds the points, and the byte that they start at."""
+    if not header.get("file"):
+        warn(f"{path} does not say where its points start. They are taken to follow the header.")
+        return path, size
+    name, offset, *_ = *header["file"].split(), "0"
+    if name != ".":
+        return existing_file(path.parent / name), int(offset)
+    if int(offset) < size:
+        raise FileError(f"{path} says that its points start at byte {offset}, which is inside its header.")
+    return path, int(offset)
+
+
+def _check_count(path: Path, declared: str, found: int, finished: bool) -> None:
+    if not declared.isdecimal():
+        if not finished:
+            warn(f"{path} has neither a count nor an end mark, so it may be truncated.")
+    elif found < int(declared) and not finished:
+        raise FileError(f"{path} is truncated: it holds {found} of {int(declared)} streamlines.")
+    elif found != int(declared):
+        warn(f"{path} holds {found} streamlines, though its header counts {int(declared)}. All are read.")
 
 
 def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
