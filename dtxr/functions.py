@@ -62,9 +62,10 @@ def open_tracts(
         As for `open_zarr`.
     like
         Data whose grid the streamlines belong to. A .tck file records none, and density maps and .trk
-        files need one.
+        files need one. It also places the points of a .trk file that has no ``vox_to_ras``.
     """
     node = Node.at(path, group, storage_options)
     is_file = ending_of(path, files.READERS) is not None or (node.is_local and node.fs.isfile(node.path))
-    lines = files.load(path) if is_file else read_streamlines(node)
-    return Tractogram(lines if like is None else replace(lines, grid=Grid.of(like)))
+    grid = None if like is None else Grid.of(like)
+    lines = files.load(path, grid) if is_file else read_streamlines(node)
+    return Tractogram(lines if grid is None else replace(lines, grid=grid))

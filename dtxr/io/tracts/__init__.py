@@ -7,6 +7,7 @@ import numpy as np
 from dtxr.io.files import PathLike, as_path, ending_of, existing_file, reading, writing
 from dtxr.io.tracts import tck, trk, trx, vtk
 from dtxr.model.errors import FileError, GridError
+from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.streamlines import Streamlines
 from dtxr.ops.tracts.lazy import LINES_PER_PARTITION, LazyStreamlines
@@ -29,7 +30,8 @@ def save(lines: LazyStreamlines, path: PathLike) -> None:
         WRITERS[ending](partial, lines.stream(), lines.grid)
 
 
-def load(path: PathLike) -> LazyStreamlines:
+def load(path: PathLike, like: Grid | None) -> LazyStreamlines:
+    """*like* places the points of a file that does not say where they are."""
     file = existing_file(path)
     ending = ending_of(file, READERS)
     if ending is None:
@@ -37,7 +39,7 @@ def load(path: PathLike) -> LazyStreamlines:
             f"{file} is not a streamline file that dtxr reads: {', '.join(READERS)}, or a Zarr store."
         )
     with reading(file, f"a {ending} file"):
-        lines, grid = READERS[ending](file)
+        lines, grid = READERS[ending](file, like)
     _check_finite(lines, file)
     return LazyStreamlines.of(lines.split(LINES_PER_PARTITION), grid, recorded({}, "open_tracts", path=path))
 
@@ -47,6 +49,6 @@ def _check_finite(lines: Streamlines, file: Path) -> None:
         unknown = np.flatnonzero(~np.isfinite(lines.points).all(axis=1))
         first = np.searchsorted(lines.offsets, unknown[0], "right") - 1
         raise FileError(
-            f"{file} has {len(unknown)} point(s) whose position is not finite, the first in streamline {first} "
-            "(counted from 0). Remove them with the program that wrote the file."
+            f"{file} has {len(unknown)} point(s) whose position is not finite, the first in "
+            f"streamline {first} (counted from 0). Remove them with the program that wrote the file."
         )

@@ -10,32 +10,14 @@ from typing import IO, Any
 import numpy as np
 
 from dtxr.kernels.jit import Array
-from dtxr.model.streamlines import Streamlines, as_labels
-
-#: Types to restore after a format that keeps only floats.
-_TYPES = {
-    "seed": np.int64,
-    "target": np.int64,
-    "stop_first": np.uint8,
-    "stop_last": np.uint8,
-    "label": np.int64,
-}
-
-
-def _restored(name: str, values: Array) -> Array:
-    """dtxr's own whole numbers as such. Another program may mean something else by the name."""
-    with np.errstate(invalid="ignore"):
-        whole = values.astype(_TYPES.get(name, values.dtype))
-    if not np.array_equal(whole, values):
-        return values
-    return as_labels(whole) if name == "label" else whole
+from dtxr.model.streamlines import Streamlines
 
 
 def from_sequences(lines: Any, per_point: Mapping[str, Any], per_line: Mapping[str, Any]) -> Streamlines:
     """From nibabel's array sequences."""
 
     def column(name: str, values: Array) -> Array:
-        values = _restored(name, np.array(values))
+        values = np.array(values)
         return values[:, 0] if values.shape[1:] == (1,) else values
 
     if len(lines) == 0:

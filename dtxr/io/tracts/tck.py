@@ -15,7 +15,7 @@ _START = 128
 _TYPES = {"float32le": "<f4", "float32be": ">f4", "float64le": "<f8", "float64be": ">f8"}
 
 
-def read(path: Path) -> tuple[Streamlines, Grid | None]:
+def read(path: Path, like: Grid | None) -> tuple[Streamlines, Grid | None]:
     """A row whose x is NaN ends a line, and one whose x is infinite ends them all.
 
     nibabel drops empty lines, and refuses Float64.

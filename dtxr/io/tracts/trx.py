@@ -14,7 +14,7 @@ from dtxr.model.grid import Grid
 from dtxr.model.streamlines import Streamlines
 
 
-def read(path: Path) -> tuple[Streamlines, Grid | None]:
+def read(path: Path, like: Grid | None) -> tuple[Streamlines, Grid | None]:
     found = checks.extra("trx.trx_file_memmap", "trx", "Reading a .trx file").load(str(path))
     try:
         grid = Grid.from_source(
