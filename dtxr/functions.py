@@ -57,15 +57,22 @@ def open_tracts(
     Parameters
     ----------
     path
-        A .trk, .tck or .trx file, or a Zarr store.
-    group, storage_options
+        A .trk, .tck or .trx file, a TRX folder, or a Zarr store.
+    group
+        The one group of a TRX file to open, such as a bundle. In a store, as for `open_zarr`; the path may
+        go on to a group of its streamlines, as in ``"tracts/CST_L"``.
+    storage_options
         As for `open_zarr`.
     like
         Data whose grid the streamlines belong to. A .tck file records none, and density maps and .trk
         files need one. It also places the points of a .trk file that has no ``vox_to_ras``.
     """
-    node = Node.at(path, group, storage_options)
-    is_file = ending_of(path, files.READERS) is not None or (node.is_local and node.fs.isfile(node.path))
+    root = Node.at(path, None, storage_options)
+    is_file = ending_of(path, files.READERS) is not None or (
+        root.is_local and (root.fs.isfile(root.path) or files.is_trx_folder(path))
+    )
     grid = None if like is None else Grid.of(like)
-    lines = files.load(path, grid) if is_file else read_streamlines(node)
+    lines = (
+        files.load(path, grid, group) if is_file else read_streamlines(Node.at(path, group, storage_options))
+    )
     return Tractogram(lines if grid is None else replace(lines, grid=grid))

@@ -3,6 +3,7 @@
 import functools
 import html
 import inspect
+import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -182,6 +183,7 @@ class Tractogram(DaskMethodsMixin):
         if held is not None:
             rows = {"streamlines": f"{len(held):,}", "points": f"{len(held.points):,}"}
             rows |= {"by point": ", ".join(held.point_data), "by streamline": ", ".join(held.line_data)}
+            rows["groups"] = textwrap.shorten(", ".join(held.groups.names), 200, placeholder=" …")
         rows["grid"] = grid.describe() if grid else ""
         rows["last step"] = str(self._lines.attrs.get("history", "")).rpartition("\n")[2]
         return {key: value for key, value in rows.items() if value}

@@ -74,7 +74,7 @@ def test_pictures_draw_the_other_lines(lines, color):
     assert np.isfinite(np.array(tracts.plot3d(color).data[0].x, float)).sum() == 2 * len(drawn)
 
 
-@pytest.mark.parametrize("ending", [".zarr", ".tck", ".trk"])
+@pytest.mark.parametrize("ending", [".zarr", ".tck", ".trk", ".trx"])
 @pytest.mark.parametrize("lines", [MIXED, [NONE] * 3, [ONE]])
 def test_files_keep_every_row(lines, ending, tmp_path):
     tracts, path = tractogram(lines, GRID), tmp_path / f"a{ending}"

@@ -10,6 +10,7 @@ import xarray as xr
 
 from dtxr.kernels.jit import Array
 from dtxr.kernels.tracking.driver import REASONS
+from dtxr.model.groups import LINES, MEMBERSHIP, WHICH, Groups
 from dtxr.model.variables import VARIABLES, attrs_of, labels_of
 
 _REASON = {"flag_values": list(range(len(REASONS))), "flag_meanings": " ".join(REASONS)}
@@ -47,6 +48,7 @@ class Streamlines:
     n_points: Array = field(default_factory=lambda: np.empty(0, np.int32))
     point_data: Mapping[str, Array] = field(default_factory=dict)
     line_data: Mapping[str, Array] = field(default_factory=dict)
+    groups: Groups = field(default_factory=Groups)
 
     def __len__(self) -> int:
         return len(self.n_points)
@@ -89,6 +91,7 @@ class Streamlines:
             n_points=self.n_points[lines],
             point_data={name: values[points] for name, values in self.point_data.items()},
             line_data={name: values[lines] for name, values in self.line_data.items()},
+            groups=self.groups.subset(lines),
         )
 
     def data(self) -> list[Column]:
@@ -105,10 +108,11 @@ class Streamlines:
             "n_points": Column("streamline", "n_points", self.n_points),
         }
         names = {*self.point_data, *self.line_data}
+        layout = (*_LAYOUT, MEMBERSHIP, LINES, WHICH) if self.groups.names else _LAYOUT
         for column in self.data():
             key = column.name
             shadows = column.values.ndim > 1 and f"{key}_column" in names
-            if key in columns or key in _LAYOUT or shadows or _NOT_IN_ZARR.search(key):
+            if key in columns or key in layout or shadows or _NOT_IN_ZARR.search(key):
                 key = f"{_NOT_IN_ZARR.sub('_', key).lstrip('_')}_by_{column.along}"
                 while key in columns or key in names:
                     key += "_"
@@ -124,6 +128,7 @@ class Streamlines:
             np.concatenate([part.n_points for part in parts]),
             {name: np.concatenate([part.point_data[name] for part in parts]) for name in parts[0].point_data},
             {name: np.concatenate([part.line_data[name] for part in parts]) for name in parts[0].line_data},
+            Groups.joined([part.groups for part in parts], [len(part) for part in parts]),
         )
 
     def to_dataset(self) -> xr.Dataset:
@@ -135,7 +140,7 @@ class Streamlines:
             variables[key] = xr.Variable(
                 dims, values, attrs if key == name else {**attrs, "original_name": name}
             )
-        return xr.Dataset(variables, labels_of("axis"))
+        return xr.Dataset(variables | self.groups.variables(), labels_of("axis"))
 
     @classmethod
     def from_dataset(cls, ds: xr.Dataset) -> Self:
@@ -146,4 +151,10 @@ class Streamlines:
                 if array.dims[:1] == (dim,) and key not in ("points", "n_points")
             }
 
-        return cls(ds["points"].values, ds["n_points"].values, along("point"), along("streamline"))
+        return cls(
+            ds["points"].values,
+            ds["n_points"].values,
+            along("point"),
+            along("streamline"),
+            Groups.from_dataset(ds),
+        )

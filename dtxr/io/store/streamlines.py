@@ -1,5 +1,6 @@
 """Streamlines in Zarr, as a CF contiguous ragged array."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,11 +11,13 @@ from zarr.codecs import BloscCodec
 
 from dtxr.io.store.arrays import BLOSC
 from dtxr.io.store.maps import write_dataset
-from dtxr.io.store.node import Node, mark, unmarked
+from dtxr.io.store.node import KIND_KEY, Node, mark, unmarked
 from dtxr.model.errors import StoreError
 from dtxr.model.grid import Grid
+from dtxr.model.groups import MEMBERSHIP, Groups
 from dtxr.model.streamlines import Streamlines
 from dtxr.model.variables import SPACE, labels_of
+from dtxr.ops.tracts.edit import one_group
 from dtxr.ops.tracts.lazy import LINES_PER_PARTITION, LazyStreamlines
 
 _CHUNK = 2**18
@@ -40,8 +43,11 @@ def write_streamlines(lines: LazyStreamlines, node: Node) -> dict[str, Any]:
     group = zarr.open_group(node.zarr_store(), mode="r+", use_consolidated=False)
     arrays: dict[str, Any] = {}
     pending: dict[str, list[Any]] = {}
+    written = 0
     for part in lines.stream():
-        for key, variable in part.to_dataset().data_vars.items():
+        ds = replace(part, groups=part.groups.shifted(written)).to_dataset()
+        written += len(part)
+        for key, variable in ds.data_vars.items():
             name = str(key)
             if name not in arrays:
                 arrays[name] = group.create_array(
@@ -69,7 +75,17 @@ def write_streamlines(lines: LazyStreamlines, node: Node) -> dict[str, Any]:
 
 
 def read_streamlines(node: Node) -> LazyStreamlines:
-    """Reads the number of points of each line now, and the points when they are needed."""
+    """The streamlines at *node*, whose last name may be one of their own groups."""
+    if node.group and (node.metadata() or {}).get("node_type") != "group":
+        parent = node.ancestors[-1]
+        if parent.attrs().get(KIND_KEY) == "tractogram":
+            lines = one_group(*_read(parent), node.group[-1], str(parent))
+            return lines.noting("open_tracts", group="/".join(node.group))
+    return _read(node)[0]
+
+
+def _read(node: Node) -> tuple[LazyStreamlines, Groups]:
+    """Reads the groups and the number of points of each line now, and the points when they are needed."""
     if node.finished_kind() != "tractogram":
         inside = [name for name in node.entries() if (node.metadata(name) or {}).get("node_type") == "group"]
         raise StoreError(
@@ -82,11 +98,16 @@ def read_streamlines(node: Node) -> LazyStreamlines:
         axes = tuple(np.array(attrs.pop(f"grid_{dim}")) for dim in SPACE if f"grid_{dim}" in attrs)
         affine = np.reshape(attrs.pop("grid_affine"), (4, 4))
         grid = Grid((nz, ny, nx), affine, attrs.pop("grid_source_axes"), axes=axes)
-    ends = np.concatenate([[0], np.cumsum(_opened(node)["n_points"].values, dtype=np.int64)])
+    ds = _opened(node)
+    groups = Groups.from_dataset(ds)
+    ends = np.concatenate([[0], np.cumsum(ds["n_points"].values, dtype=np.int64)])
     starts = range(0, max(len(ends) - 1, 1), LINES_PER_PARTITION)
     spans = [(a, min(a + LINES_PER_PARTITION, len(ends) - 1)) for a in starts]
     items = [{"streamline": slice(a, b), "point": slice(int(ends[a]), int(ends[b]))} for a, b in spans]
-    return LazyStreamlines.of(items, grid, attrs).then(partial(_read_span, node=node))
+    if groups.names:
+        for item, span in zip(items, spans, strict=True):
+            item[MEMBERSHIP] = slice(*np.searchsorted(groups.lines, span).tolist())
+    return LazyStreamlines.of(items, grid, attrs).then(partial(_read_span, node=node)), groups
 
 
 def _opened(node: Node) -> xr.Dataset:
@@ -97,4 +118,5 @@ def _opened(node: Node) -> xr.Dataset:
 
 
 def _read_span(span: dict[str, slice], node: Node) -> Streamlines:
-    return Streamlines.from_dataset(_opened(node).isel(span))
+    part = Streamlines.from_dataset(_opened(node).isel(span))
+    return replace(part, groups=part.groups.shifted(-span["streamline"].start))

@@ -8,8 +8,8 @@ from dtxr.io.files import PathLike, as_path, ending_of, existing_file, reading, 
 from dtxr.io.tracts import tck, trk, trx, vtk
 from dtxr.model.errors import FileError, GridError
 from dtxr.model.grid import Grid
-from dtxr.model.history import recorded
 from dtxr.model.streamlines import Streamlines
+from dtxr.ops.tracts.edit import one_group
 from dtxr.ops.tracts.lazy import LINES_PER_PARTITION, LazyStreamlines
 
 READERS = {".trk": trk.read, ".tck": tck.read, ".trx": trx.read}
@@ -27,21 +27,32 @@ def save(lines: LazyStreamlines, path: PathLike) -> None:
             f"A {ending} file records a voxel grid, and these streamlines have none. Open them with like=."
         )
     with writing(file) as partial:
-        WRITERS[ending](partial, lines.stream(), lines.grid)
+        WRITERS[ending](partial, lines.stream(), lines.grid, lines.attrs)
 
 
-def load(path: PathLike, like: Grid | None) -> LazyStreamlines:
+def is_trx_folder(path: PathLike) -> bool:
+    folder = as_path(path)
+    return folder.is_dir() and (folder / trx.HEADER).exists()
+
+
+def load(path: PathLike, like: Grid | None, group: str | None) -> LazyStreamlines:
     """*like* places the points of a file that does not say where they are."""
-    file = existing_file(path)
-    ending = ending_of(file, READERS)
-    if ending is None:
+    if is_trx_folder(path):
+        file, ending = as_path(path), ".trx"
+    else:
+        file = existing_file(path)
+        ending = ending_of(file, READERS) or (".trx" if file.suffix.lower() == ".zip" else "")
+    if not ending:
         raise FileError(
             f"{file} is not a streamline file that dtxr reads: {', '.join(READERS)}, or a Zarr store."
         )
     with reading(file, f"a {ending} file"):
-        lines, grid = READERS[ending](file, like)
+        lines, grid, attrs = READERS[ending](file, like)
     _check_finite(lines, file)
-    return LazyStreamlines.of(lines.split(LINES_PER_PARTITION), grid, recorded({}, "open_tracts", path=path))
+    whole = LazyStreamlines.of(lines.split(LINES_PER_PARTITION), grid, attrs)
+    if group in (None, "", "/"):
+        return whole.noting("open_tracts", path=path)
+    return one_group(whole, lines.groups, str(group), str(file)).noting("open_tracts", path=path, group=group)
 
 
 def _check_finite(lines: Streamlines, file: Path) -> None:

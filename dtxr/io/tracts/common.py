@@ -5,29 +5,22 @@ import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from dtxr.kernels.jit import Array
-from dtxr.model.streamlines import Streamlines
+from dtxr.model.grid import Grid
+from dtxr.model.groups import Groups
+from dtxr.model.streamlines import Column, Streamlines
 
 
-def from_sequences(lines: Any, per_point: Mapping[str, Any], per_line: Mapping[str, Any]) -> Streamlines:
-    """From nibabel's array sequences."""
+class Contents(NamedTuple):
+    """What a reader finds."""
 
-    def column(name: str, values: Array) -> Array:
-        values = np.array(values)
-        return values[:, 0] if values.shape[1:] == (1,) else values
-
-    if len(lines) == 0:
-        return Streamlines()
-    return Streamlines(
-        np.array(lines.get_data(), np.float32),
-        np.array(lines._lengths, np.int32),
-        {name: column(name, values.get_data()) for name, values in per_point.items()},
-        {name: column(name, values) for name, values in per_line.items()},
-    )
+    lines: Streamlines
+    grid: Grid | None = None
+    attrs: Mapping[str, Any] = {}
 
 
 def as_points(values: Array) -> Array:
@@ -57,6 +50,10 @@ class Spool:
     files: dict[str, IO[bytes]]
     sample: Streamlines
     n_points: Array
+    groups: Groups
+
+    def data(self) -> dict[str, Column]:
+        return {key: c for key, c in self.sample.columns().items() if key not in ("points", "n_points")}
 
     def pieces(self, key: str) -> Iterator[Array]:
         """The flat values of one of the sample's `columns`."""
@@ -70,11 +67,12 @@ class Spool:
 def spooled(parts: Iterable[Streamlines], folder: Path) -> Iterator[Spool]:
     with contextlib.ExitStack() as stack:
         files: dict[str, IO[bytes]] = {}
-        counts, part = [], Streamlines()
+        counts, groups, part = [], [], Streamlines()
         for part in parts:
             counts.append(part.n_points)
+            groups.append(part.groups)
             for key, column in part.columns().items():
                 if key not in files:
                     files[key] = stack.enter_context(tempfile.TemporaryFile(dir=folder))
                 files[key].write(column.values.tobytes())
-        yield Spool(files, part, np.concatenate(counts))
+        yield Spool(files, part, np.concatenate(counts), Groups.joined(groups, [len(c) for c in counts]))

@@ -1,12 +1,13 @@
 """MRtrix's .tck: world points and nothing else."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dtxr.io.files import existing_file
-from dtxr.io.tracts.common import as_points
+from dtxr.io.tracts.common import Contents, as_points
 from dtxr.model.errors import FileError, warn
 from dtxr.model.grid import Grid
 from dtxr.model.streamlines import Streamlines
@@ -15,7 +16,7 @@ _START = 128
 _TYPES = {"float32le": "<f4", "float32be": ">f4", "float64le": "<f8", "float64be": ">f8"}
 
 
-def read(path: Path, like: Grid | None) -> tuple[Streamlines, Grid | None]:
+def read(path: Path, like: Grid | None) -> Contents:
     """A row whose x is NaN ends a line, and one whose x is infinite ends them all.
 
     nibabel drops empty lines, and refuses Float64.
@@ -32,7 +33,7 @@ def read(path: Path, like: Grid | None) -> tuple[Streamlines, Grid | None]:
     points, total = rows[~is_break], int(counts.sum(dtype=np.int64))
     if len(points) > total:
         warn(f"{path} ends with {len(points) - total} points of an unfinished streamline, which is left out.")
-    return Streamlines(as_points(points[:total]), counts), None
+    return Contents(Streamlines(as_points(points[:total]), counts))
 
 
 def _header(path: Path) -> tuple[dict[str, str], int]:
@@ -89,7 +90,7 @@ def _check_count(path: Path, declared: str, found: int, finished: bool) -> None:
         warn(f"{path} holds {found} streamlines, though its header counts {int(declared)}. All are read.")
 
 
-def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
+def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None, attrs: Mapping[str, Any]) -> None:
     """nibabel writes line by line in Python, which takes longer than tracing them."""
     count = 0
     with path.open("wb") as file:

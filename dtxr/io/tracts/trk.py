@@ -8,7 +8,7 @@ import numpy as np
 from nibabel.orientations import aff2axcodes
 from nibabel.streamlines import Field, trk
 
-from dtxr.io.tracts.common import loses_digits, width
+from dtxr.io.tracts.common import Contents, loses_digits, width
 from dtxr.io.tracts.trk_space import placed
 from dtxr.kernels.jit import Array
 from dtxr.model.errors import FileError, warn
@@ -27,7 +27,7 @@ _TYPES = {
 }
 
 
-def read(path: Path, like: Grid | None) -> tuple[Streamlines, Grid | None]:
+def read(path: Path, like: Grid | None) -> Contents:
     """nibabel drops empty lines, and gives voxels for millimetres where the matrix is missing."""
     header = _header(path)
     n_scalars, n_properties = (int(header[key]) for key in _WIDTHS)
@@ -42,7 +42,7 @@ def read(path: Path, like: Grid | None) -> tuple[Streamlines, Grid | None]:
     points, grid = placed(path, header, rows[:, :3], like)
     by_point = _named(path, header["scalar_name"], rows[:, 3:], "scalars")
     by_line = _named(path, header["property_name"], words[properties].view(np.float32), "properties")
-    return Streamlines(points, words[starts[:-1]], by_point, by_line), grid
+    return Contents(Streamlines(points, words[starts[:-1]], by_point, by_line), grid)
 
 
 def _header(path: Path) -> Any:
@@ -125,7 +125,7 @@ def _restored(name: str, values: Array) -> Array:
     return as_labels(whole) if name == "label" else whole
 
 
-def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
+def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None, attrs: Mapping[str, Any]) -> None:
     """nibabel writes line by line in Python, which takes longer than tracing them."""
     assert grid is not None
     if max(grid.shape) >= 2**15:

@@ -1,7 +1,8 @@
 """Legacy VTK polydata, which 3D Slicer loads as a fibre bundle."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -12,7 +13,7 @@ from dtxr.model.grid import Grid
 from dtxr.model.streamlines import Streamlines
 
 
-def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
+def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None, attrs: Mapping[str, Any]) -> None:
     with spooled(parts, path.parent) as spool, path.open("wb") as file:
         counts = spool.n_points
         total = int(counts.sum(dtype=np.int64))
@@ -37,9 +38,8 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None) -> None:
             indices = np.arange(first, first := first + int(batch.sum()))
             file.write(np.insert(indices, np.cumsum(batch) - batch, batch).astype(">i4").tobytes())
         file.write(b"\n")
-        columns = {key: c for key, c in spool.sample.columns().items() if key not in ("points", "n_points")}
         for section, size, along in (("CELL", len(counts), "streamline"), ("POINT", total, "point")):
-            data = {key: column for key, column in columns.items() if column.along == along}
+            data = {key: column for key, column in spool.data().items() if column.along == along}
             if data:
                 file.write(f"{section}_DATA {size}\nFIELD FieldData {len(data)}\n".encode())
             for key, (_, name, values) in data.items():

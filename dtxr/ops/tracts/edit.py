@@ -15,6 +15,7 @@ from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.conform import nonzero
 from dtxr.model.errors import ParameterError
+from dtxr.model.groups import Groups
 from dtxr.model.regions import Box, MapLike, Sphere
 from dtxr.model.streamlines import RESERVED, Streamlines
 from dtxr.ops.blocks import gather
@@ -108,6 +109,23 @@ def _select(
     return part
 
 
+def one_group(lines: LazyStreamlines, groups: Groups, name: str, source: str) -> LazyStreamlines:
+    """The streamlines in one of their *groups*, and the groups that any of those are in."""
+    if not groups.names:
+        raise ParameterError(f"{source} has no groups, so none named {name!r}. Leave group= out.")
+    if name not in groups.names:
+        listed = ", ".join(groups.names[:200]) + (", …" if len(groups.names) > 200 else "")
+        raise ParameterError(f"{source} has no group {name!r}. Pass one of: {listed}.")
+    shared = np.unique(groups.which[np.isin(groups.lines, groups.members()[name])])
+    return lines.then(partial(_one_group, name=name, names={name, *(groups.names[n] for n in shared)}))
+
+
+def _one_group(part: Streamlines, name: str, names: set[str]) -> Streamlines:
+    keep = np.zeros(len(part), bool)
+    keep[part.groups.members()[name]] = True
+    return replace(part, groups=part.groups.only(names)).take(keep)
+
+
 def sample(
     lines: LazyStreamlines,
     maps: Maps,
@@ -182,4 +200,6 @@ def resampled(part: Streamlines, step: float | None, count: int | None) -> Strea
             f"That makes {wanted.sum():.3g} points in one batch. Use a longer step or fewer points."
         )
     counts = wanted.astype(np.int32)
-    return Streamlines(polylines.resample(part.points, part.offsets, counts), counts, {}, part.line_data)
+    return replace(
+        part, points=polylines.resample(part.points, part.offsets, counts), n_points=counts, point_data={}
+    )
