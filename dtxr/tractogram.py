@@ -146,8 +146,9 @@ class Tractogram(DaskMethodsMixin):
     def save(self, path: PathLike) -> None:
         """Write a .trk, .tck, .trx or .vtk file, a few batches at a time.
 
-        All but .tck keep the data by point and by streamline. A file of that name is replaced, once the
-        new one is complete.
+        All but .tck keep the data by point and by streamline, and .trx keeps groups too. A warning names
+        what is lost, other than what tracking itself noted. A file of that name is replaced, once the new
+        one is complete.
         """
         files.save(self._lines, path)
 

@@ -1,3 +1,5 @@
+import contextlib
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -15,12 +17,19 @@ def traced(request, tmp_path_factory):
     return path, maps, maps.dti.track(min_fa=0.1, batch_size=3).sample(maps[["fa", "md"]])
 
 
+def save(tracts, path):
+    """A .tck file has no place for the sampled maps, and says so."""
+    loses = path.suffix == ".tck"
+    with pytest.warns(dtxr.DtxrWarning, match="'fa', 'md'") if loses else contextlib.nullcontext():
+        (tracts.to_zarr if path.suffix == ".zarr" else tracts.save)(path)
+
+
 @pytest.mark.parametrize("ending", [".trk", ".tck", ".trx", ".TRK", ".zarr"])
 @pytest.mark.parametrize("empty", [False, True])
 def test_round_trip(traced, ending, empty, tmp_path):
     _, maps, tracts = traced
     tracts, path = tracts.select(min_length=1e4 * empty), tmp_path / f"träcts 1{ending}"
-    (tracts.to_zarr if ending == ".zarr" else tracts.save)(path)
+    save(tracts, path)
     back, expected = dtxr.open_tracts(path, like=maps if ending == ".tck" else None), tracts.to_dataset()
     bare = ending == ".tck" or (empty and ending != ".zarr")
     xr.testing.assert_allclose(
@@ -33,7 +42,7 @@ def test_round_trip(traced, ending, empty, tmp_path):
 @pytest.mark.parametrize("ending", [".trk", ".tck", ".trx"])
 def test_dipy_finds_the_same_voxels(traced, ending, tmp_path):
     image, _, tracts = traced
-    tracts.save(tmp_path / f"t{ending}")
+    save(tracts, tmp_path / f"t{ending}")
     theirs = load_tractogram(str(tmp_path / f"t{ending}"), str(image))
     theirs.to_vox()
     expected = nib.affines.apply_affine(np.linalg.inv(nib.load(image).affine), tracts.streamlines.get_data())
@@ -42,7 +51,7 @@ def test_dipy_finds_the_same_voxels(traced, ending, tmp_path):
 
 def test_mrtrix_reads_tck_and_vtk(traced, tmp_path):
     _, _, tracts = traced
-    tracts.save(tmp_path / "t.tck"), tracts.save(tmp_path / "t.vtk")
+    save(tracts, tmp_path / "t.tck"), tracts.save(tmp_path / "t.vtk")
     assert f"actual count in file: {len(tracts)}" in peer("tckinfo", tmp_path / "t.tck", "-count")
     raw, ds = (tmp_path / "t.vtk").read_bytes(), tracts.to_dataset()
 
@@ -75,7 +84,7 @@ def test_plain_xarray_reads_the_ragged_array(traced, tmp_path):
 @pytest.mark.parametrize("ending", [".trk", ".tck", ".trx"])
 def test_a_truncated_file_is_named(traced, ending, tmp_path):
     path = tmp_path / f"t{ending}"
-    traced[2].save(path)
+    save(traced[2], path)
     path.write_bytes(path.read_bytes()[:1500])
     with pytest.raises(dtxr.FileError, match=f"t{ending}"):
         dtxr.open_tracts(path)

@@ -6,6 +6,7 @@ import numpy as np
 
 from dtxr.io.files import PathLike, as_path, ending_of, existing_file, reading, writing
 from dtxr.io.tracts import tck, trk, trx, vtk
+from dtxr.io.tracts.losses import watched
 from dtxr.model.errors import FileError, GridError
 from dtxr.model.grid import Grid
 from dtxr.model.streamlines import Streamlines
@@ -27,7 +28,7 @@ def save(lines: LazyStreamlines, path: PathLike) -> None:
             f"A {ending} file records a voxel grid, and these streamlines have none. Open them with like=."
         )
     with writing(file) as partial:
-        WRITERS[ending](partial, lines.stream(), lines.grid, lines.attrs)
+        WRITERS[ending](partial, watched(lines.stream(), ending), lines.grid, lines.attrs)
 
 
 def is_trx_folder(path: PathLike) -> bool:

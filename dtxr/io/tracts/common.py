@@ -23,20 +23,24 @@ class Contents(NamedTuple):
     attrs: Mapping[str, Any] = {}
 
 
+def rounded_by(dtype: Any, values: Array) -> bool:
+    """Whether the floating type *dtype* would change any of the *values*."""
+    if values.dtype.itemsize <= np.dtype(dtype).itemsize // (1 if values.dtype.kind == "f" else 2):
+        return False
+    with np.errstate(over="ignore", invalid="ignore"):
+        cast = values.astype(dtype)
+        same = (cast == values) & (cast.astype(values.dtype) == values)  # NumPy compares int64 as float64
+    return not (same | np.isnan(cast)).all()
+
+
 def as_points(values: Array) -> Array:
     """In float32, unless that would round them."""
-    with np.errstate(over="ignore"):
-        single = np.require(values, np.float32, "W")
-    exact = values.dtype.itemsize <= 4 or np.array_equal(single, values)
-    return single if exact else np.require(values, np.float64, "W")
+    return np.require(values, np.float64 if rounded_by(np.float32, values) else np.float32, "W")
 
 
 def loses_digits(values: Array) -> bool:
     """Whether these are whole numbers that float32 would round."""
-    if values.dtype.kind != "f":
-        return values.dtype.itemsize > 2 and bool((values.astype(np.float32) != values).any())
-    known = values[np.isfinite(values)]
-    return values.dtype.itemsize > 4 and not (known % 1).any() and (known.astype(np.float32) != known).any()
+    return rounded_by(np.float32, values) and not (values[np.isfinite(values)] % 1).any()
 
 
 def width(values: Array) -> int:

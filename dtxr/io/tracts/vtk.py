@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from dtxr.io.tracts.common import loses_digits, spooled, width
+from dtxr.io.tracts.common import Spool, rounded_by, spooled, width
 from dtxr.model.errors import FileError
 from dtxr.model.grid import Grid
 from dtxr.model.streamlines import Streamlines
@@ -23,14 +23,14 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None, attrs: Ma
             )
 
         def put(title: str, key: str) -> None:
-            kind, dtype = ("double", ">f8") if any(map(loses_digits, spool.pieces(key))) else ("float", ">f4")
+            kind, dtype = _type(spool, key)
             file.write(f"{title} {kind}\n".encode())
             file.writelines(piece.astype(dtype).tobytes() for piece in spool.pieces(key))
             file.write(b"\n")
 
         file.write(b"# vtk DataFile Version 4.2\ndtxr streamlines SPACE=RAS\nBINARY\nDATASET POLYDATA\n")
         put(f"POINTS {total}", "points")
-        if not total:
+        if not len(counts):
             return
         file.write(f"LINES {len(counts)} {total + len(counts)}\n".encode())
         first = 0
@@ -44,3 +44,12 @@ def write(path: Path, parts: Iterable[Streamlines], grid: Grid | None, attrs: Ma
                 file.write(f"{section}_DATA {size}\nFIELD FieldData {len(data)}\n".encode())
             for key, (_, name, values) in data.items():
                 put(f"{quote(name)} {width(values)} {size}", key)
+
+
+def _type(spool: Spool, key: str) -> tuple[str, str]:
+    """The first type that keeps every digit. Points are always floats, which is all that MRtrix reads."""
+    for kind, dtype in (("float", ">f4"), ("double", ">f8")):
+        if key == "points" or not any(rounded_by(dtype, piece) for piece in spool.pieces(key)):
+            return kind, dtype
+    is_signed = spool.sample.columns()[key].values.dtype.kind == "i"
+    return ("vtktypeint64", ">i8") if is_signed else ("vtktypeuint64", ">u8")
