@@ -75,8 +75,12 @@ def _values(held: Streamlines, lines: LazyStreamlines, what: Any, name: str) -> 
         values = (
             held.point_data[what]
             if what in held.point_data
-            else np.repeat(held.line_data[what], held.n_points)
+            else np.repeat(held.line_data[what], held.n_points, axis=0)
         )
+        if values.ndim > 1:
+            raise ParameterError(
+                f"{name} takes one value a point, but {what!r} has {values.shape[1]}. Name other data."
+            )
         return values, attrs_of(what) if what in VARIABLES else {"long_name": what}
     if what is None or (isinstance(what, str) and what == "label"):
         raise ParameterError(

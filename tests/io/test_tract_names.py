@@ -51,3 +51,10 @@ def test_fractions_under_a_name_of_dtxrs_are_not_cut(tmp_path):
     ds = opened(tmp_path / "a.trk", data, {}).to_dataset()
     np.testing.assert_equal({name: ds[name].values.tolist() for name in data}, data)
     assert ds.target.dtype == np.int64
+
+
+def test_a_picture_refuses_data_of_several_columns(tmp_path):
+    tracts = opened(tmp_path / "a.trk", {"rgb": [[1, 2, 3], [4, 5, 6]], "w": [1, 2]}, {})
+    with pytest.raises(dtxr.ParameterError, match="'rgb' has 3"):
+        tracts.plot3d("rgb")
+    tracts.plot3d("w")
