@@ -22,7 +22,9 @@ from dtxr.io.store.staging import replacing
 from dtxr.io.store.streamlines import dataset_attrs, write_streamlines
 from dtxr.model.methods import OnFirstUse
 from dtxr.model.streamlines import Streamlines
+from dtxr.ops.tracts import connectome as _connectome
 from dtxr.ops.tracts import edit, summarise
+from dtxr.ops.tracts import profile as _profile
 from dtxr.ops.tracts.lazy import LINES_PER_PARTITION, LazyStreamlines
 
 P = ParamSpec("P")
@@ -54,18 +56,6 @@ def _editing(
 
     method.__dict__["__signature__"] = inspect.signature(func).replace(return_annotation="Tractogram")
     return method
-
-
-def _skipping_empty(
-    func: Callable[Concatenate[LazyStreamlines, P], R],
-) -> Callable[Concatenate[LazyStreamlines, P], R]:
-    """The operation on those streamlines that have points."""
-
-    @functools.wraps(func)
-    def call(lines: LazyStreamlines, /, *args: P.args, **kwargs: P.kwargs) -> R:
-        return func(lines.then(Streamlines.without_empty), *args, **kwargs)
-
-    return call
 
 
 class Tractogram(DaskMethodsMixin):
@@ -121,8 +111,8 @@ class Tractogram(DaskMethodsMixin):
     sample = _editing(edit.sample, "maps")
     resample = _editing(edit.resample)
     density = _summarising(summarise.density)
-    profile = _summarising(_skipping_empty(summarise.profile), "maps")
-    connectome = _summarising(summarise.connectome, "labels", "maps")
+    profile = _summarising(_profile.profile, "maps", "start")
+    connectome = _summarising(_connectome.connectome, "labels", "maps")
 
     @OnFirstUse
     @staticmethod
