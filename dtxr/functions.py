@@ -21,6 +21,7 @@ from dtxr.ops import smooth as _smooth
 from dtxr.ops.tracts import paths as _paths
 from dtxr.ops.tracts import track as _track
 from dtxr.ops.tracts.lazy import LazyStreamlines
+from dtxr.ops.tracts.volumes import check_meets
 from dtxr.tractogram import Tractogram
 
 P = ParamSpec("P")
@@ -75,4 +76,6 @@ def open_tracts(
     lines = (
         files.load(path, grid, group) if is_file else read_streamlines(Node.at(path, group, storage_options))
     )
+    if grid is not None:
+        check_meets(lines, grid, "like")
     return Tractogram(lines if grid is None else replace(lines, grid=grid))

@@ -19,7 +19,7 @@ def check_overlap(
         return
     where = f"it has {image.describe()}, and they have {data.describe()}."
     advice = "If it is in another space, such as a template's, register it to the scan first."
-    if _apart(image, near or data) or _apart(near or data, image):
+    if apart(image, near or data):
         raise GridError(f"{name} does not overlap {what}: {where} {advice}")
     if (share := max(_share(image, data), _share(data, image))) < _BARELY:
         warn(f"{name} barely overlaps {what} ({share:.0%} of the smaller): {where} {advice}")
@@ -41,9 +41,10 @@ def _spread_in(one: Grid, other: Grid, fractions: Array) -> Array:
     return np.asarray((index + 0.5) / other.shape[::-1])
 
 
-def _apart(one: Grid, other: Grid) -> bool:
-    corners = _spread_in(one, other, np.array([0.0, 1.0]))
-    return bool(((corners.max(axis=0) <= 1e-6) | (corners.min(axis=0) >= 1 - 1e-6)).any())
+def apart(one: Grid, other: Grid) -> bool:
+    """Whether one lies wholly beyond a face of the other."""
+    corners = (_spread_in(a, b, np.array([0.0, 1.0])) for a, b in ((one, other), (other, one)))
+    return any(((c.max(axis=0) <= 1e-6) | (c.min(axis=0) >= 1 - 1e-6)).any() for c in corners)
 
 
 def _share(one: Grid, other: Grid) -> float:

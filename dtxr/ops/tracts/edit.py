@@ -14,16 +14,17 @@ from dtxr.kernels import polylines
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.conform import nonzero
-from dtxr.model.errors import ParameterError
+from dtxr.model.errors import ParameterError, warn
 from dtxr.model.groups import Groups
+from dtxr.model.overlap import apart, box_around
 from dtxr.model.regions import Box, MapLike, Sphere
 from dtxr.model.streamlines import RESERVED, Streamlines
 from dtxr.ops.blocks import gather
+from dtxr.ops.solids import bounds
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.volumes import Maps, Volume, as_exact_float, as_float, located, named_maps, shared_volume
 
-Region: TypeAlias = MapLike | Sphere | Box
-Regions: TypeAlias = Region | Sequence[Region] | None
+Regions: TypeAlias = MapLike | Sequence[MapLike] | None
 
 #: Points are rounded to float32, so a line that was traced to exactly a limit may measure just past it.
 _SLACK = 2e-5
@@ -73,6 +74,9 @@ def _shared(lines: LazyStreamlines, regions: Any, name: str) -> list[da.Array]:
     listed = [] if regions is None else regions if isinstance(regions, list | tuple) else [regions]
     if any(isinstance(region, numbers.Real | list | tuple) for region in listed):
         raise ParameterError(f"{name} takes regions, not points. Use dtxr.Sphere(center, radius).")
+    for solid in (region for region in listed if isinstance(region, Sphere | Box)):
+        if lines.grid is not None and apart(box_around(np.array(bounds(solid))), lines.grid):
+            warn(f"{name}: {solid} lies outside the scan. Its numbers are world millimetres, not indices.")
     return [
         gather(partial(replace, region), name="solid")
         if isinstance(region, Sphere | Box)
