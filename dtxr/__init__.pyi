@@ -2,9 +2,9 @@ from .cohort.bids import open_bids as open_bids
 from .cohort.collection import Cohort as Cohort
 from .cohort.report import cohort_report as cohort_report
 from .cohort.results import cohort_table as cohort_table
-from .cohort.results import stack_scans as stack_scans
 from .cohort.scan import Scan as Scan
 from .cohort.sources import open_cohort as open_cohort
+from .cohort.stack import stack_scans as stack_scans
 from .functions import connectivity as connectivity
 from .functions import fit as fit
 from .functions import open_tracts as open_tracts

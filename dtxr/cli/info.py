@@ -27,6 +27,7 @@ def info(
 ) -> None:
     """Print the grid, shells, direction quality and every warning."""
     from dtxr.cohort.bookkeeping import record_of
+    from dtxr.cohort.results import groups_of
     from dtxr.io.formats import is_image, read_header
     from dtxr.io.store.node import Node
 
@@ -45,13 +46,10 @@ def info(
             rows = _dataset(ds) + ([("check", dtxr.check_gradients(ds))] if check else [])
             if kind is not None:
                 node = Node.at(path, group)
-                groups = [
-                    name for name in node.entries() if (node.metadata(name) or {}).get("node_type") == "group"
-                ]
                 record = record_of(node) or {"figures": {}, "warnings": []}
                 rows += [
                     ("shells", record["figures"].get("shells")),
-                    ("groups", ", ".join(groups)),
+                    ("groups", ", ".join(groups_of(node))),
                     *_history(ds.attrs),
                 ]
                 warnings += record["warnings"]

@@ -7,7 +7,7 @@ import typer
 
 import dtxr
 from dtxr.cli.options import Bval, Bvec, Grad, Mask, Series, given, is_dicom
-from dtxr.model.errors import ParameterError
+from dtxr.model.errors import ParameterError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,6 +38,10 @@ def run(
     grad: Grad = None,
     mask: Mask = None,
     series: Series = None,
+    tables: Annotated[
+        Path | None,
+        typer.Option(help="A folder for a long CSV of each region table, profile and connectome."),
+    ] = None,
 ) -> None:
     """Run a recipe on one scan or a cohort. A second run does only what is left.
 
@@ -69,7 +73,9 @@ def run(
     if table is not None:
         check_table_path(table)
         if alone:
-            raise ParameterError("--table is for a cohort. For one scan, see dtxr info or dtxr report.")
+            raise ParameterError(
+                "--table is for a cohort. For one scan, see --tables, dtxr info or dtxr report."
+            )
     scan = dtxr.Scan("dicom" if dicom else stem_of(Path(input).name), as_path(input), files, picked)
     cohort = dtxr.Cohort([scan]) if alone else dtxr.open_cohort(input)
     if dry_run:
@@ -82,7 +88,22 @@ def run(
         if table is not None:
             dtxr.save_table(dtxr.cohort_table(output), table)
     _print(results, everything=dry_run)
+    if tables is not None and not dry_run and (results["status"] != "failed").any():
+        _save_tables(output, tables, alone)
     raise typer.Exit(int((results["status"] == "failed").any()))
+
+
+def _save_tables(store: str, folder: Path, alone: bool) -> None:
+    from dtxr.cohort.results import table_names
+    from dtxr.io.store.node import Node
+
+    names = table_names(Node.at(store), alone)
+    if not names:
+        warn("--tables found no region table, profile or connectome. Add region_stats to the recipe.")
+    for name in names:
+        one = dtxr.open_zarr(store, group=None if name == "maps" else name) if alone else None
+        dtxr.save_table(dtxr.cohort_table(store, group=name) if one is None else one, folder / f"{name}.csv")
+        print(folder / f"{name}.csv")
 
 
 def _print(results: "pd.DataFrame", everything: bool) -> None:

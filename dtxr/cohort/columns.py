@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from dtxr.io.sheets import MISSING, NO_NUMBER, NUMBER, key_of
+from dtxr.model.participants import free_title
 
 #: Labels, even where they look like numbers.
 _TEXT = ("subject", "session", "acquisition", "direction", "participant_id", "error", "warnings")
@@ -34,9 +35,4 @@ def _are_numbers(title: str, cells: Iterable[Any]) -> bool:
 
 def aside(info: Mapping[str, Any], taken: Collection[str]) -> dict[str, Any]:
     """*info* with ``info_`` before each title that dtxr uses itself."""
-    renamed = {}
-    for title, cell in info.items():
-        while title in taken or title in renamed:
-            title = f"info_{title}"
-        renamed[title] = cell
-    return renamed
+    return {free_title(title, taken, info): cell for title, cell in info.items()}

@@ -1,8 +1,9 @@
-"""Read a cohort's store back."""
+"""Read a cohort's store back, as tables."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,32 +15,51 @@ from dtxr.cohort.store import FAILURES_KEY, INFO_KEY
 from dtxr.io.files import PathLike
 from dtxr.io.store.maps import read_dataset
 from dtxr.io.store.node import Node
+from dtxr.io.tidy import is_table, long_table, with_columns
 from dtxr.model import checks
-from dtxr.model.errors import DatasetError, GridError, StoreError, warn
-from dtxr.model.grid import Grid
-from dtxr.model.history import recorded
-from dtxr.model.variables import SPACE, without
+from dtxr.model.errors import StoreError, collecting, warn
+from dtxr.model.profiles import ADVICE, opposed, turned
+from dtxr.recipe.steps import MAPS
 
 
-def _attrs(root: Node) -> dict[str, Any]:
+def root_attrs(root: Node) -> dict[str, Any]:
     attrs = root.attrs()
     if root.checked_kind(attrs) != "cohort":
         raise StoreError(f"{root} holds one result, not a cohort. Open it with dtxr.open_zarr().")
     return attrs
 
 
-def cohort_table(store: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> pd.DataFrame:
-    """The statistics and quality figures of every scan in a cohort's store. No voxel is read.
+def cohort_table(
+    store: PathLike, *, group: str | None = None, storage_options: Mapping[str, Any] | None = None
+) -> pd.DataFrame:
+    """A cohort's store as a table: each scan's statistics and quality figures, or one of its results.
+
+    No voxel is read.
+
+    Parameters
+    ----------
+    group
+        The name of a region table, profile or connectome in each scan's group; ``"maps"`` if the pipeline's
+        main line ends in one.
+    storage_options
+        For fsspec, such as credentials.
 
     Returns
     -------
     pandas.DataFrame
         A row a scan: ``status`` (done, failed or pending), what the cohort knew of it, its grid and shells,
         ``brain_ml``, the share of the brain that each flag marks, each map's mean, median and standard
-        deviation in the mask (as in ``fa_mean``), ``error`` and ``warnings``.
+        deviation in the mask (as in ``fa_mean``), ``error`` and ``warnings``. With *group*, a row for
+        each scan and region, position or edge: ``scan``, the participants' columns, the regions' numbers
+        and names, and the values with their units.
     """
     root = Node.at(store, None, storage_options)
-    attrs, found = _attrs(root), {}
+    if group is not None:
+        parts = results_of(root, group, None)
+        table = pd.concat([long_table(ds) for ds in parts.values()], keys=parts, names=["scan", None])
+        table = table.reset_index("scan").reset_index(drop=True)
+        return with_columns(table, known_of(root).loc[table["scan"]])
+    attrs, found = root_attrs(root), {}
     for name in attrs[INFO_KEY]:
         error = attrs[FAILURES_KEY].get(name, "")
         record = {} if error else record_of(root.child(group_of(name))) or {}
@@ -54,53 +74,64 @@ def cohort_table(store: PathLike, *, storage_options: Mapping[str, Any] | None =
     return table[[*table.columns.drop(["error", "warnings"]), "error", "warnings"]]
 
 
-def stack_scans(
-    store: PathLike,
-    variables: str | Sequence[str] | None = None,
-    *,
-    group: str | None = None,
-    scans: Sequence[str] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-) -> xr.Dataset:
-    """Join the scans of a cohort's store along ``subject``, lazily. Maps must share one grid.
+def known_of(root: Node) -> pd.DataFrame:
+    """What the cohort knew of each scan: BIDS entities, the participants' or a manifest's columns."""
+    return table_of(root_attrs(root)[INFO_KEY])
 
-    Parameters
-    ----------
-    variables
-        By default all that do not run along ``volume``.
-    group
-        A result inside each scan's group, such as a region table or a connectome. Those need no common
-        grid, and a label that a scan lacks is NaN there.
-    scans
-        The names of the scans to take. By default all that are finished.
-    storage_options
-        For fsspec, such as credentials.
-    """
-    root = Node.at(store, None, storage_options)
-    parts: dict[str, xr.Dataset] = {}
-    for name, node in _finished(root, scans):
-        ds = read_dataset(node.child(group_of(group)) if group else node)
-        names = [str(key) for key, array in ds.data_vars.items() if variables or "volume" not in array.dims]
-        chosen = names if variables is None else checks.choices(f"variable of {name!r}:", variables, names)
-        ds = without(ds, [key for key in ds.data_vars if key not in chosen])
-        parts[name] = _like(ds, name, *next(iter(parts.items()))) if parts else ds
-    subject = xr.DataArray(np.array(list(parts), object), dims="subject", name="subject")
-    first, *_ = datasets = list(parts.values())
-    stacked = xr.concat(
-        [ds.drop_vars("grid", errors="ignore") for ds in datasets],
-        subject,
-        data_vars="all",
-        coords="different",
-        compat="equals",
-        join="outer",
-        combine_attrs="override",
+
+def results_of(root: Node, group: str | None, scans: Sequence[str] | None) -> dict[str, xr.Dataset]:
+    """One result of each finished scan, lazily. Profiles all run one way."""
+    parts = {name: read_dataset(_result(node, group)) for name, node in _finished(root, scans)}
+    shapes = {
+        ds["centroid"].shape if "centroid" in ds and "position" in ds.dims else () for ds in parts.values()
+    }
+    if len(shapes) > 1 or len(shapes.pop()) != 2:
+        return parts
+    centroids = xr.DataArray(
+        np.array(dask.compute(*(ds["centroid"].transpose("position", "axis").data for ds in parts.values()))),
+        dims=("subject", "position", "axis"),
     )
-    stacked.attrs = recorded({}, "stack_scans", store=store, group=group, scans=list(parts))
-    return stacked.assign_coords({"grid": first["grid"].variable} if "grid" in first.coords else {})
+    against = np.array(list(parts), object)[opposed(centroids, "subject")].tolist()
+    if not against:
+        return parts
+    said = f"{len(against)} profile(s), such as that of {against[0]!r}, run the other way than the rest"
+    if any("start" in parts[name]["position"].attrs for name in against):
+        warn(f"{said}. They are left as start= made them: check that it picks the same end in every scan.")
+    else:
+        warn(f"{said}, and were turned round. {ADVICE}")
+        parts |= {name: turned(parts[name]) for name in against}
+    return parts
+
+
+def groups_of(node: Node) -> list[str]:
+    """The names of the results inside a scan's group."""
+    return [name for name in node.entries() if (node.metadata(name) or {}).get("node_type") == "group"]
+
+
+def table_names(root: Node, alone: bool) -> list[str]:
+    """The results that are tables, going by the first finished scan; or by the root, if it is one scan's."""
+    with collecting():
+        node = root if alone else next(_finished(root, None))[1]
+    results = {MAPS: node} | {name: node.child(name) for name in groups_of(node)}
+    return [
+        name for name, n in results.items() if n.finished_kind() == "dataset" and is_table(read_dataset(n))
+    ]
+
+
+def _result(node: Node, group: str | None) -> Node:
+    if not group:
+        return node
+    if (child := node.child(group_of(group))).metadata() is not None:
+        return child
+    if group != MAPS:
+        raise StoreError(
+            f"{node} has no result {group!r}. {checks.suggestion(group, [MAPS, *groups_of(node)])}"
+        )
+    return node
 
 
 def _finished(root: Node, wanted: Sequence[str] | None) -> Iterator[tuple[str, Node]]:
-    attrs = _attrs(root)
+    attrs = root_attrs(root)
     names = list(attrs[INFO_KEY]) if wanted is None else checks.choices("scan", wanted, attrs[INFO_KEY])
     nodes = {name: root.child(group_of(name)) for name in names}
     missing = [name for name, node in nodes.items() if name in attrs[FAILURES_KEY] or record_of(node) is None]
@@ -109,21 +140,3 @@ def _finished(root: Node, wanted: Sequence[str] | None) -> Iterator[tuple[str, N
     if missing:
         warn(f"Left out {len(missing)} scan(s) that failed or are yet to run, such as {missing[0]!r}.")
     return ((name, node) for name, node in nodes.items() if name not in missing)
-
-
-def _like(ds: xr.Dataset, name: str, first_name: str, first: xr.Dataset) -> xr.Dataset:
-    """*ds* with exactly the first scan's coordinates, from which its own may differ by header rounding."""
-    if set(ds.data_vars) != set(first.data_vars):
-        odd = sorted(map(str, set(ds.data_vars) ^ set(first.data_vars)))
-        raise DatasetError(
-            f"Only one of {name!r} and {first_name!r} has {odd}. Pass the variables that all have."
-        )
-    if not set(SPACE) & set(first.dims):
-        return ds
-    own, wanted = Grid.of(ds), Grid.of(first)
-    if not own.matches(wanted):
-        raise GridError(
-            f"{name!r} has {own.describe()}, but {first_name!r} has {wanted.describe()}. "
-            "Only scans on one grid can be stacked: register them first, or choose some with scans=."
-        )
-    return ds.assign_coords({dim: first[dim].variable for dim in SPACE})

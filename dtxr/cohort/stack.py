@@ -1,0 +1,108 @@
+"""A cohort's results as one dataset, along ``subject``."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dtxr.cohort.results import known_of, results_of
+from dtxr.io.files import PathLike
+from dtxr.io.store.node import Node
+from dtxr.model import checks
+from dtxr.model.errors import DatasetError, GridError
+from dtxr.model.grid import Grid
+from dtxr.model.history import recorded
+from dtxr.model.participants import as_coordinate, beside, subject_coordinate
+from dtxr.model.variables import SPACE, without
+
+#: The coordinates that name regions, by the dimension that they run along.
+_NAMES = {"label": "name", "source": "source_name", "target": "target_name"}
+
+
+def stack_scans(
+    store: PathLike,
+    variables: str | Sequence[str] | None = None,
+    *,
+    group: str | None = None,
+    scans: Sequence[str] | None = None,
+    columns: str | Sequence[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Join the scans of a cohort's store along ``subject``, lazily. Maps must share one grid.
+
+    Parameters
+    ----------
+    variables
+        By default all that do not run along ``volume``.
+    group
+        A result inside each scan's group, such as a region table or a connectome. Those need no common
+        grid, and a label that a scan lacks is NaN there. Profiles that run the other way than the
+        rest are turned round, with a warning.
+    scans
+        The names of the scans to take. By default all that are finished.
+    columns
+        Participants' columns to add as coordinates, as ``groupby`` needs. `save_table` and
+        ``plot.profile(by=)`` find them all without this.
+    storage_options
+        For fsspec, such as credentials.
+    """
+    root = Node.at(store, None, storage_options)
+    parts: dict[str, xr.Dataset] = {}
+    for name, ds in results_of(root, group, scans).items():
+        names = [str(key) for key, array in ds.data_vars.items() if variables or "volume" not in array.dims]
+        chosen = names if variables is None else checks.choices(f"variable of {name!r}:", variables, names)
+        ds = without(ds, [key for key in ds.data_vars if key not in chosen])
+        # Zarr's text type has no NaN for the regions that a scan lacks.
+        ds = ds.assign_coords({k: ds[k].variable.astype(object) for k in _NAMES.values() if k in ds.coords})
+        parts[name] = _like(ds, name, *next(iter(parts.items()))) if parts else ds
+    subject = xr.DataArray(np.array(list(parts), object), dims="subject", name="subject")
+    first, *_ = datasets = list(parts.values())
+    stacked = xr.concat(
+        [ds.drop_vars("grid", errors="ignore") for ds in datasets],
+        subject,
+        data_vars="all",
+        coords="different",
+        compat="equals",
+        join="outer",
+        combine_attrs="override",
+    )
+    stacked.attrs = recorded({}, "stack_scans", store=store, group=group, scans=list(parts))
+    known = beside(known_of(root).loc[list(parts)], [*stacked.variables, *stacked.dims])
+    chosen = [] if columns is None else checks.choices("column", columns, known.columns)
+    stacked = stacked.assign_coords(
+        {"subject": subject_coordinate(known), **_region_names(datasets, stacked)}
+    )
+    stacked = stacked.assign_coords({title: as_coordinate(known[title]) for title in chosen})
+    return stacked.assign_coords({"grid": first["grid"].variable} if "grid" in first.coords else {})
+
+
+def _like(ds: xr.Dataset, name: str, first_name: str, first: xr.Dataset) -> xr.Dataset:
+    """*ds* with exactly the first scan's coordinates, from which its own may differ by header rounding."""
+    if set(ds.data_vars) != set(first.data_vars):
+        odd = sorted(map(str, set(ds.data_vars) ^ set(first.data_vars)))
+        raise DatasetError(
+            f"Only one of {name!r} and {first_name!r} has {odd}. Pass the variables that all have."
+        )
+    if not set(SPACE) & set(first.dims):
+        return ds
+    own, wanted = Grid.of(ds), Grid.of(first)
+    if not own.matches(wanted):
+        raise GridError(
+            f"{name!r} has {own.describe()}, but {first_name!r} has {wanted.describe()}. "
+            "Only scans on one grid can be stacked: register them first, or choose some with scans=."
+        )
+    return ds.assign_coords({dim: first[dim].variable for dim in SPACE})
+
+
+def _region_names(datasets: list[xr.Dataset], stacked: xr.Dataset) -> dict[str, xr.Variable]:
+    """One name a label. Joining gives one a scan as soon as any scan lacks a region."""
+    coords = {}
+    for dim, name in _NAMES.items():
+        if name in stacked.coords and stacked[name].ndim > 1 and all(name in ds.coords for ds in datasets):
+            pairs = {
+                pair for ds in datasets for pair in zip(ds[dim].values.tolist(), ds[name].values, strict=True)
+            }
+            if len(names := dict(pairs)) == len(pairs):
+                coords[name] = xr.Variable(dim, np.array([names[n] for n in stacked[dim].values], object))
+    return coords
