@@ -42,7 +42,7 @@ _WHOLE = r"-?\d+(?:[.,]0+)?"
 _GAP = r"[\s,;|]+"
 _NUMBER = r"\"?-?\d+(?:\.\d*)?\"?"
 _ITK_SNAP = re.compile(r"(\d+)(?:\s+[\d.]+){6}\s+\"(.*)\"")
-_NUMBER_FIRST = re.compile(rf"\"?(-?\d+)(?:\.0+)?\"?{_GAP}(.*\S)")
+_NUMBER_FIRST = re.compile(rf"(?:\"(?=-?[\d.]+\"))?(-?\d+)(?:\.0+)?\"?{_GAP}(.*\S)")
 _NUMBER_LAST = re.compile(rf"(.*?\S){_GAP}\"?(-?\d+)\"?")
 
 
@@ -72,13 +72,13 @@ def _fsl(file: Path) -> Iterator[tuple[int, str]]:
 
 
 def _text(file: Path) -> Iterable[tuple[int, str]]:
-    text = unicodedata.normalize("NFC", read_text(file)).replace("\u200b", "")
+    text = unicodedata.normalize("NFC", read_text(file)).replace("\u200b", "").replace("\xa0", " ")
     if has_header(text, _NUMBERS, _NAMES):
         try:
             return _titled(sheet_of(text, file, _NUMBERS), file)
         except CohortError as error:
             raise FileError(str(error)) from error
-    lines = [(n, line.strip(" \t\xa0,;|")) for n, line in enumerate(text.split("\n"), 1)]
+    lines = [(n, line.strip(" \t,;|")) for n, line in enumerate(text.split("\n"), 1)]
     return _untitled([(n, line) for n, line in lines if line and not line.lstrip('"').startswith("#")], file)
 
 

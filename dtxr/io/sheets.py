@@ -18,6 +18,7 @@ MISSING = ("", "n/a", "#N/A")
 NO_NUMBER = ("N/A", "NA", "nan", "NaN", "NULL", "null", "None")
 NUMBER = re.compile(r"[-+]?((0|[1-9]\d{0,14})(\.\d*)?|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)  # "007" is a name
 _WITH_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?", re.ASCII)
+_LABELS = re.compile(r"(^|_)(id|name|scan|subject|participant|session|series)$")
 
 Records: TypeAlias = list[tuple[int, dict[str, str]]]
 
@@ -97,12 +98,19 @@ def _records(header: list[str], rows: list[tuple[int, list[str]]], file: Path, d
 
 
 def _mend_numbers(rows: list[dict[str, str]], title: str, file: Path, delimiter: str, bids: bool) -> None:
-    """Respell a column that is numeric but for decimal commas, or for BIDS's age of 89+."""
+    """Respell a column that is numeric but for decimal commas or BIDS's age of 89+, or say why it is text."""
     is_age = key_of(title) == "age"
     rows = [row for row in rows if row[title] not in (*MISSING, *NO_NUMBER)]
     capped = [row for row in rows if is_age and re.fullmatch(r"(89|90)\+", row[title])]
     commas = [row[title] for row in rows if _WITH_COMMA.fullmatch(row[title])]
-    if len(capped) + len(commas) + sum(bool(NUMBER.fullmatch(row[title])) for row in rows) < len(rows):
+    cells = [row[title] for row in rows if row not in capped]
+    if odd := [cell for cell in cells if not (NUMBER.fullmatch(cell) or _WITH_COMMA.fullmatch(cell))]:
+        is_label = _LABELS.search(key_of(title)) or all(re.fullmatch(r"\d+", c, re.ASCII) for c in odd)
+        if 2 * len(odd) < len(rows) and not is_label:
+            warn(
+                f"{file}: the column {title!r} is kept as text, since {odd[0][:40]!r} is no plain number. "
+                "If it holds numbers, mend that cell, or write n/a."
+            )
         return
     if capped:
         warn(f"{file}: {len(capped)} age(s) such as {capped[0][title]} are taken as {capped[0][title][:-1]}.")
@@ -112,6 +120,7 @@ def _mend_numbers(rows: list[dict[str, str]], title: str, file: Path, delimiter:
         return
     may_be_thousands = all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for cell in commas)
     may_be_lists = delimiter == "," or (bids and delimiter == "\t")
+    may_be_thousands |= any("." in cell for cell in cells)  # as in 1.200 beside 2,5
     if (may_be_thousands or may_be_lists) and not is_age:
         warn(
             f"{file}: the column {title!r} is kept as text, since the comma in {commas[0]!r} need not be a "

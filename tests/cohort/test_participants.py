@@ -48,6 +48,19 @@ def test_a_comma_is_no_decimal_mark_in_bids(tmp_path):
         assert column(tmp_path, "runs", ["1,2", "2"]) == ["1,2", "2"]
 
 
+def test_a_cell_that_spoils_a_column_of_numbers_is_named(tmp_path):
+    with pytest.warns(dtxr.DtxrWarning, match="'#DIV/0!' is no plain number"):
+        assert column(tmp_path, "score", ["1", "#DIV/0!", "3"]) == ["1", "#DIV/0!", "3"]
+    assert column(tmp_path, "score", ["1", "n/a", "3"]) == [1, None, 3]
+    assert column(tmp_path, "room", ["1", "007", "3"]) == ["1", "007", "3"]
+
+
+def test_a_point_beside_a_decimal_comma_is_not_guessed(tmp_path):
+    (tmp_path / "m.csv").write_text("dwi;dose\na.nii;1.200\nb.nii;2,5")
+    with pytest.warns(dtxr.DtxrWarning, match="'dose' is kept as text"):
+        assert dtxr.open_cohort(tmp_path / "m.csv").scans.dose.tolist() == ["1.200", "2,5"]
+
+
 def test_a_capped_age_is_a_number(tmp_path):
     with pytest.warns(dtxr.DtxrWarning, match=r"89\+ are taken as 89"):
         assert column(tmp_path, "age", ["89+", "34"]) == [89, 34]

@@ -57,6 +57,7 @@ def test_names_stay_whole(text, names, tmp_path):
         ("t.csv", "0,1,genu\n1,17,body", "Put the titles index and name"),
         ("t.csv", "1,genu\n2,body\nx,splenium", "line 3"),
         ("t.csv", "index,name\n1,genu\n2.5,body", "line 3: the index '2.5'"),
+        ("t.csv", '2,genu\n3,body\n"1,035",insula', "line 3"),
         ("t.txt", "genu\nbody", "names no label"),
         ("t.xml", "<atlas><data/></atlas>", "no FSL atlas"),
         ("t.xml", "<atlas>", "cannot be read"),
