@@ -153,16 +153,24 @@ class Grid:
         return flipped.transpose(*range(3, array.ndim), *(self.source_dims.index(dim) for dim in SPACE))
 
     def frame(self, name: str) -> Array:
-        """The matrix that takes a vector from the frame *name* (one of `FRAMES`) to the world."""
+        """The orthogonal matrix that takes a vector from the frame *name* (one of `FRAMES`) to the world.
+
+        Sheared voxel axes give the nearest such matrix, as in MRtrix3, so that lengths and angles are kept.
+        """
         if name == "world":
             return np.eye(3)
-        axes = self.source_affine[:3, :3]
-        axes = axes / np.linalg.norm(axes, axis=0)
+        axes = nearest_orthogonal(self.source_affine[:3, :3])
         return np.asarray(axes * [-1, 1, 1] if name == "fsl" and np.linalg.det(axes) > 0 else axes)
 
 
 #: FSL's voxel axes (the first is mirrored on a positive determinant), plain voxel axes, and RAS+.
 FRAMES = ("fsl", "voxel", "world")
+
+
+def nearest_orthogonal(axes: Array) -> Array:
+    """The perpendicular unit columns that lie closest to the directions of the columns of *axes*."""
+    left, _, right = np.linalg.svd(axes / np.linalg.norm(axes, axis=0))
+    return np.asarray(left @ right)
 
 
 def checked_affine(affine: ArrayLike, name: str) -> Array:

@@ -86,7 +86,9 @@ def write(path: Path, array: Array, grid: Grid, *, symmetric_matrix: bool = Fals
     data = grid.to_source(array)
     image = nib.Nifti1Image(data[:, :, :, None] if symmetric_matrix else data, None, dtype=data.dtype)
     sform, qform = (code if 0 <= code <= 5 else 1 for code in grid.source_codes)
-    image.set_qform(grid.source_affine, qform)
+    # A qform cannot hold a shear, and would put the voxels elsewhere.
+    sheared = not np.allclose(grid.direction.T @ grid.direction, np.eye(3), rtol=0, atol=1e-3)
+    image.set_qform(grid.source_affine, 0 if sheared else qform)
     image.set_sform(grid.source_affine, sform or qform)
     image.header.set_xyzt_units("mm")
     image.header["descrip"] = f"dtxr {__version__}"
