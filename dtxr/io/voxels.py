@@ -119,11 +119,12 @@ def _read(opened: Array, *indices: Array, voxels: Voxels, axes: list[int], dtype
         view = view[(slice(None), *map(_as_slice, indices[1:]))]
         out = np.empty([len(index) for index in indices], dtype)
         for target, index in zip(out, indices[0], strict=True):  # a volume at a time stays in the cache
+            if voxels.intercept != 0:  # in double precision, since the two terms may all but cancel
+                target[...] = view[index] * np.float64(voxels.slope) + voxels.intercept
+                continue
             target[...] = view[index]
             if voxels.slope != 1:
                 target *= dtype.type(voxels.slope)
-            if voxels.intercept != 0:
-                target += dtype.type(voxels.intercept)
     return out
 
 

@@ -63,6 +63,12 @@ def in_members(source, stem):
     return path.with_suffix(".nii.gz")
 
 
+def in_a_pair(source, stem):
+    path = nifti(".nii")(source, stem)
+    nib.save(nib.Nifti1Pair.from_image(nib.load(path)), path.with_suffix(".hdr"))
+    return path.with_suffix(".hdr")
+
+
 def mif(ending, strides, datatype="float32"):
     def write(source, stem):
         peer(
@@ -115,6 +121,7 @@ FORMATS = {
     "qform only": nifti(".nii", edit=qform_only),
     "metres": nifti(".nii", edit=lambda image: image.header.set_xyzt_units("meter"), scale=1e-3),
     "microns": nifti(".nii", edit=lambda image: image.header.set_xyzt_units("micron"), scale=1e3),
+    "hdr and img": in_a_pair,
     "gzip members": in_members,
     "mif": mif(".mif", "1,2,3,4"),
     "mif volumes first": mif(".mif", "-3,4,-2,1", "float64be"),

@@ -8,6 +8,7 @@ from dtxr.model.errors import FileError
 READERS = {
     ".nii": nifti.read,
     ".nii.gz": nifti.read,
+    ".hdr": nifti.read,
     ".nrrd": nrrd.read,
     ".nhdr": nrrd.read,
     ".mif": mif.read,

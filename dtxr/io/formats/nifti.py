@@ -5,6 +5,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from dtxr.io.files import existing_file
 from dtxr.io.formats.header import Header, opened
 from dtxr.io.voxels import Voxels
 from dtxr.kernels.jit import Array
@@ -14,6 +15,7 @@ from dtxr.version import __version__
 
 _MILLIMETRES = {1: 1000.0, 2: 1.0, 3: 0.001}
 _SYMMETRIC_MATRIX = 1005
+_CHANNELS = {128: 3, 2304: 4}  # of the datatypes RGB24 and RGBA32
 
 
 def read(path: Path) -> Header:
@@ -27,50 +29,64 @@ def read(path: Path) -> Header:
         )
     endianness = "<" if int.from_bytes(block[:4], "little") == kind.sizeof_hdr else ">"
     header = kind(block[: kind.sizeof_hdr], endianness, check=False)
-    if header["magic"].item() not in (b"n+1", b"n+2") or not 1 <= header["dim"][0] <= 7:
+    if header["magic"].item() not in (b"n+1", b"n+2", b"ni1", b"ni2") or not 1 <= header["dim"][0] <= 7:
         raise FileError(
-            f"{path} is corrupt, or is half of an .hdr/.img pair: its header is not that of a .nii file."
+            f"{path} is corrupt, or is an Analyze image, in which left cannot be told from right: "
+            "its header is not that of NIfTI. Convert the scan again."
         )
-    shape = [int(n) for n in header["dim"][1 : header["dim"][0] + 1]]
-    slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
-    scaled = np.isfinite(slope) and slope != 0
-    voxels = Voxels(
-        path,
-        (*shape, *[1] * (4 - len(shape))),
-        header.get_data_dtype(),
-        offset=max(int(header["vox_offset"]), kind.single_vox_offset),
-        gzip_from=0 if zipped else None,
-        slope=slope if scaled else 1.0,
-        intercept=intercept if scaled and np.isfinite(intercept) else 0.0,
-    )
-    affine = _affine(header, path, voxels.shape[:3])
+    shape = [int(n) or 1 for n in header["dim"][1 : header["dim"][0] + 1]]
+    shape += [1] * (4 - len(shape))
+    affine = _affine(header, path, shape[:3])
     affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) & 7, 1.0)
-    codes = int(header["sform_code"]), int(header["qform_code"])
-    convention = "ants" if header["intent_code"] == _SYMMETRIC_MATRIX else None
-    description = header["descrip"].item().decode("latin-1")
-    return Header(path, voxels, affine, codes=codes, description=description, tensor_convention=convention)
+    return Header(
+        path,
+        _voxels(header, path, shape, zipped),
+        affine,
+        spatial_axes=(1, 2, 3) if int(header["datatype"]) in _CHANNELS else (0, 1, 2),
+        codes=(int(header["sform_code"]), int(header["qform_code"])),
+        description=header["descrip"].item().decode("latin-1"),
+        tensor_convention="ants" if header["intent_code"] == _SYMMETRIC_MATRIX else None,
+    )
+
+
+def _voxels(header: nib.Nifti1Header, path: Path, shape: list[int], zipped: bool) -> Voxels:
+    offset = int(header["vox_offset"])
+    if header["magic"].item().startswith(b"n+"):
+        offset = max(offset, header.single_vox_offset)
+    else:
+        names = [path.with_suffix(ending) for ending in (".img", ".IMG", ".img.gz")]
+        path = existing_file(next(filter(Path.exists, names), names[0]))
+        offset, zipped = max(offset, 0), path.suffix == ".gz"
+    code, gzip_from = int(header["datatype"]), 0 if zipped else None
+    if code in _CHANNELS:  # colours are never scaled
+        return Voxels(path, (_CHANNELS[code], *shape), np.dtype(np.uint8), offset, gzip_from)
+    if code not in nib.nifti1.data_type_codes.value_set() or not header.get_data_dtype().itemsize:
+        raise FileError(
+            f"{path} has the datatype {code}, which is no number type. Save it as uint8 or float32."
+        )
+    slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
+    if not np.isfinite(slope) or slope == 0:
+        slope, intercept = 1.0, 0.0
+    intercept = intercept if np.isfinite(intercept) else 0.0
+    return Voxels(path, tuple(shape), header.get_data_dtype(), offset, gzip_from, slope, intercept)
 
 
 def _starts_with(block: bytes, size: int) -> bool:
     return len(block) >= size and block[:4] in (size.to_bytes(4, "little"), size.to_bytes(4, "big"))
 
 
-def _affine(header: nib.Nifti1Header, path: Path, shape: tuple[int, ...]) -> Array:
-    if header["pixdim"][0] not in (-1, 1):
-        header["pixdim"][0] = 1
+def _affine(header: nib.Nifti1Header, path: Path, shape: list[int]) -> Array:
     if header["sform_code"] <= 0:
         if header["qform_code"] <= 0:
             raise GridError(
                 f"{path} has neither an sform nor a qform, so left cannot be told from right. "
                 "Convert it again, or pass its voxels with an affine of your own to dtxr.from_arrays()."
             )
-        return np.array(header.get_qform())
+        _check_qform(header, path, shape)
+        return _qform(header)
     sform = np.array(header.get_sform())
     if header["qform_code"] > 0:
-        try:
-            qform = header.get_qform()
-        except (ValueError, nib.spatialimages.HeaderDataError):
-            qform = np.full((4, 4), np.nan)
+        qform = _qform(header)
         corners = np.vstack(
             [np.indices((2, 2, 2)).reshape(3, -1) * (np.array(shape)[:, None] - 1), np.ones(8)]
         )
@@ -79,6 +95,37 @@ def _affine(header: nib.Nifti1Header, path: Path, shape: tuple[int, ...]) -> Arr
         if not apart <= 2e-3 * np.linalg.norm(sform[:3, :3] @ shape):
             warn(f"{path}: the sform and the qform differ, by up to {apart:.3g} mm. The sform is used.")
     return sform
+
+
+def _quaternion(header: nib.Nifti1Header) -> Array:
+    return np.array([header[f"quatern_{part}"] for part in "bcd"], float)
+
+
+def _qform(header: nib.Nifti1Header) -> Array:
+    """As nifti1_io makes it. nibabel refuses a rounded quaternion, and any qfac but 1 and −1."""
+    bcd, sizes = _quaternion(header), np.array(header["pixdim"][1:4], float)
+    if not np.isfinite(bcd).all():
+        return np.full((4, 4), np.nan)
+    rest = 1 - bcd @ bcd
+    rotation = nib.quaternions.quat2mat([np.sqrt(rest) if rest >= 1e-7 else 0, *bcd])
+    sizes = np.where(np.isfinite(sizes) & (sizes != 0), np.abs(sizes), 1)
+    sizes[2] *= -1 if header["pixdim"][0] < 0 else 1
+    origin = np.array([header[f"qoffset_{axis}"] for axis in "xyz"], float)
+    return np.asarray(nib.affines.from_matvec(rotation * sizes, origin))
+
+
+def _check_qform(header: nib.Nifti1Header, path: Path, shape: list[int]) -> None:
+    sizes, length = header["pixdim"][1:4], np.linalg.norm(_quaternion(header))
+    if (sizes < 0).any():
+        raise GridError(
+            f"{path} has no sform, and its qform has the voxel sizes {sizes.tolist()}. A negative size may "
+            "or may not mean a mirrored axis. Convert it again, or pass its voxels with an affine of your "
+            "own to dtxr.from_arrays()."
+        )
+    if any(n > 1 and not 0 < size < np.inf for n, size in zip(shape, sizes, strict=True)):
+        warn(f"{path} has the voxel sizes {sizes.tolist()}. Those that are missing are taken to be 1.")
+    if 1.01 < length < np.inf:
+        warn(f"{path}: the qform's quaternion has the length {length:.3g}, and was scaled to 1.")
 
 
 def write(path: Path, array: Array, grid: Grid, *, symmetric_matrix: bool = False) -> None:
