@@ -39,7 +39,7 @@ class Voxels:
     path: Path
     shape: tuple[int, ...]  # the fastest axis first: i, j, k, … for most files
     dtype: np.dtype[Any]
-    offset: int = 0  # into the file; for a gzip stream, into what it inflates to, with −1 for "at the end"
+    offset: int = 0  # into the file, or into what gzip inflates to: there, −1 − n ends n bytes before the end
     gzip_from: int | None = None  # where in the file a gzip stream starts
     slope: float = 1.0
     intercept: float = 0.0
@@ -96,15 +96,22 @@ def _open(voxels: Voxels) -> "Array | _Spilled | None":
     if voxels.loader is None and voxels.gzip_from is None:
         return None
     with reading(voxels.path, "an image"):
-        if voxels.loader is not None:
-            return voxels.loader().reshape(voxels.shape[::-1])
-        if voxels.nbytes > _IN_MEMORY:
-            return _Spilled(voxels)
+        return _Spilled(voxels) if voxels.loader is None and voxels.nbytes > _IN_MEMORY else in_memory(voxels)
+
+
+def in_memory(voxels: Voxels) -> Array:
+    """The stored values, unscaled, with the slowest axis first."""
+    if voxels.loader is not None:
+        flat = voxels.loader()
+    elif voxels.gzip_from is None:
+        flat = np.fromfile(voxels.path, voxels.dtype, math.prod(voxels.shape), offset=voxels.offset)
+    else:
         out, filled = np.empty(voxels.nbytes, np.uint8), 0
         for piece in _payload(voxels):
             out[filled : filled + len(piece)] = np.frombuffer(piece, np.uint8)
             filled += len(piece)
-        return out.view(voxels.dtype).reshape(voxels.shape[::-1])
+        flat = out.view(voxels.dtype)
+    return flat.reshape(voxels.shape[::-1])
 
 
 def _read(opened: Array, *indices: Array, voxels: Voxels, axes: list[int], dtype: np.dtype[Any]) -> Array:
@@ -155,7 +162,9 @@ def _inflated(voxels: Voxels) -> Iterator[bytes]:
 
 def _payload(voxels: Voxels) -> Iterator[memoryview]:
     """Exactly the array's bytes."""
-    start = voxels.offset if voxels.offset >= 0 else sum(map(len, _inflated(voxels))) - voxels.nbytes
+    start = voxels.offset
+    if start < 0:
+        start += 1 + sum(map(len, _inflated(voxels))) - voxels.nbytes
     stop, seen = start + voxels.nbytes, 0
     for piece in _inflated(voxels):
         if start >= 0 and seen < stop and seen + len(piece) > start:

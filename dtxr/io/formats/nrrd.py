@@ -1,29 +1,28 @@
 """NRRD and NHDR, with the NA-MIC conventions for diffusion data that 3D Slicer follows."""
 
 import re
-from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
-from typing import IO, Any
 
 import nrrd
 import numpy as np
 
-from dtxr.io.files import existing_file
+from dtxr.io.formats import nrrd_data
 from dtxr.io.formats.header import Header
-from dtxr.io.voxels import Voxels
 from dtxr.kernels.bmatrix import directions_of
 from dtxr.kernels.jit import Array
-from dtxr.model.errors import FileError, GradientError, GridError
-from dtxr.model.grid import Grid
+from dtxr.model.errors import FileError, GradientError, GridError, warn
+from dtxr.model.grid import Grid, nearest_orthogonal
 
+#: Every field of the format. Their names may have any case, with or without the space.
+_FIELDS = re.compile(
+    "content|number|type|blocksize|dimension|space|spacedimension|sizes|spacings|thicknesses|axismins|"
+    "axismaxs|spacedirections|centers|centerings|kinds|labels|units|min|max|oldmin|oldmax|endian|encoding|"
+    "lineskip|byteskip|sampleunits|spaceunits|spaceorigin|measurementframe|datafile"
+)
 _SPACES = {
-    "right-anterior-superior": (1, 1, 1),
-    "ras": (1, 1, 1),
-    "left-anterior-superior": (-1, 1, 1),
-    "las": (-1, 1, 1),
-    "left-posterior-superior": (-1, -1, 1),
-    "lps": (-1, -1, 1),
+    "rightanteriorsuperior(time)?|rast?": (1, 1, 1),
+    "leftanteriorsuperior(time)?|last?": (-1, 1, 1),
+    "leftposteriorsuperior(time)?|lpst?": (-1, -1, 1),
 }
 _MILLIMETRES = {
     "": 1.0,
@@ -32,74 +31,45 @@ _MILLIMETRES = {
     "m": 1000.0,
     "um": 1e-3,
     "µm": 1e-3,
+    "μm": 1e-3,  # with the Greek letter
     "micron": 1e-3,
     "microns": 1e-3,
-}
-_TYPES = {
-    "i1": "signed char,int8,int8_t",
-    "u1": "uchar,unsigned char,uint8,uint8_t",
-    "i2": "short,short int,signed short,signed short int,int16,int16_t",
-    "u2": "ushort,unsigned short,unsigned short int,uint16,uint16_t",
-    "i4": "int,signed int,int32,int32_t",
-    "u4": "uint,unsigned int,uint32,uint32_t",
-    "i8": "longlong,long long,long long int,signed long long,signed long long int,int64,int64_t",
-    "u8": "ulonglong,unsigned long long,unsigned long long int,uint64,uint64_t",
-    "f4": "float",
-    "f8": "double",
 }
 _MAX_HEADER = 2**24
 
 
 def read(path: Path) -> Header:
-    with path.open("rb") as file:
-        if file.read(4) != b"NRRD":
-            raise FileError(f"{path} is not a NRRD file: it does not start with 'NRRD'.")
-        file.seek(0)
-        lines = list(_header_lines(file))
-        end = file.tell()
-    # Key/value pairs have a name space of their own, which pynrrd merges with that of the fields. It also
-    # drops what is not ASCII, which would change a data file's name.
-    pairs = {
-        key.strip(): value.strip()
-        for key, mark, value in (line.partition(":=") for line in lines)
-        if mark and ": " not in key
-    }
-    plain = [line for line in lines if line.partition(":=")[0].strip() not in pairs]
-    fields = nrrd.read_header([line.replace("µ", "u") for line in plain])
-    for line in plain:
-        if match := re.match(r"data ?file: (.*)", line):
-            fields.pop("datafile", None)
-            fields["data file"] = match[1].strip()
+    fields, pairs, end = _header(path)
+    if missing := [name for name in ("type", "sizes", "encoding") if name not in fields]:
+        raise FileError(f"{path} is truncated or corrupt: its header has no {missing[0]!r}.")
+    sizes = [int(n) for n in fields["sizes"].split()]
+    if int(fields.get("dimension", len(sizes))) != len(sizes):
+        raise FileError(f"{path} has the dimension {fields['dimension']}, but {len(sizes)} sizes.")
 
-    signs = _SPACES.get(str(fields.get("space")).lower().removesuffix("-time"))
-    if signs is None or "space directions" not in fields:
+    space = re.sub("[- ]", "", fields.get("space", "").lower())
+    signs = next((signs for names, signs in _SPACES.items() if re.fullmatch(names, space)), None)
+    if signs is None or "spacedirections" not in fields:
         raise GridError(
             f"{path} does not say how it lies in the body: it needs 'space directions' and a 'space' such as "
             f"left-posterior-superior, but its space is {fields.get('space')!r}."
         )
-    directions = [
-        np.full(3, np.nan) if d is None else np.asarray(d, float) for d in fields["space directions"]
-    ]
-    spatial = tuple(axis for axis, direction in enumerate(directions) if np.isfinite(direction).all())
-    if len(spatial) != 3 or len(directions) != len(fields["sizes"]):
+    directions = _vectors(fields["spacedirections"])
+    spatial = tuple(np.flatnonzero(np.isfinite(directions).all(axis=1) & directions.any(axis=1)).tolist())
+    if len(directions) != len(sizes):
+        raise GridError(f"{path} has {len(sizes)} axes, but {len(directions)} space directions.")
+    if len(spatial) != 3:
         raise GridError(f"{path} must have three axes with a space direction, but has {len(spatial)}.")
-    units = [str(unit).lower() for unit in fields.get("space units", ["mm"] * 3)]
-    if unknown := set(units) - set(_MILLIMETRES):
-        raise GridError(f"{path} has the space units {unknown.pop()!r}. Known: mm, cm, m, um.")
     affine = np.eye(4)
-    affine[:3] = np.column_stack(
-        [*(directions[axis] for axis in spatial), fields.get("space origin", np.zeros(3))]
-    )
-    affine[:3] *= np.multiply(signs, [_MILLIMETRES[unit] for unit in units])[:, None]
+    affine[:3, :3] = directions[list(spatial)].T
+    if not np.isnan(origin := _vectors(fields.get("spaceorigin", "none"))).all():
+        affine[:3, 3] = origin
+    affine[:3] *= np.multiply(signs, _millimetres(path, fields))[:, None]
 
-    # The measurement frame's vectors are its columns.
-    frame = np.diag(signs) @ np.asarray(fields.get("measurement frame", np.eye(3)), float).T
-    if not abs(np.linalg.det(frame)) > 1e-6:
-        raise GridError(f"{path} has a singular measurement frame.")
-    frame = frame / np.linalg.norm(frame, axis=0)
+    voxels = nrrd_data.voxels(path, fields, sizes, end)
+    frame = np.diag(signs) @ (_measurement_frame(path, fields) if len(sizes) > 3 else np.eye(3))
     return Header(
         path,
-        _voxels(path, fields, end),
+        voxels,
         affine,
         spatial_axes=spatial,
         gradients=_gradients(path, pairs, frame),
@@ -108,43 +78,73 @@ def read(path: Path) -> Header:
     )
 
 
-def _header_lines(file: IO[bytes]) -> Iterator[str]:
-    while (line := file.readline(_MAX_HEADER)).strip() and file.tell() < _MAX_HEADER:
-        if not line.startswith(b"#"):
-            yield line.decode("utf-8", "surrogateescape").rstrip()
+def _header(path: Path) -> tuple[dict[str, str], dict[str, str], int]:
+    """The fields, the key/value pairs, and where the header ends.
 
-
-def _voxels(path: Path, fields: dict[str, Any], header_end: int) -> Voxels:
-    code = next((code for code, names in _TYPES.items() if fields["type"].lower() in names.split(",")), None)
-    if code is None:
-        raise FileError(f"{path} has the type {fields['type']!r}, which is not a number type of NRRD.")
-    dtype = np.dtype(code).newbyteorder(">" if fields.get("endian") == "big" else "<")
-    shape = [int(n) for n in fields["sizes"]]
-    shape += [1] * (4 - len(shape))
-    data, start = path, header_end
-    if name := fields.get("data file"):
-        if name.startswith("LIST") or re.search(r"%\d*d\S*\s+-?\d+\s+-?\d+", name):
-            raise FileError(f"{path} keeps its data in several files. Join them with 'unu save -f nrrd'.")
-        data, start = existing_file(path.parent / name), 0
-
-    encoding, skip = fields["encoding"].lower(), int(fields.get("byte skip", fields.get("byteskip", 0)))
-    if encoding not in ("raw", "gz", "gzip"):
-        return Voxels(data, tuple(shape), dtype, loader=partial(_decoded, path, fields, header_end))
-    with data.open("rb") as file:
-        file.seek(start)
-        for _ in range(min(int(fields.get("line skip", fields.get("lineskip", 0))), 10**6)):
-            file.readline(_MAX_HEADER)
-        start = file.tell()
-    if encoding != "raw":
-        return Voxels(data, tuple(shape), dtype, offset=skip, gzip_from=start)
-    at_end = data.stat().st_size - int(np.prod(shape, dtype=float)) * dtype.itemsize
-    return Voxels(data, tuple(shape), dtype, offset=start + skip if skip >= 0 else max(at_end, start))
-
-
-def _decoded(path: Path, fields: dict[str, Any], header_end: int) -> Array:
+    pynrrd merges the two, knows only some spellings, and drops what is not ASCII from a file name.
+    """
+    fields: dict[str, str] = {}
+    pairs, lines = {}, []
     with path.open("rb") as file:
-        file.seek(header_end)
-        return np.asarray(nrrd.read_data(fields, file, str(path), index_order="C")).ravel()
+        if not file.readline(64).startswith(b"NRRD"):
+            raise FileError(f"{path} is not a NRRD file: it does not start with 'NRRD'.")
+        while (raw := file.readline(_MAX_HEADER)).strip() and file.tell() < _MAX_HEADER:
+            lines.append(raw.decode("utf-8", "surrogateescape").strip())
+        end = file.tell()
+    for n, line in enumerate(lines):
+        if line.startswith("#"):
+            continue
+        written, _, value = line.partition(":")
+        name = written.lower().replace(" ", "")
+        if _FIELDS.fullmatch(name) and not value.startswith("="):
+            if fields.setdefault(name, value.strip()) != value.strip():
+                raise FileError(f"{path} has two different lines for the field {written!r}. Remove one.")
+            if name == "datafile" and re.fullmatch(r"(SKIP)?LIST(\s+\d+)?", fields[name]):
+                fields[name] = "\n".join([fields[name], *lines[n + 1 :]])
+                break
+        elif ":=" in line:
+            key, _, value = line.partition(":=")
+            pairs[key.strip()] = value.strip()
+        elif value:
+            warn(f"{path}: {written[:40]!r} is no field of NRRD, so its line is passed over.")
+        else:
+            raise FileError(f"{path} is truncated or corrupt: its header has the line {line[:40]!r}.")
+    return fields, pairs, end
+
+
+def _vectors(text: str) -> Array:
+    """A row for each vector, without its time if it has one; NaN for "none"."""
+    rows = [
+        [np.nan] * 3 if word.lower() == "none" else [float(n) for n in word.strip("()").split(",")]
+        for word in re.findall(r"\([^()]*\)|\S+", text)
+    ]
+    if not rows or any(len(row) not in (3, 4) for row in rows):
+        raise ValueError(f"{text!r} is not a list of vectors such as (1,0,0).")
+    return np.array([row[:3] for row in rows])
+
+
+def _millimetres(path: Path, fields: dict[str, str]) -> list[float]:
+    words = re.findall(r'"[^"]*"|\S+', fields.get("spaceunits", "mm mm mm").lower())
+    units = [word.strip('"') for word in words[:3]]
+    if len(units) < 3 or set(units) - set(_MILLIMETRES):
+        raise GridError(f"{path} has the space units {units}. It needs three of mm, cm, m and um.")
+    return [_MILLIMETRES[unit] for unit in units]
+
+
+def _measurement_frame(path: Path, fields: dict[str, str]) -> Array:
+    """The field's vectors are the matrix's columns."""
+    given = _vectors(fields.get("measurementframe", "none"))[:3].T
+    if np.isnan(given).all():
+        return np.eye(3)
+    if given.shape != (3, 3) or not np.isfinite(given).all() or not abs(np.linalg.det(given)) > 1e-6:
+        raise GridError(f"{path} has a singular measurement frame.")
+    frame = nearest_orthogonal(given)
+    if np.abs(frame - given).max() > 0.01:
+        warn(
+            f"{path}: the measurement frame's vectors are not perpendicular and of length 1, which would "
+            "change b-values and eigenvalues. The nearest such frame is used."
+        )
+    return frame
 
 
 def _gradients(path: Path, pairs: dict[str, str], frame: Array) -> tuple[Array, Array] | None:
