@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import dtxr
+from dtxr.io.formats import read_header
 from tests.support import UPPER, matrices, peer, stick
 
 VALUES = np.arange(300, 324, dtype="<i2")
@@ -159,3 +160,87 @@ def test_a_skewed_measurement_frame_changes_no_eigenvalue(tmp_path):
     with pytest.warns(dtxr.DtxrWarning, match="nearest such frame"):
         values = np.linalg.eigvalsh(matrices(dtxr.open_tensor(path).tensor)[0, 0, 0])
     np.testing.assert_allclose(values, [0.3e-3, 0.3e-3, 1.7e-3], rtol=1e-5)
+
+
+VECTORS = np.vstack([np.zeros(3), dtxr.directions(12)])
+
+
+def write_scan(path, changes, spoilt=(), matrix=None):
+    """*changes* name their keys without DWMRI_. A *matrix* is added to each B-matrix."""
+    signal = 1000 * np.exp(-1000 * np.einsum("vi,ij,vj->v", VECTORS, stick([1, 2, 3]), VECTORS))
+    signal[list(spoilt)] *= 0.2
+    keys = {"b-value": "1000"}
+    for n, g in enumerate(VECTORS):
+        name, row = (
+            ("gradient", g) if matrix is None else ("B-matrix", (np.outer(g, g) + matrix * g.any())[UPPER])
+        )
+        keys[f"{name}_{n:04}"] = " ".join(map(str, row))
+    pairs = {f"DWMRI_{key}:=": value for key, value in (keys | changes).items()}
+    return write_series(path, signal, {"modality:=": "DWMRI", **pairs})
+
+
+@pytest.mark.parametrize(
+    ("changes", "skipped"),
+    [
+        ({"skip_0005": "true", "skip_0002": "false", "skip_0012": "TRUE"}, (5, 12)),
+        ({"gradient_0005": "n/a"}, (5,)),
+        ({"NEX_0005": "2", "gradient_0006": None, "skip_0006": "true"}, (6,)),
+    ],
+)
+def test_the_skipped_volumes_are_those_that_teem_leaves_out(changes, skipped, tmp_path):
+    header = read_header(write_scan(tmp_path / "a.nrrd", changes, skipped))
+    assert header.skipped == skipped
+    bvals, vectors = (np.delete(column, skipped, axis=0) for column in header.gradients)
+    np.testing.assert_allclose(bvals, [0] + [1000] * (12 - len(skipped)))
+    np.testing.assert_allclose(vectors, np.delete(VECTORS, skipped, axis=0), atol=1e-12)
+    options = ["-B", "kvp", "-knownB0", "true", "-t", 1, "-o", tmp_path / "teem.nrrd"]
+    peer("teem-tend", "estim", "-i", header.path, *options)
+    theirs = nrrd.read(str(tmp_path / "teem.nrrd"))[0][1:, 0, 0, 0]
+    np.testing.assert_allclose(theirs, stick([1, 2, 3])[UPPER], atol=1e-8)
+
+
+@pytest.mark.parametrize("n", [0, 5, 12])
+def test_a_skipped_volume_without_a_gradient_gets_a_row(n, tmp_path):
+    header = read_header(write_scan(tmp_path / "a.nrrd", {f"skip_{n:04}": "true", f"gradient_{n:04}": None}))
+    assert header.skipped == (n,) and [len(column) for column in header.gradients] == [13, 13]
+
+
+def test_a_skip_that_teem_passes_over_gives_a_warning(tmp_path):
+    with pytest.warns(dtxr.DtxrWarning, match="must be 'true'"):
+        assert read_header(write_scan(tmp_path / "a.nrrd", {"skip_0005": "yes"})).skipped == ()
+
+
+@pytest.mark.parametrize(("kept", "skipped", "bval"), [(1, 2, 1000), (0.5, 1, 250)])
+def test_the_nominal_b_value_when_the_longest_gradient_is_skipped(kept, skipped, bval, tmp_path):
+    changes = {f"gradient_{n:04}": f"{skipped if n == 5 else kept} 0 0" for n in range(1, 13)}
+    with pytest.warns(dtxr.DtxrWarning, match="closer to 1"):
+        header = read_header(write_scan(tmp_path / "a.nrrd", {**changes, "skip_0005": "true"}))
+    assert header.gradients[0][1] == bval
+
+
+def test_gradients_win_over_b_matrices_as_in_teem(tmp_path):
+    header = read_header(write_scan(tmp_path / "a.nrrd", {"B-matrix_0003": "1 0 0 0 0 0"}))
+    np.testing.assert_allclose(header.gradients[1], VECTORS, atol=1e-12)
+
+
+def test_b_matrices_of_more_than_one_direction_are_not_reduced_in_silence(tmp_path):
+    with pytest.warns(dtxr.DtxrWarning, match="reduced to its trace"):
+        bvals = dtxr.open_dwi(write_scan(tmp_path / "a.nrrd", {}, matrix=0.01 * np.eye(3))).bval
+    assert bvals[1] == pytest.approx(1000 * 1.03 / np.linalg.norm([1.01, 0.01, 0.01]))
+    with pytest.raises(dtxr.GradientError, match="spherical"):
+        dtxr.open_dwi(write_scan(tmp_path / "a.nrrd", {}, matrix=np.eye(3)))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"gradient_0005": "nan 1 0"}, "volume 5 is 'nan 1 0'"),
+        ({"gradient_0005": "1 0"}, "3 finite numbers"),
+        ({"gradient_0005": None}, "volume 5 is missing"),
+        ({"NEX_0005": "2"}, "NEX_0005 is 2"),
+        ({"b-value": None}, "no DWMRI_b-value"),
+    ],
+)
+def test_a_faulty_table_is_refused(changes, message, tmp_path):
+    with pytest.raises(dtxr.GradientError, match=message):
+        dtxr.open_dwi(write_scan(tmp_path / "a.nrrd", changes))

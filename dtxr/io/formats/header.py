@@ -35,6 +35,7 @@ class Header:
     description: str = ""
     tensor_convention: str | None = None  # if the file says that it holds tensors
     measurement_frame: Array | None = None  # takes the file's vectors to world axes
+    skipped: tuple[int, ...] = ()  # the volumes that the file marks to be left out
 
     @cached_property
     def grid(self) -> Grid:

@@ -1,16 +1,16 @@
 """NRRD and NHDR, with the NA-MIC conventions for diffusion data that 3D Slicer follows."""
 
+import math
 import re
 from pathlib import Path
 
 import nrrd
 import numpy as np
 
-from dtxr.io.formats import nrrd_data
+from dtxr.io.formats import nrrd_data, nrrd_dwi
 from dtxr.io.formats.header import Header
-from dtxr.kernels.bmatrix import directions_of
 from dtxr.kernels.jit import Array
-from dtxr.model.errors import FileError, GradientError, GridError, warn
+from dtxr.model.errors import FileError, GridError, warn
 from dtxr.model.grid import Grid, nearest_orthogonal
 
 #: Every field of the format. Their names may have any case, with or without the space.
@@ -67,14 +67,17 @@ def read(path: Path) -> Header:
 
     voxels = nrrd_data.voxels(path, fields, sizes, end)
     frame = np.diag(signs) @ (_measurement_frame(path, fields) if len(sizes) > 3 else np.eye(3))
+    volumes = math.prod(n for axis, n in enumerate(sizes) if axis not in spatial)
+    gradients, skipped = nrrd_dwi.table(path, pairs, frame, volumes)
     return Header(
         path,
         voxels,
         affine,
         spatial_axes=spatial,
-        gradients=_gradients(path, pairs, frame),
+        gradients=gradients,
         tensor_convention="nrrd",
         measurement_frame=frame,
+        skipped=skipped,
     )
 
 
@@ -145,39 +148,6 @@ def _measurement_frame(path: Path, fields: dict[str, str]) -> Array:
             "change b-values and eigenvalues. The nearest such frame is used."
         )
     return frame
-
-
-def _gradients(path: Path, pairs: dict[str, str], frame: Array) -> tuple[Array, Array] | None:
-    """The b-value is the nominal one at the longest vector (or largest matrix), and scales with its
-    square.
-    """
-    entries, repeats = {}, {}
-    for key, value in pairs.items():
-        if match := re.fullmatch(r"DWMRI_(gradient|B-matrix|NEX)_(\d+)", key):
-            if match[1] == "NEX":
-                repeats[int(match[2])] = int(value)
-            else:
-                entries[int(match[2])] = [float(number) for number in value.split()]
-    if not entries:
-        return None
-    rows: list[list[float]] = []
-    for index in sorted(entries):
-        if index != len(rows) or not 1 <= repeats.get(index, 1) <= 10**5:
-            raise GradientError(
-                f"{path}: the gradient of volume {len(rows)} is missing, or its NEX is wrong."
-            )
-        rows += [entries[index]] * repeats.get(index, 1)
-    if "DWMRI_b-value" not in pairs or {len(row) for row in rows} not in ({3}, {6}):
-        raise GradientError(
-            f"{path} needs a DWMRI_b-value, and 3 numbers for each gradient or 6 for each B-matrix."
-        )
-    table = np.nan_to_num(rows)
-    if table.shape[1] == 6:
-        sizes, vectors, _ = directions_of(table)
-    else:
-        sizes = (table**2).sum(axis=1)
-        vectors = table / np.sqrt(np.where(sizes > 0, sizes, 1))[:, None]
-    return float(pairs["DWMRI_b-value"]) * sizes / (sizes.max() or 1), vectors @ frame.T
 
 
 def write(path: Path, array: Array, grid: Grid, *, kind: str = "list") -> None:
