@@ -13,30 +13,27 @@ from dtxr.io.files import existing_file
 from dtxr.io.formats.header import Header, opened
 from dtxr.io.voxels import Voxels
 from dtxr.kernels.jit import Array
-from dtxr.model.errors import FileError
+from dtxr.model.errors import FileError, warn
 
 _MAX_HEADER = 2**24
 
 
 def read(path: Path) -> Header:
     fields, zipped = _fields(path)
-    if missing := [
-        key for key in ("dim", "vox", "layout", "datatype", "transform", "file") if key not in fields
-    ]:
+    if missing := [key for key in ("dim", "vox", "layout", "datatype", "file") if key not in fields]:
         raise FileError(f"{path} is corrupt: its header has no {missing[0]!r}.")
     dim = [int(n) for n in fields["dim"][-1].split(",")]
     layout = [entry.strip() for entry in fields["layout"][-1].split(",")]
     ranks, backwards = [abs(int(entry)) for entry in layout], [entry.startswith("-") for entry in layout]
-    if len(dim) < 3 or len(layout) != len(dim):
-        raise FileError(
-            f"{path}: dim {dim} and layout {layout} do not describe an image of three or more axes."
-        )
+    if sorted(ranks) != list(range(len(dim))):
+        raise FileError(f"{path} is corrupt: the layout {layout} is no order of its {len(dim)} axes.")
+    stated = _affine(path, fields, dim)
+    for axis in range(len(dim), 4):
+        dim, ranks, backwards = [*dim, 1], [*ranks, axis], [*backwards, False]
 
     # The transform is for the header's axes; restate it for the axes as they are stored.
-    affine = np.eye(4)
-    affine[:3] = _rows(fields["transform"])[:3]
-    affine[:3, :3] *= _rows(fields["vox"][-1:])[0, :3] / np.linalg.norm(affine[:3, :3], axis=0).clip(1e-30)
-    for axis in np.flatnonzero(backwards[:3]):
+    affine = stated.copy()
+    for axis in np.flatnonzero(backwards[:3]).tolist():
         affine[:3, 3] += affine[:3, axis] * (dim[axis] - 1)
         affine[:3, axis] *= -1
     stored = np.argsort(ranks, kind="stable").tolist()
@@ -47,7 +44,7 @@ def read(path: Path) -> Header:
         raise FileError(f"{path}: dw_scheme must have the four columns x, y, z and b.")
     return Header(
         path,
-        _voxels(path, fields, (*(dim[axis] for axis in stored), *[1] * (4 - len(dim))), zipped),
+        _voxels(path, fields, tuple(dim[axis] for axis in stored), zipped),
         affine,
         spatial_axes=tuple(place for place, axis in enumerate(stored) if axis < 3),
         volumes_reversed=any(back and n > 1 for back, n in zip(backwards[3:], dim[3:], strict=True)),
@@ -68,7 +65,8 @@ def _fields(path: Path) -> tuple[dict[str, list[str]], bool]:
             if text == "END":
                 return dict(fields), zipped
             key, _, value = text.partition(":")
-            fields[key.strip().lower()].append(value.strip())
+            if value.strip():
+                fields[key.strip().lower()].append(value.strip())
     if path.suffix.lower() == ".mih" and size < _MAX_HEADER:
         return dict(fields), zipped
     raise FileError(f"{path} is truncated or corrupt: its header has no END.")
@@ -78,10 +76,34 @@ def _rows(lines: list[str]) -> Array:
     return np.array([[float(value) for value in line.split(",")] for line in lines])
 
 
+def _affine(path: Path, fields: dict[str, list[str]], dim: list[int]) -> Array:
+    """For the header's axes. The lengths of the transform's columns multiply the voxel sizes."""
+    count = min(3, len(dim))
+    given = _rows(fields["vox"][-1:])[0, :count]
+    if len(given) < count or (given < 0).any():
+        raise FileError(f"{path} is corrupt: vox must be {count} positive sizes, but is {given.tolist()}.")
+    sizes = np.r_[given, [np.nan] * (3 - count)]
+    sizes[~np.isfinite(sizes)] = given[np.isfinite(given)].mean() if np.isfinite(given).any() else 1
+    if not np.isfinite(given).all():
+        warn(f"{path} has the voxel sizes {given.tolist()}. As in MRtrix3, they become {sizes.tolist()}.")
+    transform = _rows(fields.get("transform", ["nan,nan,nan,nan"] * 3))[:3]
+    if transform.shape != (3, 4):
+        raise FileError(f"{path} is corrupt: its transform must have three rows of four numbers.")
+    if not np.isfinite(transform).all():
+        warn(
+            f"{path} has no usable transform. As in MRtrix3, its axes are taken to run right, forward and "
+            "up, about the origin. If they do not, left and right may be swapped."
+        )
+        transform = np.column_stack([np.eye(3), -(np.array([*dim, 1, 1][:3]) - 1) / 2 * sizes])
+    return np.vstack([transform * [*sizes, 1], [0, 0, 0, 1]])
+
+
 def _voxels(path: Path, fields: dict[str, list[str]], shape: tuple[int, ...], zipped: bool) -> Voxels:
     if len(fields["file"]) > 1:
-        raise FileError(f"{path} keeps its data in several files. Join them with mrconvert.")
+        raise FileError(f"{path} names several data files. Concatenate them, and name that one file.")
     name, offset = re.fullmatch(r"(.*?)(?:\s+(\d+))?", fields["file"][0]).groups("0")  # type: ignore[union-attr]
+    if name == "." and not int(offset):
+        raise FileError(f"{path} is corrupt: its header does not say at which byte the voxels start.")
     data = path if name == "." else existing_file(path.parent / name)
     intercept, slope = _rows(fields.get("scaling", ["0,1"]))[-1].tolist()
     place: dict[str, Any] = {"offset": int(offset), "gzip_from": 0 if zipped else None}
@@ -94,6 +116,8 @@ def _voxels(path: Path, fields: dict[str, list[str]], shape: tuple[int, ...], zi
     if match is None:
         raise FileError(f"{path} has the datatype {datatype!r}. Only real numbers can be read.")
     dtype = np.dtype(match[1] + match[2]).newbyteorder(">" if match[3] == "be" else "<")
+    if dtype.kind == "f" and (slope, intercept) != (1, 0):
+        warn(f"{path}: its scaling is applied, although MRtrix3 ignores that of floating-point values.")
     return Voxels(data, shape, dtype, slope=slope, intercept=intercept, **place)
 
 
