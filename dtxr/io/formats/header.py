@@ -36,6 +36,9 @@ class Header:
     tensor_convention: str | None = None  # if the file says that it holds tensors
     measurement_frame: Array | None = None  # takes the file's vectors to world axes
     skipped: tuple[int, ...] = ()  # the volumes that the file marks to be left out
+    #: For each volume, the unit vector in world axes along which the phase encoding runs (BIDS's "j" is
+    #: towards a higher index); and the total readout times in seconds, NaN where none is given.
+    phase_encoding: tuple[Array, Array] | None = None
 
     @cached_property
     def grid(self) -> Grid:

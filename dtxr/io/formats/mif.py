@@ -11,11 +11,12 @@ import numpy as np
 
 from dtxr.io.files import existing_file
 from dtxr.io.formats.header import Header, opened
-from dtxr.io.voxels import Voxels
+from dtxr.io.voxels import MAX_AXIS, Voxels
 from dtxr.kernels.jit import Array
 from dtxr.model.errors import FileError, warn
 
 _MAX_HEADER = 2**24
+_DIRECTIONS = {"i": "1,0,0", "i-": "-1,0,0", "j": "0,1,0", "j-": "0,-1,0", "k": "0,0,1", "k-": "0,0,-1"}
 
 
 def read(path: Path) -> Header:
@@ -50,6 +51,7 @@ def read(path: Path) -> Header:
         volumes_reversed=any(back and n > 1 for back, n in zip(backwards[3:], dim[3:], strict=True)),
         gradients=None if scheme is None else (scheme[:, 3], scheme[:, :3]),
         tensor_convention="mrtrix",
+        phase_encoding=_phase_encoding(path, fields, stated[:3, :3], math.prod(dim[3:])),
     )
 
 
@@ -96,6 +98,34 @@ def _affine(path: Path, fields: dict[str, list[str]], dim: list[int]) -> Array:
         )
         transform = np.column_stack([np.eye(3), -(np.array([*dim, 1, 1][:3]) - 1) / 2 * sizes])
     return np.vstack([transform * [*sizes, 1], [0, 0, 0, 1]])
+
+
+def _phase_encoding(
+    path: Path, fields: dict[str, list[str]], axes: Array, volumes: int
+) -> tuple[Array, Array] | None:
+    """Its i, j and k are the header's *axes*, whatever the layout."""
+    if "pe_scheme" in fields:
+        lines = fields["pe_scheme"]
+    elif "phaseencodingdirection" in fields:
+        direction, time = fields["phaseencodingdirection"][-1], fields.get("totalreadouttime", ["nan"])[-1]
+        time = "nan" if time == "variable" else time  # what is left of a key in which joined images differ
+        lines = [f"{_DIRECTIONS.get(direction, direction)},{time}"] * min(volumes, MAX_AXIS)
+    else:
+        return None
+    try:
+        rows = np.atleast_2d(_rows(lines))
+    except ValueError:
+        rows = np.empty((0, 0))
+    along = rows[:, :3]
+    if along.shape != (volumes, 3) or not (np.isfinite(along).all() and along.any(axis=1).all()):
+        warn(
+            f"{path}: the phase encoding in its header is passed over, since it does not give a direction "
+            f"for each of the {volumes} volumes."
+        )
+        return None
+    vectors = along @ (axes / np.linalg.norm(axes, axis=0).clip(1e-30)).T
+    times = rows[:, 3] if rows.shape[1] > 3 else np.full(volumes, np.nan)
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-30), times
 
 
 def _voxels(path: Path, fields: dict[str, list[str]], shape: tuple[int, ...], zipped: bool) -> Voxels:
