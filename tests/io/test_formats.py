@@ -69,6 +69,15 @@ def in_a_pair(source, stem):
     return path.with_suffix(".hdr")
 
 
+def freesurfer(ending):
+    def write(source, stem):
+        path = nifti(".nii")(source, stem)
+        nib.save(nib.MGHImage.from_image(nib.load(path)), path.with_suffix(ending))
+        return path.with_suffix(ending)
+
+    return write
+
+
 def mif(ending, strides, datatype="float32"):
     def write(source, stem):
         peer(
@@ -127,6 +136,8 @@ FORMATS = {
     "mif volumes first": mif(".mif", "-3,4,-2,1", "float64be"),
     "mif.gz volumes reversed": mif(".mif.gz", "2,-4,1,-3"),
     "mih": mif(".mih", "-1,2,3,4"),
+    "mgh": freesurfer(".mgh"),
+    "mgz": freesurfer(".mgz"),
     "nrrd": teem(".nrrd", "raw", 3),
     "nrrd gzip list first": teem(".nrrd", "gzip", 0, "right-anterior-superior", dtype=">f8"),
     "nhdr b-matrices": teem(".nhdr", "gzip", 2, b_matrix=True),
@@ -164,7 +175,7 @@ def test_a_truncated_file_is_named(written, keep):
         dtxr.open_dwi(written[0]).compute()
 
 
-@pytest.mark.parametrize("name", ["nii", "mif", "nrrd"])
+@pytest.mark.parametrize("name", ["nii", "mif", "nrrd", "mgh"])
 @pytest.mark.filterwarnings("ignore")
 def test_a_damaged_header_never_escapes_as_another_error(name, tmp_path):
     path = FORMATS[name](save_scan(tmp_path)[0], tmp_path / "scan")
@@ -287,3 +298,9 @@ def test_the_helix_fit_matches_slicers_tensors_through_a_rotated_frame(tmp_path)
         sound.sum() > 1000
         and relative_error(matrices(ours.tensor), matrices(teem.tensor))[sound].max() < 1e-3
     )
+
+
+def test_an_unknown_ending_lists_the_formats_and_the_way_to_dicom(tmp_path):
+    (tmp_path / "slice.dcm").touch()
+    with pytest.raises(dtxr.FileError, match=r"\.mgz.*series' folder to dtxr\.open_dwi"):
+        dtxr.open_image(tmp_path / "slice.dcm")

@@ -1,7 +1,7 @@
 """Image formats. A format is a function from a path to a `Header`, and a row in `READERS`."""
 
 from dtxr.io.files import PathLike, ending_of, existing_file, reading
-from dtxr.io.formats import mif, nifti, nrrd
+from dtxr.io.formats import mgh, mif, nifti, nrrd
 from dtxr.io.formats.header import Header
 from dtxr.model.errors import FileError
 
@@ -14,6 +14,9 @@ READERS = {
     ".mif": mif.read,
     ".mif.gz": mif.read,
     ".mih": mif.read,
+    ".mgh": mgh.read,
+    ".mgh.gz": mgh.read,
+    ".mgz": mgh.read,
 }
 
 
@@ -31,7 +34,8 @@ def read_header(path: PathLike) -> Header:
     ending = ending_of(file, READERS)
     if ending is None:
         raise FileError(
-            f"{file} is not an image that dtxr reads: {', '.join(READERS)}. Convert DICOM with dcm2niix."
+            f"{file} is not an image that dtxr reads: {', '.join(READERS)}. "
+            "For DICOM, pass the series' folder to dtxr.open_dwi()."
         )
     with reading(file, f"a {ending} image"):
         return READERS[ending](file)
