@@ -12,7 +12,7 @@ from dtxr.io.files import PathLike
 from dtxr.io.formats import read_header
 from dtxr.io.formats.header import ChunksLike, Header
 from dtxr.io.images import placed_like, with_mask
-from dtxr.kernels.fields import congruence
+from dtxr.kernels.fields import SQUARE, congruence
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import FileError, warn
@@ -26,6 +26,7 @@ ConventionName = Literal["fsl", "mrtrix", "ants", "dipy", "nrrd", "bids"]
 
 #: Which of a NRRD's values are the six components: alone, after a confidence, or in a full matrix.
 _NRRD_VOLUMES = {6: [0, 1, 2, 3, 4, 5], 7: [1, 2, 3, 4, 5, 6], 9: [0, 1, 2, 4, 5, 8]}
+_SAMPLE, _CLEAR_LEAD = 20_000, 0.1
 
 
 def open_tensor(
@@ -45,7 +46,8 @@ def open_tensor(
         A NIfTI, NRRD or MRtrix image, in mm²/s.
     convention
         The program that wrote it. A NRRD, a .mif and a NIfTI with the symmetric-matrix intent (ANTs) say
-        so themselves; a plain NIfTI with six volumes does not.
+        so themselves; a plain NIfTI with six volumes does not. DIPY writes those in two orders, so for
+        ``"dipy"`` such a file is read at once, to see in which its tensors are positive.
     frame
         The axes that the components are in, if not the convention's own. DIPY's are those of the bvecs
         that it was given, which are taken to be FSL's.
@@ -72,6 +74,14 @@ def open_tensor(
         )
     if header.n_volumes not in (_NRRD_VOLUMES if name == "nrrd" else [6]):
         raise FileError(f"{header.path} has {header.n_volumes} volumes, but a {name} tensor image has 6.")
+
+    if header.tensor_convention == "ants" and name not in ("ants", "dipy"):
+        warn(
+            f"{header.path} is read as {name}, but its header says that the order is xx xy yy xz yz zz. "
+            "If ANTs or DIPY wrote it, state convention='ants' or 'dipy'."
+        )
+    if name == "dipy":
+        name = _dipys_order(header)
 
     to_world = header.grid.frame(checks.choice("frame", frame or CONVENTIONS[name].frame, FRAMES))
     if name == "nrrd" and frame is None and header.measurement_frame is not None:
@@ -108,6 +118,33 @@ def _own_convention(header: Header) -> str:
             "dipy_fit_dti writes the same header over mirrored axes; state convention='ants' or 'dipy'."
         )
     return header.tensor_convention
+
+
+def _dipys_order(header: Header) -> str:
+    """DIPY's library gives the lower triangle; its command writes FSL's order unless told --nifti_tensor.
+
+    The two swap yy and xz, and few tensors stay positive under that.
+    """
+    if header.tensor_convention == "ants" or header.description.startswith("dtxr"):
+        return "dipy"
+    stored = header.array(np.float32).compute(scheduler="synchronous").reshape(6, -1)
+    telling = np.flatnonzero(np.isfinite(stored).all(axis=0) & (stored[2] != stored[3]))
+    if not len(telling):
+        return "dipy"
+    sample, positive = stored[:, telling[:: 1 + len(telling) // _SAMPLE]], {}
+    for name in ("dipy", "fsl"):
+        values = np.linalg.eigvalsh(sample[np.argsort(CONVENTIONS[name].order)].T[:, SQUARE].astype(float))
+        positive[name] = np.mean(values[:, 0] >= -1e-5 * values[:, 2])
+    found = (
+        f"{header.path}: {positive['dipy']:.0%} of the tensors are positive in DIPY's order, and "
+        f"{positive['fsl']:.0%} in FSL's, which dipy_fit_dti writes without --nifti_tensor."
+    )
+    if positive["fsl"] > positive["dipy"] + _CLEAR_LEAD:
+        warn(f"{found} FSL's is used; state convention='fsl' to agree.")
+        return "fsl"
+    if positive["dipy"] <= positive["fsl"] + _CLEAR_LEAD:
+        warn(f"{found} That decides nothing, and DIPY's is used. For the other, state convention='fsl'.")
+    return "dipy"
 
 
 def _converted(stored: Array, matrix: Array) -> Array:
