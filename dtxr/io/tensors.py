@@ -24,8 +24,8 @@ from dtxr.ops.inputs import with_results
 
 ConventionName = Literal["fsl", "mrtrix", "ants", "dipy", "nrrd", "bids"]
 
-#: Which of a NRRD's values are the six components: alone, after a confidence, or in a full matrix.
-_NRRD_VOLUMES = {6: [0, 1, 2, 3, 4, 5], 7: [1, 2, 3, 4, 5, 6], 9: [0, 1, 2, 4, 5, 8]}
+#: How many values a NRRD's tensor may have: six components or a full matrix, alone or after a confidence.
+_NRRD_COUNTS = (6, 7, 9, 10)
 _SAMPLE, _CLEAR_LEAD = 20_000, 0.1
 
 
@@ -72,7 +72,7 @@ def open_tensor(
         raise FileError(
             f"{header.path} is a diffusion-weighted series, not a tensor image. Use dtxr.open_dwi()."
         )
-    if header.n_volumes not in (_NRRD_VOLUMES if name == "nrrd" else [6]):
+    if header.n_volumes not in (_NRRD_COUNTS if name == "nrrd" else [6]):
         raise FileError(f"{header.path} has {header.n_volumes} volumes, but a {name} tensor image has 6.")
 
     if header.tensor_convention == "ants" and name not in ("ants", "dipy"):
@@ -86,10 +86,9 @@ def open_tensor(
     to_world = header.grid.frame(checks.choice("frame", frame or CONVENTIONS[name].frame, FRAMES))
     if name == "nrrd" and frame is None and header.measurement_frame is not None:
         to_world = header.measurement_frame
-    matrix = np.zeros((6, header.n_volumes), np.float32)
-    matrix[:, _NRRD_VOLUMES[header.n_volumes]] = congruence(to_world)[:, CONVENTIONS[name].order]
+    matrix = congruence(to_world)[:, CONVENTIONS[name].order] @ _components(header.n_volumes)
     stored = xr.Variable(("volume", *SPACE), header.array(np.float32, chunks))
-    tensor = apply(partial(_converted, matrix=matrix), {"dwi": stored}, ["tensor"])
+    tensor = apply(partial(_converted, matrix=matrix.astype(np.float32)), {"dwi": stored}, ["tensor"])
     ds = with_results(
         xr.Dataset(coords=header.grid.coords()),
         tensor,
@@ -106,6 +105,13 @@ def open_tensor(
 
 
 def _own_convention(header: Header) -> str:
+    if header.tensor_convention is None and header.measurement_frame is not None:
+        if header.gradients is None and header.n_volumes in _NRRD_COUNTS:
+            warn(
+                f"{header.path} has no axis of a kind such as 3D-symmetric-matrix, so its values may not be "
+                "tensors in NRRD's order. They are read as such; state convention='nrrd' to agree."
+            )
+        return "nrrd"
     if header.tensor_convention is None:
         raise FileError(
             f"{header.path} does not say in which order and axes it holds tensors, and a wrong guess would "
@@ -147,7 +153,14 @@ def _dipys_order(header: Header) -> str:
     return "dipy"
 
 
+def _components(count: int) -> Array:
+    """The matrix that takes a voxel's values to six components. A full matrix gives its symmetric part."""
+    places = np.arange(6) if count < 9 else np.ravel(SQUARE)
+    picks = np.arange(6)[:, None] == places
+    return np.pad(picks / picks.sum(axis=1, keepdims=True), [(0, 0), (count - len(places), 0)])
+
+
 def _converted(stored: Array, matrix: Array) -> Array:
     tensor = np.einsum("cv,v...->c...", matrix, stored)
-    present = tensor.any(axis=0) & (stored[0] >= 0.5 if len(stored) == 7 else True)
+    present = tensor.any(axis=0) & (stored[0] >= 0.5 if len(stored) in (7, 10) else True)
     return np.where(present, tensor, np.float32(np.nan))

@@ -244,3 +244,19 @@ def test_b_matrices_of_more_than_one_direction_are_not_reduced_in_silence(tmp_pa
 def test_a_faulty_table_is_refused(changes, message, tmp_path):
     with pytest.raises(dtxr.GradientError, match=message):
         dtxr.open_dwi(write_scan(tmp_path / "a.nrrd", changes))
+
+
+@pytest.mark.parametrize("confidence", [[], [1], [0.2]])
+def test_a_full_matrix_gives_its_symmetric_part(confidence, tmp_path):
+    full = stick([1, 2, 3]) + 1e-4 * np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])
+    kind = "3D-masked-matrix" if confidence else "3d-tensor"
+    ds = dtxr.open_tensor(write_series(tmp_path / "a.nrrd", np.r_[confidence, full.ravel()], {}, kind))
+    right = stick([1, 2, 3]) * (np.nan if confidence == [0.2] else 1)
+    np.testing.assert_allclose(matrices(ds.tensor)[0, 0, 0], right, atol=1e-9)
+
+
+def test_a_plain_list_is_not_taken_for_tensors_in_silence(tmp_path):
+    path = write_series(tmp_path / "a.nrrd", np.ones(7), {})
+    with pytest.warns(dtxr.DtxrWarning, match="state convention='nrrd'"):
+        dtxr.open_tensor(path)
+    dtxr.open_tensor(path, convention="nrrd")

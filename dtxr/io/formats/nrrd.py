@@ -35,6 +35,7 @@ _MILLIMETRES = {
     "micron": 1e-3,
     "microns": 1e-3,
 }
+_TENSOR_KIND = re.compile(r"3d-(masked-)?(sym(metric)?-)?(matrix|tensor)", re.IGNORECASE)
 _MAX_HEADER = 2**24
 
 
@@ -75,7 +76,7 @@ def read(path: Path) -> Header:
         affine,
         spatial_axes=spatial,
         gradients=gradients,
-        tensor_convention="nrrd",
+        tensor_convention="nrrd" if _TENSOR_KIND.search(fields.get("kinds", "")) else None,
         measurement_frame=frame,
         skipped=skipped,
     )
