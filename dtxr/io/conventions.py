@@ -24,5 +24,5 @@ CONVENTIONS = {
     "ants": Convention("xx xy yy xz yz zz", "voxel"),
     "dipy": Convention("xx xy yy xz yz zz", "fsl"),  # the frame of its bvecs, which are mostly FSL's
     "nrrd": Convention("xx xy xz yy yz zz", "world"),  # or the file's measurement frame
-    "bids": Convention("xx xy xz yy yz zz", "world"),
+    "bids": Convention("xx xy xz yy yz zz", "world"),  # or the sidecar's Reference
 }

@@ -1,11 +1,12 @@
 """Open tensors that another program fitted."""
 
 from functools import partial
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import xarray as xr
 
+from dtxr.io import dwimap
 from dtxr.io.conventions import CONVENTIONS
 from dtxr.io.dwi import Frame
 from dtxr.io.files import PathLike
@@ -43,11 +44,11 @@ def open_tensor(
     Parameters
     ----------
     path
-        A NIfTI, NRRD or MRtrix image, in mm²/s.
+        A NIfTI, NRRD or MRtrix image; in mm²/s, unless a BIDS sidecar gives other units.
     convention
-        The program that wrote it. A NRRD, a .mif and a NIfTI with the symmetric-matrix intent (ANTs) say
-        so themselves; a plain NIfTI with six volumes does not. DIPY writes those in two orders, so for
-        ``"dipy"`` such a file is read at once, to see in which its tensors are positive.
+        The program that wrote it. A NRRD, a .mif, a NIfTI with the symmetric-matrix intent (ANTs) and one
+        with a BIDS sidecar say so themselves; a plain NIfTI with six volumes does not. DIPY writes those in
+        two orders, so for ``"dipy"`` such a file is read at once, to see in which its tensors are positive.
     frame
         The axes that the components are in, if not the convention's own. DIPY's are those of the bvecs
         that it was given, which are taken to be FSL's.
@@ -82,11 +83,17 @@ def open_tensor(
         )
     if name == "dipy":
         name = _dipys_order(header)
+    scale = 1.0
+    if name == "bids":
+        keys = dwimap.metadata(header.path)
+        dwimap.check_tensor(keys, header.path)
+        frame = frame or cast(Frame, dwimap.frame(keys, header.path))
+        scale = dwimap.scale(keys, header.path)
 
     to_world = header.grid.frame(checks.choice("frame", frame or CONVENTIONS[name].frame, FRAMES))
     if name == "nrrd" and frame is None and header.measurement_frame is not None:
         to_world = header.measurement_frame
-    matrix = congruence(to_world)[:, CONVENTIONS[name].order] @ _components(header.n_volumes)
+    matrix = scale * congruence(to_world)[:, CONVENTIONS[name].order] @ _components(header.n_volumes)
     stored = xr.Variable(("volume", *SPACE), header.array(np.float32, chunks))
     tensor = apply(partial(_converted, matrix=matrix.astype(np.float32)), {"dwi": stored}, ["tensor"])
     ds = with_results(
@@ -113,6 +120,8 @@ def _own_convention(header: Header) -> str:
             )
         return "nrrd"
     if header.tensor_convention is None:
+        if dwimap.is_tensor(dwimap.metadata(header.path)):
+            return "bids"
         raise FileError(
             f"{header.path} does not say in which order and axes it holds tensors, and a wrong guess would "
             f"look plausible. Pass convention=, one of {', '.join(CONVENTIONS)}."

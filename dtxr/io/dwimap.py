@@ -1,0 +1,73 @@
+"""The JSON sidecar of a tensor image, after the draft of BIDS extension proposal 16."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from dtxr.io.files import existing_file, reading
+from dtxr.io.formats import stem_of
+from dtxr.io.text import read_text
+from dtxr.model.errors import FileError, warn
+
+_FRAMES = {"xyz": "world", "ijk": "voxel", "bvec": "fsl"}
+_MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3}
+
+
+def metadata(image: Path) -> dict[str, Any]:
+    """The keys of the image's own sidecar, over those that it inherits from within its data set."""
+    parts = stem_of(image.name).split("_")
+    levels = list(image.parents)[:4]  # dwi, session, subject, data set
+    roots = [n for n, folder in enumerate(levels) if (folder / "dataset_description.json").exists()]
+    merged: dict[str, Any] = {}
+    for folder in reversed(levels[: roots[0] + 1] if roots else levels[:1]):
+        names = {file: file.stem.split("_") for file in folder.glob("*.json")}
+        fitting = [file for file, own in names.items() if own[-1] == parts[-1] and set(own) <= set(parts)]
+        for file in sorted(fitting, key=lambda file: (len(names[file]), file.name)):
+            with reading(file, "a JSON object"):
+                merged |= {**json.loads(read_text(existing_file(file)))}
+    return merged
+
+
+def _encoding(keys: dict[str, Any]) -> dict[str, Any]:
+    encoding = keys.get("OrientationEncoding")
+    return encoding if isinstance(encoding, dict) else {}
+
+
+def is_tensor(keys: dict[str, Any]) -> bool:
+    return _encoding(keys).get("Type") == "tensor"
+
+
+def check_tensor(keys: dict[str, Any], image: Path) -> None:
+    kind, rank = _encoding(keys).get("Type", "tensor"), _encoding(keys).get("TensorRank", 2)
+    if (kind, rank) != ("tensor", 2):
+        found = f"tensors of rank {rank}" if kind == "tensor" else f"the type {kind!r}"
+        raise FileError(
+            f"{image} holds {found}, by its sidecar, not diffusion tensors. Use dtxr.open_image()."
+        )
+
+
+def frame(keys: dict[str, Any], image: Path) -> str:
+    """Earlier drafts call the key ReferenceAxes."""
+    encoding = _encoding(keys)
+    reference = encoding.get("Reference", encoding.get("ReferenceAxes", keys.get("ReferenceAxes")))
+    advice = "State the axes with frame='world', 'voxel' or 'fsl'."
+    if reference is None:
+        warn(f"{image} has no sidecar with OrientationEncoding.Reference; world axes are assumed. {advice}")
+        return "world"
+    if str(reference) not in _FRAMES:
+        raise FileError(f"{image}: its sidecar's Reference is {reference!r}, not xyz, ijk or bvec. {advice}")
+    return _FRAMES[reference]
+
+
+def scale(keys: dict[str, Any], image: Path) -> float:
+    """The factor that takes the values to mm²/s."""
+    units = str(keys.get("Units", "mm^2/s"))
+    match = re.fullmatch(r"(\w*m)\^?[2²]/(m?s)", units.replace(" ", ""))
+    if match is None or match[1] not in _MILLIMETRES:
+        warn(
+            f"{image}: its sidecar has the Units {units!r}, not such as mm^2/s or um^2/ms. "
+            "The values are taken to be in mm²/s."
+        )
+        return 1.0
+    return _MILLIMETRES[match[1]] ** 2 * (1000 if match[2] == "ms" else 1)
