@@ -45,8 +45,8 @@ def export(
 ) -> list[Path]:
     """Compute the dataset's maps, vectors and tensors and write them as another program would.
 
-    The files have the source's own grid and axis order, with 0 for NaN and outside the mask. Eigenvalues
-    and eigenvectors become ``l1`` … ``v3``. The signal itself is not written.
+    The files have the source's own grid and axis order, with 0 for NaN, for infinity and outside the mask.
+    Eigenvalues and eigenvectors become ``l1`` … ``v3``. The signal itself is not written.
 
     Parameters
     ----------
@@ -85,7 +85,8 @@ def export(
         raise DatasetError(
             f"Two of the variables {[image.name for image in images]} would get one file name. Rename one."
         )
-    if not checks.flag("overwrite", overwrite) and (taken := [path for path in paths if path.exists()]):
+    files = [*paths, *map(_sidecar_of, paths)] if convention == "bids" else paths
+    if not checks.flag("overwrite", overwrite) and (taken := [file for file in files if file.exists()]):
         raise FileError(
             f"{taken[0]} exists. Pass overwrite=True to replace it, or choose another folder or prefix."
         )
@@ -107,7 +108,8 @@ def export(
         )
         data = data.astype(np.float32) if data.dtype == np.float16 else data
         if image.kind in matrices:
-            data = np.einsum("ij,j...->i...", matrices[image.kind], data).astype(np.float32)
+            dtype = np.result_type(data.dtype, np.float32)
+            data = np.einsum("ij,j...->i...", matrices[image.kind], data).astype(dtype)
         write(path, data, grid, image, convention)
     return paths
 
@@ -170,16 +172,31 @@ def _write_bids(path: Path, data: Array, grid: Grid, image: Image, convention: s
     _write_nifti(path, data, grid, image, convention)
     attrs = image.array.attrs
     sidecar: dict[str, Any] = {"Description": attrs.get("long_name", image.name)}
-    if image.name != "mask":
-        sidecar["Model"] = {"Description": "Diffusion Tensor"}
+    sidecar |= {"Type": "Brain"} if image.name == "mask" else {"Model": {"Description": "Diffusion Tensor"}}
     if attrs.get("units", "1") != "1":
-        sidecar["Units"] = attrs["units"].replace("mm2", "mm^2")
-    if image.kind not in ("scalar", "list"):
-        kind = {"tensor": "tensor", "vector": "unit3vector", "channels": "dec"}[image.kind]
-        sidecar["OrientationEncoding"] = {"EncodingAxis": 3, "Reference": "xyz", "Type": kind}
-        sidecar["OrientationEncoding"] |= {"TensorRank": 2} if image.kind == "tensor" else {}
-    with writing(path.with_name(path.name.removesuffix(".nii.gz") + ".json")) as partial:
+        sidecar["Units"] = re.sub(r"(?<=m)(?=\d)", "^", str(attrs["units"]))
+    if image.kind != "scalar":
+        sidecar["OrientationEncoding"] = _orientation_encoding(data, image)
+    with writing(_sidecar_of(path)) as partial:
         partial.write_text(json.dumps(sidecar, indent=2) + "\n")
+
+
+def _sidecar_of(image: Path) -> Path:
+    return image.with_name(image.name.removesuffix(".nii.gz") + ".json")
+
+
+def _orientation_encoding(data: Array, image: Image) -> dict[str, Any]:
+    """Every image of four dimensions must have one, even if it holds no directions."""
+    axes = {"EncodingAxis": 3, "Reference": "xyz"}
+    if image.kind == "tensor":
+        return {**axes, "Type": "tensor", "TensorRank": 2}
+    if image.kind == "vector":
+        lengths = np.linalg.norm(data, axis=0)
+        unit = np.allclose(lengths[lengths > 0], 1, atol=1e-3)
+        return {**axes, "Type": "unit3vector" if unit else "3vector", "FillValue": 0.0}
+    if image.kind == "channels" and image.name != "shape_color":
+        return {**axes, "Type": "dec"}
+    return {"Type": "scalar"}
 
 
 #: How a convention names and writes a file, where that is not plain NIfTI.

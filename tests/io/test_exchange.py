@@ -10,7 +10,18 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst import dti
 
 import dtxr
-from tests.support import angle, assert_truth, data, fslgrad, oblique, peer, principal, save_scan
+from tests.support import (
+    angle,
+    assert_truth,
+    data,
+    field,
+    fslgrad,
+    oblique,
+    peer,
+    principal,
+    random_tensors,
+    save_scan,
+)
 
 
 @pytest.fixture(
@@ -146,6 +157,31 @@ def test_bids_names_and_sidecars(maps, tmp_path):
     assert (tmp_path / "sub-01_desc-brain_mask.nii.gz").exists() and (
         tmp_path / "sub-01_model-tensor_param-fa_dwimap.nii.gz"
     ).exists()
+
+
+def test_every_bids_image_of_four_dimensions_says_what_it_holds(tmp_path):
+    ds = field(random_tensors((2, 3, 4))).dti.eigen().dti.colors()
+    ds["flow"] = 2 * ds.eigenvectors.sel(eigen=1, drop=True).astype(float) + 1e-12
+    found = {}
+    for path in ds.dti.export(tmp_path, convention="bids"):
+        keys = json.loads(path.with_name(path.name.replace(".nii.gz", ".json")).read_text())
+        if nib.load(path).ndim > 3:
+            found[path.name.split("-")[-1].partition("_")[0]] = keys["OrientationEncoding"]["Type"]
+    assert found == {
+        **dict.fromkeys(["v1", "v2", "v3"], "unit3vector"),
+        "diffusivity": "tensor",
+        "directioncolor": "dec",
+        "shapecolor": "scalar",
+        "flow": "3vector",
+    }
+    flow = dtxr.open_image(tmp_path / "dti_model-tensor_param-flow_dwimap.nii.gz")
+    np.testing.assert_array_equal(flow.values, ds.flow.transpose("axis", ...).values)
+
+
+def test_a_bids_sidecar_is_not_replaced_unasked(maps, tmp_path):
+    (tmp_path / "dti_model-tensor_param-fa_dwimap.json").write_text("{}")
+    with pytest.raises(dtxr.FileError, match=r"dwimap\.json exists"):
+        maps[["fa"]].dti.export(tmp_path, convention="bids")
 
 
 SLICER = {
