@@ -17,7 +17,7 @@ from dtxr.kernels.fields import congruence
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.conform import in_order
-from dtxr.model.errors import DatasetError, FileError, ParameterError
+from dtxr.model.errors import DatasetError, FileError, ParameterError, warn
 from dtxr.model.grid import Grid
 from dtxr.model.variables import DIMENSIONS, VARIABLES, Dimension, inner_dims
 from dtxr.ops.inputs import single_volume
@@ -121,7 +121,14 @@ def _images(ds: xr.Dataset) -> Iterator[Image]:
         name = str(key)
         if name == "mask" and mask is not None:
             array = xr.DataArray(tidy_mask(ds))
-        elif "volume" in array.dims or not is_map(ds, name):
+        elif not is_map(ds, name):
+            continue
+        elif "volume" in array.dims:
+            if name not in VARIABLES or "volume" not in VARIABLES[name].dims:
+                warn(
+                    f"export() leaves out {name!r}, which has a value for each volume. "
+                    "To write it, select one first, as in .isel(volume=0)."
+                )
             continue
         else:
             inside = blanked(array.variable, mask)

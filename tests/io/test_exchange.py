@@ -184,6 +184,14 @@ def test_a_bids_sidecar_is_not_replaced_unasked(maps, tmp_path):
         maps[["fa"]].dti.export(tmp_path, convention="bids")
 
 
+def test_a_map_that_is_left_out_is_named(tmp_path):
+    ds = dtxr.open_dwi(save_scan(tmp_path)[0])
+    ds = ds.assign(mean=ds.dwi.mean("volume"), doubled=2 * ds.dwi)
+    with pytest.warns(dtxr.DtxrWarning, match="leaves out 'doubled'"):
+        assert [path.name for path in ds.dti.export(tmp_path / "a")] == ["dti_mean.nii.gz"]
+    assert tmp_path / "b" / "dti_doubled.nii.gz" in ds.isel(volume=0).dti.export(tmp_path / "b")
+
+
 SLICER = {
     "cl": "LinearMeasure",
     "cp": "PlanarMeasure",
