@@ -10,12 +10,14 @@ from dtxr.cohort.bids import bids_images, open_bids
 from dtxr.cohort.collection import Cohort
 from dtxr.cohort.scan import FILES, Scan
 from dtxr.io.dicom import holds_dicom
-from dtxr.io.files import PathLike, as_path
+from dtxr.io.files import PathLike, as_path, ending_of
 from dtxr.io.formats import is_image, stem_of
 from dtxr.io.sheets import key_of, read_sheet
 from dtxr.model.errors import CohortError, warn
 
 _IMAGE_COLUMNS = ("dwi", "path", "file", "image", "filename", "dwi_path", "dwi_file", "dicom")
+#: Beside other images these are atlases and the like, so a pattern takes them only if it matches no other.
+_SELDOM_SCANS = (".hdr", ".mgh", ".mgh.gz", ".mgz")
 _NAME_COLUMNS = ("name", "scan", "scan_id", "id")
 _SUBJECT_COLUMNS = ("participant_id", "subject", "subject_id", "participant")
 
@@ -41,7 +43,9 @@ def open_cohort(source: PathLike | Iterable[PathLike]) -> Cohort:
         return _from_paths([path]) if is_image(path) else _from_manifest(path)
     found = glob.glob(os.path.expanduser(source), recursive=True)  # noqa: PTH111, PTH207 (may be absolute)
     matches = sorted(map(as_path, found))
-    if not (scans := list(filter(is_image, matches)) or _dicom_folders(matches)):
+    images = list(filter(is_image, matches))
+    usual = [image for image in images if not ending_of(image, _SELDOM_SCANS)]
+    if not (scans := usual or images or _dicom_folders(matches)):
         raise CohortError(
             f"{os.fspath(source)} is no file or folder, and as a pattern it matches no image or DICOM folder."
         )

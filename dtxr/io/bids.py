@@ -1,10 +1,15 @@
-"""BIDS file names, and the inheritance principle."""
+"""The files and metadata that an image inherits in BIDS."""
 
 import itertools
+import json
 import os
 from pathlib import Path
+from typing import Any
 
+from dtxr.io.files import existing_file, reading
 from dtxr.io.formats import stem_of
+from dtxr.io.text import read_text
+from dtxr.model.errors import FileError
 
 _MOST_ENTITIES = 10
 
@@ -18,8 +23,8 @@ def inherited(image: Path, ending: str) -> list[Path]:
     stem = stem_of(image.name)
     *entities, suffix = stem.split("_")
     folders = list(image.parents)[:4]
-    top = next((n for n, folder in enumerate(folders[:-1]) if entities[:1] == [folder.name]), None)
-    if top is None or not stem.startswith("sub-") or len(entities) > _MOST_ENTITIES:
+    top = next((n for n, folder in enumerate(folders[:-1]) if entities[:1] == [folder.name]), -1)
+    if not stem.startswith("sub-") or len(entities) > _MOST_ENTITIES:
         candidates = [image.with_name(stem + ending)]
     else:
         subsets = [c for n in range(len(entities) + 1) for c in itertools.combinations(entities, n)]
@@ -29,3 +34,16 @@ def inherited(image: Path, ending: str) -> list[Path]:
             for subset in subsets
         ]
     return [file for file in candidates if os.path.lexists(file)]
+
+
+def metadata(image: Path) -> dict[str, Any]:
+    """The fields of all JSON sidecars that apply. The nearest wins."""
+    return {key: value for file in inherited(image, ".json") for key, value in read_json(file).items()}
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    with reading(path, "JSON"):
+        fields = json.loads(read_text(existing_file(path), exact=False))
+    if not isinstance(fields, dict):
+        raise FileError(f"{path} holds no JSON object.")
+    return fields

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
+from dtxr.io.bids import read_json
 from dtxr.io.files import stamp_of, watching
 from dtxr.io.formats import is_image, read_header
 from dtxr.io.formats.header import ChunksLike, chunk_sizes
-from dtxr.io.phase import read_json
 from dtxr.io.tables import RawTable, read_fsl
 from dtxr.model import checks
 from dtxr.model.errors import FileError, ParameterError, warn

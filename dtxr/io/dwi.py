@@ -53,8 +53,8 @@ def open_dwi(
     Parameters
     ----------
     path
-        A NIfTI, NRRD or MRtrix image, or a DICOM folder; or a list of runs on one grid, which are joined
-        along ``volume``.
+        A NIfTI, NRRD, MRtrix or FreeSurfer image, or a DICOM folder; or a list of runs on one grid, which
+        are joined along ``volume``.
     bval, bvec
         An FSL table, as files or arrays. By default the image's own header is used, or else the files
         beside it, where a ``.b`` wins over a ``.bvec``. For several runs, a list with one entry a run.

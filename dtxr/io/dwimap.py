@@ -1,32 +1,13 @@
 """The JSON sidecar of a tensor image, after the draft of BIDS extension proposal 16."""
 
-import json
 import re
 from pathlib import Path
 from typing import Any
 
-from dtxr.io.files import existing_file, reading
-from dtxr.io.formats import stem_of
-from dtxr.io.text import read_text
 from dtxr.model.errors import FileError, warn
 
 _FRAMES = {"xyz": "world", "ijk": "voxel", "bvec": "fsl"}
 _MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3}
-
-
-def metadata(image: Path) -> dict[str, Any]:
-    """The keys of the image's own sidecar, over those that it inherits from within its data set."""
-    parts = stem_of(image.name).split("_")
-    levels = list(image.parents)[:4]  # dwi, session, subject, data set
-    roots = [n for n, folder in enumerate(levels) if (folder / "dataset_description.json").exists()]
-    merged: dict[str, Any] = {}
-    for folder in reversed(levels[: roots[0] + 1] if roots else levels[:1]):
-        names = {file: file.stem.split("_") for file in folder.glob("*.json")}
-        fitting = [file for file, own in names.items() if own[-1] == parts[-1] and set(own) <= set(parts)]
-        for file in sorted(fitting, key=lambda file: (len(names[file]), file.name)):
-            with reading(file, "a JSON object"):
-                merged |= {**json.loads(read_text(existing_file(file)))}
-    return merged
 
 
 def _encoding(keys: dict[str, Any]) -> dict[str, Any]:

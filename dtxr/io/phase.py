@@ -1,4 +1,4 @@
-"""The phase encoding in a JSON sidecar."""
+"""The phase encoding in a header or a JSON sidecar."""
 
 import json
 from collections.abc import Mapping
@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dtxr.io.bids import inherited
-from dtxr.io.files import existing_file, reading, writing
+from dtxr.io.bids import metadata, read_json
+from dtxr.io.files import writing
 from dtxr.io.formats import stem_of
-from dtxr.io.text import read_text
+from dtxr.io.formats.header import Header
+from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import DtxrError, FileError, ParameterError, warn
 from dtxr.model.grid import Grid
@@ -29,55 +30,55 @@ _TIMES = (
 _SCHEME = "pe_scheme"
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    with reading(path, "JSON"):
-        fields = json.loads(read_text(existing_file(path), exact=False))
-    if not isinstance(fields, dict):
-        raise FileError(f"{path} holds no JSON object.")
-    return fields
-
-
 def sidecar_of(image: Path) -> dict[str, Any]:
     """The fields of all JSON files that apply. A scan opens without them, so a faulty one only warns."""
-    fields: dict[str, Any] = {}
-    for file in inherited(image, ".json"):
-        try:
-            fields |= read_json(file)
-        except FileError as error:
-            warn(f"{error} No phase encoding is taken from the sidecars. Mend it, or pass phase_encoding=.")
-            return {}
-    return fields
+    try:
+        return metadata(image)
+    except FileError as error:
+        warn(f"{error} No phase encoding is taken from the sidecars. Mend it, or pass phase_encoding=.")
+        return {}
 
 
-def from_sidecar(fields: Mapping[str, Any], grid: Grid, volumes: int, name: str) -> PhaseEncoding:
+def from_header(header: Header) -> PhaseEncoding | None:
+    if header.phase_encoding is None:
+        return None
+    directions, times = header.phase_encoding
+    voxels = np.linalg.norm(np.linalg.solve(header.affine[:3, :3], directions.T), axis=0)
+    return PhaseEncoding(directions / voxels[:, None], np.ones(len(times), bool), times)
+
+
+def from_sidecar(
+    fields: Mapping[str, Any], grid: Grid, axes: Array, volumes: int, name: str
+) -> PhaseEncoding:
+    """The columns of *axes* are the world steps of the file's i, j and k."""
     try:
         if _SCHEME in fields and _DIRECTIONS[0] not in fields:
-            return _from_scheme(fields[_SCHEME], grid, volumes)
+            return _from_scheme(fields[_SCHEME], axes, volumes)
         key = next((key for key in _DIRECTIONS if fields.get(key) is not None), None)
-        known = stated(PhaseEncoding.unknown(volumes), grid, None if key is None else fields[key], None)
+        known = stated(PhaseEncoding.unknown(volumes), axes, None if key is None else fields[key], None)
     except ParameterError as error:
         warn(f"The phase encoding in the sidecar of {name} is not used: {error}")
         return PhaseEncoding.unknown(volumes)
     known = replace(known, signed=known.signed & (key == _DIRECTIONS[0]))
     try:
-        return stated(known, grid, None, _readout_time(fields, grid, fields.get(key or "")))
+        return stated(known, axes, None, _readout_time(fields, grid, known.steps[0]))
     except ParameterError as error:
         warn(f"The readout time in the sidecar of {name} is not used: {error}")
         return known
 
 
-def _readout_time(fields: Mapping[str, Any], grid: Grid, direction: str | None) -> Any:
+def _readout_time(fields: Mapping[str, Any], grid: Grid, step: Array) -> Any:
     """BIDS defines it as the effective echo spacing times one less than the number of lines."""
     key = next((key for key in _TIMES if fields.get(key) is not None), None)
     if key is None or key.endswith("Time"):
         return fields.get(key or "")
     lines = fields.get("ReconMatrixPE")
-    if not isinstance(lines, int | float) and direction is not None:
-        lines = grid.shape["zyx".index(grid.source_dims["ijk".index(direction[0])])]
+    if not isinstance(lines, int | float) and step.any():
+        lines = grid.shape[::-1][np.abs(np.linalg.solve(grid.affine[:3, :3], step)).argmax()]
     return checks.positive(key, fields[key]) * (lines - 1) if isinstance(lines, int | float) else None
 
 
-def _from_scheme(rows: Any, grid: Grid, volumes: int) -> PhaseEncoding:
+def _from_scheme(rows: Any, axes: Array, volumes: int) -> PhaseEncoding:
     try:
         table = np.array(rows, float)
     except (TypeError, ValueError):
@@ -85,14 +86,14 @@ def _from_scheme(rows: Any, grid: Grid, volumes: int) -> PhaseEncoding:
     if table.shape not in ((volumes, 3), (volumes, 4)) or (np.abs(table[:, :3]).sum(axis=1) != 1).any():
         raise ParameterError(f"{_SCHEME} must have {volumes} rows of an axis i, j, k and a readout time.")
     times = table[:, 3] if table.shape[1] == 4 else np.full(volumes, np.nan)
-    return PhaseEncoding(table[:, :3] @ grid.source_affine[:3, :3].T, np.ones(volumes, bool), times)
+    return PhaseEncoding(table[:, :3] @ axes.T, np.ones(volumes, bool), times)
 
 
-def stated(known: PhaseEncoding, grid: Grid, direction: Any, readout_time: Any) -> PhaseEncoding:
+def stated(known: PhaseEncoding, axes: Array, direction: Any, readout_time: Any) -> PhaseEncoding:
     """*known*, overridden for every volume by what is not None."""
     volumes = len(known.signed)
     if direction is not None:
-        steps = np.tile(step_of(direction, grid.source_affine), (volumes, 1))
+        steps = np.tile(step_of(direction, axes), (volumes, 1))
         known = replace(known, steps=steps, signed=np.ones(volumes, bool))
     if readout_time is not None:
         seconds = checks.positive("readout_time, in seconds,", readout_time, LONGEST_READOUT)

@@ -58,7 +58,8 @@ def open_run(
     if path.is_dir():
         series = dicom.read_series(path, given.series, chunks)
         name, grid, signal, raw = series.name, series.grid, series.signal, _table_of(series, given)
-        known = phase.from_sidecar(series.sidecar, grid, len(signal), name)
+        axes, skipped = grid.source_affine[:3, :3], []
+        known = phase.from_sidecar(series.sidecar, grid, axes, len(signal), name)
     else:
         if not is_image(path) and dicom.is_dicom(path):
             raise FileError(f"{path} is one DICOM file. Pass the folder that holds its series.")
@@ -72,11 +73,21 @@ def open_run(
             )
         name, grid, signal = str(header.path), header.grid, header.array(np.float32, chunks)
         raw = find_table(header, given.bval, given.bvec, given.grad, bvec_frame)
-        known = phase.from_sidecar(phase.sidecar_of(header.path), grid, len(signal), name)
+        axes = header.affine[:3, :3] if header.named_axes is None else header.named_axes
+        known = phase.from_header(header) or phase.from_sidecar(
+            phase.sidecar_of(path), grid, axes, len(signal), name
+        )
+        skipped = list(header.skipped)
     frame = _frame_of(raw, bvec_frame)
     table = clean_table(raw.bvals, raw.bvecs, grid.frame(frame), name=raw.name, **cleaning)
-    known = phase.stated(known, grid, given.phase_encoding, given.readout_time)
-    return Run(name, grid, signal, table, raw.name, frame, known)
+    known = phase.stated(known, axes, given.phase_encoding, given.readout_time)
+    if len(skipped) == len(signal):
+        raise FileError(f"{name} marks every volume to be skipped. Remove its DWMRI_skip keys.")
+    if skipped:
+        warn(f"{name}: left out volume(s) {skipped}, which the file marks to be skipped.")
+    return Run(name, grid, signal, table, raw.name, frame, known).take(
+        np.delete(np.arange(len(signal)), skipped)
+    )
 
 
 def _table_of(series: dicom.Series, given: Given) -> RawTable:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dtxr.io import dwimap
+from dtxr.io.bids import metadata
 from dtxr.io.conventions import CONVENTIONS
 from dtxr.io.dwi import Frame
 from dtxr.io.files import PathLike
@@ -85,7 +86,7 @@ def open_tensor(
         name = _dipys_order(header)
     scale = 1.0
     if name == "bids":
-        keys = dwimap.metadata(header.path)
+        keys = metadata(header.path)
         dwimap.check_tensor(keys, header.path)
         frame = frame or cast(Frame, dwimap.frame(keys, header.path))
         scale = dwimap.scale(keys, header.path)
@@ -120,7 +121,7 @@ def _own_convention(header: Header) -> str:
             )
         return "nrrd"
     if header.tensor_convention is None:
-        if dwimap.is_tensor(dwimap.metadata(header.path)):
+        if dwimap.is_tensor(metadata(header.path)):
             return "bids"
         raise FileError(
             f"{header.path} does not say in which order and axes it holds tensors, and a wrong guess would "

@@ -113,6 +113,11 @@ def test_qsipreps_b_file_is_used_since_its_bvec_is_mirrored(tmp_path):
     assert_truth(dtxr.open_bids(tmp_path)[0].open(), tensors, oblique())
 
 
+def test_a_pattern_passes_over_freesurfers_files_beside_the_scans(tmp_path):
+    touch(tmp_path, ["a/dwi.nii", "a/aseg.mgz", "b/dwi.nii"])
+    assert [len(dtxr.open_cohort(tmp_path / pattern)) for pattern in ("*/*", "*/*.mgz")] == [2, 1]
+
+
 def test_scans_are_named_by_what_differs(tmp_path):
     assert [scan.name for scan in study(tmp_path, 2)] == ["s0", "s1"]
     assert [scan.name for scan in dtxr.open_cohort(["a/x.nii", "a/y.nii.gz"])] == ["x", "y"]

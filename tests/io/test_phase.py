@@ -73,6 +73,24 @@ def test_mrtrix_reads_the_table_of_joined_runs(tmp_path):
     np.testing.assert_allclose(table, [[0, -1, 0, 0.0476]] * 21 + [[0, 1, 0, 0.0476]] * 21, atol=5e-4)
 
 
+@pytest.mark.parametrize("strides", ["-1,2,3,4", "3,-1,2,4"])
+def test_a_mif_gives_the_same_from_its_header_or_in_mrtrixs_axes(strides, tmp_path):
+    image = data("reverse-pe-siemens/dir-AP_dwi.nii.gz")
+    options = ("-coord", 2, "0:2", "-strides", strides, *fslgrad(image))
+    peer(
+        "mrconvert",
+        image,
+        tmp_path / "a.mif",
+        "-json_import",
+        data("reverse-pe-siemens/dir-AP_dwi.json"),
+        *options,
+    )
+    peer("mrconvert", image, tmp_path / "bare.mif", *options)
+    said = peer("mrinfo", tmp_path / "a.mif", "-property", "PhaseEncodingDirection").strip()
+    for ds in (dtxr.open_dwi(tmp_path / "a.mif"), dtxr.open_dwi(tmp_path / "bare.mif", phase_encoding=said)):
+        np.testing.assert_allclose(ds.phase_encoding, [[0, -3, 0]] * 21, atol=1e-5)
+
+
 def test_a_sign_that_philips_does_not_give_is_not_made_up(tmp_path):
     ds = dtxr.open_dwi(data("reverse-pe-philips/reverse.nii.gz")).isel(z=slice(2))
     assert saved(ds, tmp_path) == {"PhaseEncodingAxis": "j", "TotalReadoutTime": 0.0383037}

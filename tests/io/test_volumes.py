@@ -3,6 +3,7 @@
 import re
 
 import nibabel as nib
+import nrrd
 import numpy as np
 import pytest
 import xarray as xr
@@ -120,6 +121,23 @@ def test_a_frame_meant_for_the_bvec_leaves_the_b_file_alone(tmp_path):
     np.savetxt(stem + ".bvec", np.loadtxt(stem + ".bvec") * [[-1], [1], [1]])
     assert_truth(dtxr.open_dwi(image, bvec_frame="voxel"), tensors, affine)
     assert_truth(dtxr.open_bids(tmp_path)[0].open(bvec_frame="voxel"), tensors, affine)
+
+
+def test_a_volume_that_a_nrrd_marks_is_left_out(tmp_path):
+    image, tensors = save_scan(tmp_path)
+    signal, affine = nib.load(image).get_fdata(), oblique()
+    signal[..., 5] *= 0.2
+    header = {
+        "space": "RAS",
+        "space directions": [*affine[:3, :3].T, [np.nan] * 3],
+        "space origin": affine[:3, 3],
+    }
+    header |= {f"DWMRI_gradient_{n:04}": " ".join(map(str, g)) for n, g in enumerate(WORLD)}
+    nrrd.write(
+        str(tmp_path / "a.nrrd"), signal, header | {"DWMRI_b-value": "1000", "DWMRI_skip_0005": "true"}
+    )
+    with pytest.warns(dtxr.DtxrWarning, match=r"left out volume\(s\) \[5\], which the file marks"):
+        assert_truth(dtxr.open_dwi(tmp_path / "a.nrrd"), tensors, affine)
 
 
 def test_a_scan_opened_alone_inherits_its_table(tmp_path):

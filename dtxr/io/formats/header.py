@@ -39,6 +39,7 @@ class Header:
     #: For each volume, the unit vector in world axes along which the phase encoding runs (BIDS's "j" is
     #: towards a higher index); and the total readout times in seconds, NaN where none is given.
     phase_encoding: tuple[Array, Array] | None = None
+    named_axes: Array | None = None  # the steps of what the file calls i, j, k, if not the affine's
 
     @cached_property
     def grid(self) -> Grid:

@@ -52,6 +52,7 @@ def read(path: Path) -> Header:
         gradients=None if scheme is None else (scheme[:, 3], scheme[:, :3]),
         tensor_convention="mrtrix",
         phase_encoding=_phase_encoding(path, fields, stated[:3, :3], math.prod(dim[3:])),
+        named_axes=stated[:3, :3],
     )
 
 
