@@ -3,14 +3,18 @@
 import re
 import shlex
 import shutil
+from pathlib import Path
 
+import nibabel as nib
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib import pyplot
 
 import dtxr
 from docs import reference
-from tests.support import ROOT, command
+from tests.support import ROOT, command, data
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -32,11 +36,34 @@ def files(head, tmp_path_factory):
     return folder
 
 
+def lay_out_a_dicom_study():
+    """A real series, and an atlas of the two halves of the world, as FreeSurfer stores one."""
+    Path("dicom").symlink_to(data("dicom-small/siemens-enhanced"))
+    labels = np.where(np.arange(64)[:, None, None] < 32, 41, 2) * np.ones((64, 64, 64))
+    lia = np.array([[-4, 0, 0, 126], [0, 0, 4, -126], [0, -4, 0, 126], [0, 0, 0, 1]])
+    nib.save(nib.MGHImage(labels.astype("i4"), lia), "aparc+aseg.mgz")
+    Path("FreeSurferColorLUT.txt").write_text(
+        "0 Unknown 0 0 0 0\n2 Left 1 1 1 0\n3 Absent 1 1 1 0\n41 Right 0 9 0 0"
+    )
+
+
+def test_five_lines_take_dicom_to_a_named_table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lay_out_a_dicom_study()
+    code, names = blocks(ROOT / "docs/regions.md", "python")[0], {}
+    exec(code, names)
+    table, md = pd.read_csv("regions.csv").set_index("name"), names["maps"].md
+    assert len(code.split("\n\n")[1].splitlines()) + 1 == 5 and table.index.tolist() == ["Left", "Right"]
+    assert table.md_mean["Left"] == pytest.approx(float(md.where(md.x < 0).mean()), rel=1e-5)
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
 )
 def test_the_code_runs(page, files, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "here"))
+    if '"dicom"' in page.read_text("utf-8"):
+        lay_out_a_dicom_study()
     names = {}
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), names)
