@@ -10,17 +10,19 @@ import pandas as pd
 import xarray as xr
 
 from dtxr.kernels.coherence import coherence
+from dtxr.kernels.eigen import decompose
+from dtxr.kernels.fields import indefinite
 from dtxr.kernels.jit import Array
+from dtxr.kernels.measures import measure
 from dtxr.model import checks
 from dtxr.model.conform import require
 from dtxr.model.errors import GradientError, ParameterError
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import FRAMES, Grid
-from dtxr.model.variables import FLAGS, derived_from, without
+from dtxr.model.variables import VARIABLES, derived_from, without
 from dtxr.ops.fit import fit, fitted_before
-from dtxr.ops.inputs import single_volume, with_results
+from dtxr.ops.inputs import single_volume, whole, with_results
 from dtxr.ops.mask import auto_mask
-from dtxr.ops.measures import eigen, shape_measures
 
 _SAMPLE = 20_000
 #: Brains score 0.05 to 0.12; noise in water, 0.005.
@@ -123,6 +125,7 @@ def check_gradients(ds: xr.Dataset, *, frame: Literal["fsl", "voxel", "world"] =
 
     Such a fault leaves FA unchanged and ruins every tract. Under the right table, stepping along a
     voxel's principal direction leads to voxels with the same direction; all 24 candidates are scored so.
+    A dataset without the signal is judged by its tensors, which a flip or swap of the table turns alike.
 
     Parameters
     ----------
@@ -134,14 +137,14 @@ def check_gradients(ds: xr.Dataset, *, frame: Literal["fsl", "voxel", "world"] =
     GradientCheck
         With ``ok``, ``scores``, ``correction`` and ``apply(ds)``.
     """
-    single_volume(require(ds, "dwi", "check_gradients"), "check_gradients", "volume")
+    step = "check_gradients"
+    name = "tensor" if isinstance(ds, xr.Dataset) and "tensor" in ds and "dwi" not in ds else "dwi"
+    single_volume(require(ds, name, step), step, *VARIABLES[name].dims)
     grid = Grid.of(ds)
     axes = grid.frame(checks.choice("frame", frame, FRAMES))
-    maps = shape_measures(eigen(fit(ds if "mask" in ds else auto_mask(ds))), "fa")
-    maps = maps[["fa", "flags"]].assign(e1=maps["eigenvectors"].isel(eigen=0, drop=True)).compute()
-    fa, flags = (single_volume(maps[name], "check_gradients") for name in ("fa", "flags"))
-    directions = np.nan_to_num(single_volume(maps["e1"], "check_gradients", "axis"))
-    weight = np.where(flags & FLAGS["not_positive_definite"], 0, np.nan_to_num(fa))
+    ds = auto_mask(ds) if "mask" not in ds and (name == "dwi" or "s0" in ds) else ds
+    tensors = np.asarray(whole(fit(ds) if name == "dwi" else ds, "tensor", step))
+    directions, weight = _fibres(tensors)
     # Noiseless fibres all have one FA, and rounding must not choose among them.
     least = 0.999 * np.percentile(weight[weight > 0], 70) if weight.any() else 1
     voxels = np.argwhere(weight >= least)
@@ -161,6 +164,15 @@ def check_gradients(ds: xr.Dataset, *, frame: Literal["fsl", "voxel", "world"] =
     clear = fibrous and abs(lead.mean()) > max(6 * lead.std() / np.sqrt(len(lead)), 0.03 * scores.iloc[0])
     ok = bool(lead.mean() > 0) if clear else None
     return GradientCheck(ok, scores, candidates[rival] if ok is False else np.eye(3))
+
+
+def _fibres(tensors: Array) -> tuple[Array, Array]:
+    """The principal directions (3, z, y, x) and FA; 0 where there is no positive definite tensor."""
+    directions, fa = np.zeros((3, *tensors.shape[1:]), np.float32), np.zeros(tensors.shape[1:], np.float32)
+    if (sound := np.isfinite(tensors).all(axis=0) & ~indefinite(tensors)).any():
+        chosen = np.ascontiguousarray(tensors[:, sound])
+        directions[:, sound], fa[sound] = decompose(chosen)[1][0], measure(chosen, ["fa"])[0]
+    return directions, fa
 
 
 def _candidates() -> dict[str, Array]:

@@ -54,3 +54,10 @@ def test_select_shells_keeps_signal_and_table_together():
     assert ds.dti.select_shells([0, 3000], keep_b0=False).bval.values.tolist() == [5, 0, 3000]
     with pytest.raises(dtxr.GradientError, match=r"no shell near b=1500.*2 at b=1000"):
         ds.dti.select_shells(1500)
+
+
+@pytest.mark.parametrize("kept", [["tensor", "mask"], ["tensor", "s0"], ["tensor"]])
+def test_stored_tensors_tell_a_wrong_table_as_the_signal_does(kept):
+    ds = scan("canon-wrong-table/bad_ax_AP")
+    result = ds.dti.fit()[kept].dti.check_gradients()
+    assert result.ok is False and result.scores.index[0] == "x y -z"
