@@ -27,6 +27,8 @@ from dtxr.ops.mask import auto_mask
 _SAMPLE = 20_000
 #: Brains score 0.05 to 0.12; noise in water, 0.005.
 _LEAST_COHERENCE = 0.015
+#: A table is called wrong by a margin of `_SPREAD` standard errors, among blocks this many voxels wide.
+_BLOCK, _SPREAD = 4, 3
 
 
 def select_shells(
@@ -163,7 +165,19 @@ def check_gradients(ds: xr.Dataset, *, frame: Literal["fsl", "voxel", "world"] =
     fibrous = len(lead) > 50 and scores.iloc[0] > _LEAST_COHERENCE
     clear = fibrous and abs(lead.mean()) > max(6 * lead.std() / np.sqrt(len(lead)), 0.03 * scores.iloc[0])
     ok = bool(lead.mean() > 0) if clear else None
+    if ok is False and not _is_widespread(lead, voxels):
+        ok = None
     return GradientCheck(ok, scores, candidates[rival] if ok is False else np.eye(3))
+
+
+def _is_widespread(lead: Array, voxels: Array) -> bool:
+    """Whether the mean lead is clear even if each block of voxels counts once.
+
+    Neighbours share a tract, and in a small crop one tract can suit a wrong table by chance.
+    """
+    block = np.unique(voxels // _BLOCK, axis=0, return_inverse=True)[1].ravel()
+    sums = np.bincount(block, lead)
+    return bool(abs(sums.sum()) > _SPREAD * np.linalg.norm(sums))
 
 
 def _fibres(tensors: Array) -> tuple[Array, Array]:

@@ -61,3 +61,9 @@ def test_stored_tensors_tell_a_wrong_table_as_the_signal_does(kept):
     ds = scan("canon-wrong-table/bad_ax_AP")
     result = ds.dti.fit()[kept].dti.check_gradients()
     assert result.ok is False and result.scores.index[0] == "x y -z"
+
+
+def test_one_tract_in_a_small_crop_does_not_condemn_a_table():
+    crop = scan("philips-3mm/dwi").isel(z=slice(20, 28), y=slice(34, 42), x=slice(36, 44))
+    result = crop.dti.check_gradients()
+    assert result.scores.index[0] != "x y z" and result.ok is None
