@@ -17,6 +17,7 @@ from dtxr.ops.colors import SHAPE_COLORS
 ENDS = {"x": "LR", "y": "PA", "z": "IS"}
 DIRECTION_KEY = {"left–right": (1, 0, 0), "back–front": (0, 1, 0), "down–up": (0, 0, 1)}
 SHAPE_KEY = dict(zip(("line", "plane", "sphere"), SHAPE_COLORS, strict=True))
+_LETTER, _KEY = "_dtxr_letter", "_dtxr_key"
 
 
 def axes_for(
@@ -63,15 +64,23 @@ def anatomical(ax: Any, dims: Sequence[str], limits: Sequence[float], title: str
     places = ((0.01, 0.5, "left", "center"), (0.99, 0.5, "right", "center"))
     places += ((0.5, 0.01, "center", "bottom"), (0.5, 0.99, "center", "top"))  # type: ignore[assignment]
     shade = {"facecolor": "black", "alpha": 0.5, "pad": 1, "linewidth": 0}
+    for old in [text for text in ax.texts if text.get_label() == _LETTER]:
+        old.remove()
+    style = {"color": "white", "fontsize": 9, "bbox": shade, "label": _LETTER}
     for letter, (h, v, ha, va) in zip(ENDS[dims[0]] + ENDS[dims[1]], places, strict=True):
-        ax.text(h, v, letter, ha=ha, va=va, transform=ax.transAxes, color="white", fontsize=9, bbox=shade)
+        ax.text(h, v, letter, ha=ha, va=va, transform=ax.transAxes, **style)
 
 
 def key(ax: Any, colors: Mapping[str, Any], title: str | None = None) -> None:
-    """A legend of colours, under the axes."""
-    patches = [Patch(color=color, label=plain(name)) for name, color in colors.items()]
+    """A legend of colours, under the axes. It takes in that of a view drawn there before."""
+    old = ax.get_legend()
+    earlier = old.legend_handles if old is not None and old.get_label() == _KEY else []
+    entries = {patch.get_label(): patch.get_facecolor() for patch in earlier}
+    entries |= {plain(name): color for name, color in colors.items()}
+    patches = [Patch(color=color, label=name) for name, color in entries.items()]
     options = {"frameon": False, "fontsize": 8, "title_fontsize": 8, "handlelength": 1, "columnspacing": 1}
     ax.legend(handles=patches, title=title, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, **options)
+    ax.get_legend().set_label(_KEY)
 
 
 def colorbar(axes: Sequence[Any], mappable: Any, label: str) -> None:

@@ -11,9 +11,11 @@ from matplotlib.colors import Normalize
 from dtxr.kernels.fields import bounding_box
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
+from dtxr.model.grid import Grid
+from dtxr.model.regions import Box, Sphere
 from dtxr.model.variables import SPACE
 from dtxr.ops.smooth import smooth
-from dtxr.plot import canvas
+from dtxr.plot import canvas, layers
 from dtxr.plot.sections import Section, Shown, ascending, computed, cut, with_maps
 
 _WESTIN = ("cl", "cp", "cs")
@@ -38,10 +40,10 @@ def slices(
     Parameters
     ----------
     map
-        A variable's name; a measure such as ``"cl"``, which is computed if need be; ``"b0"``; or a map on
-        the same grid. By default FA, or for a scan its mean b0.
+        A variable's name; a measure such as ``"cl"``, which is computed if need be; ``"b0"``; a map on
+        the same grid; or a `Sphere` or `Box`. By default FA, or for a scan its mean b0.
     x, y, z
-        The slices, as coordinates in mm. By default the three through the middle.
+        The slices, as coordinates in mm. By default the three through the middle, or through the region.
     over
         A map to draw in grey underneath, which shows wherever *map* is 0 or NaN.
     cmap, vmin, vmax, log
@@ -50,7 +52,19 @@ def slices(
         Matplotlib axes to draw on, one a panel.
     """
     shown = with_maps(ds, shown=map, **({} if over is None else {"under": over}))
+    if isinstance(map, Sphere | Box) and x is y is z is None and min(Grid.of(ds).shape) > 1:
+        x, y, z = _through(map, ds)
     return _draw(computed(cut(shown, x, y, z)), ax, cmap=cmap, vmin=vmin, vmax=vmax, log=log)
+
+
+def _through(region: Sphere | Box, ds: xr.Dataset) -> list[float]:
+    """The coordinates x, y, z of the slices nearest to its centre, which is a world point."""
+    centre = region.center if isinstance(region, Sphere) else np.add(region.lower, region.upper) / 2
+    place = np.linalg.solve(Grid.of(ds).direction, centre)
+    return [
+        float(at.clip(ds[dim].values.min(), ds[dim].values.max()))
+        for dim, at in zip("xyz", place, strict=True)
+    ]
 
 
 def direction(
@@ -141,7 +155,7 @@ def _draw(sections: list[Section], ax: Any, cmap: Any = None, **scale: Any) -> A
             {} if pixels.ndim == 3 else {"cmap": cmap or ("plasma" if overlaid else "gray"), "norm": norm}
         )
         image = show(panel, section, pixels, **colouring)
-        canvas.anatomical(panel, section.dims, view, section.title)
+        layers.frame(panel, section, view, section.title)
     _legend(axes, image, sections[0].data["shown"])
     return canvas.result(axes)
 
@@ -191,6 +205,7 @@ def mosaic(
         ax.text(left, top, f"{section.data[along].item():.3g}", color="0.7", fontsize=7, va="top")
     view = (-0.12 * width, (columns + 0.05) * width, -(rows + 0.05) * height, 0.12 * height)
     canvas.anatomical(ax, sections[0].dims, view, f"slices along {along}, in mm")
+    ax.add_artist(layers.Plane("mosaic", np.eye(3)))
     _legend([ax], image, shown["shown"])
     return ax
 
@@ -225,6 +240,6 @@ def scales(
     for row, (level, sigma) in enumerate(zip(levels, ds["scale"].values, strict=True)):
         for panel, name in zip(axes[3 * row :], _WESTIN, strict=False):
             image = show(panel, level, level.values(name), cmap="gray", norm=Normalize(0, 1))
-            canvas.anatomical(panel, level.dims, view, f"{name}, σ = {sigma:g} mm")
+            layers.frame(panel, level, view, f"{name}, σ = {sigma:g} mm")
     canvas.colorbar(axes, image, f"shape measure; {pyramid.title}")
     return canvas.result(axes)

@@ -13,6 +13,7 @@ from dtxr.kernels.measures import MEASURES
 from dtxr.model import checks
 from dtxr.model.errors import DatasetError, GridError, ParameterError
 from dtxr.model.grid import Grid
+from dtxr.model.regions import Box, Sphere
 from dtxr.model.variables import SPACE, scalar_maps
 from dtxr.ops.colors import colors
 from dtxr.ops.inputs import map_on
@@ -20,8 +21,8 @@ from dtxr.ops.mask import mean_b0
 from dtxr.ops.measures import shape_measures
 from dtxr.ops.within import mask_of
 
-#: The name of a variable or measure, or a map on the same grid.
-Shown: TypeAlias = str | xr.DataArray | Array
+#: The name of a variable or measure, a map on the same grid, or a region.
+Shown: TypeAlias = str | xr.DataArray | Array | Sphere | Box
 #: For the axis that a slice is cut across: its name, and the axes that run right and up in the picture.
 PLANES = {"z": ("axial", "x", "y"), "y": ("coronal", "x", "z"), "x": ("sagittal", "y", "z")}
 

@@ -15,7 +15,7 @@ from dtxr.model import checks
 from dtxr.model.errors import DatasetError
 from dtxr.model.grid import Grid
 from dtxr.ops.inputs import tensor_of
-from dtxr.plot import canvas
+from dtxr.plot import canvas, layers
 from dtxr.plot.maps import show
 from dtxr.plot.meshes import glyph_mesh
 from dtxr.plot.sections import Section, computed, cut, with_maps
@@ -60,7 +60,8 @@ def _frame(ax: Any, section: Section, stride: int) -> None:
     left, right, bottom, top = section.extent
     margin = 0.05 * max(right - left, top - bottom) + stride * section.spacing.min() / 2
     title = section.title + (f"; one voxel in {stride} along each axis" if stride > 1 else "")
-    canvas.anatomical(ax, section.dims, (left - margin, right + margin, bottom - margin, top + margin), title)
+    limits = (left - margin, right + margin, bottom - margin, top + margin)
+    layers.frame(ax, section, limits, title, filled=False)
 
 
 def _axes(ax: Any, section: Section) -> Any:
@@ -95,7 +96,8 @@ def arrows(
     tensors, places, view = _sites(thinned)
     vectors = (view @ decompose(tensors)[1][0] * measure(tensors, ["cl"])).T
     ax, reach = _axes(ax, section), 0.9 * stride * section.spacing.min() * vectors[:, :2]
-    show(ax, section, measure(_field(section), ["fa"])[0], cmap="gray", norm=Normalize(0, 2.5))
+    if not layers.has_backdrop(ax, section):
+        show(ax, section, measure(_field(section), ["fa"])[0], cmap="gray", norm=Normalize(0, 2.5))
     size = np.clip(250 / max(thinned.data.sizes[dim] for dim in section.dims), 1.5, 7)
     out = np.abs(vectors[:, 2]) > 0.2
     dots = ax.scatter(
