@@ -1,6 +1,5 @@
-"""Views that are not slices: shapes, the acquisition, and the numbers that streamlines give."""
+"""Views that are not slices: shapes, the acquisition, and connectomes."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -152,38 +151,6 @@ def residuals(ds: xr.Dataset, *, ax: Any = None) -> Any:
     return ax
 
 
-def profile(
-    ds: xr.Dataset, maps: str | Sequence[str] | None = None, *, label: str | None = None, ax: Any = None
-) -> Any:
-    """Show the result of `Tractogram.profile`: each map's mean along the bundle, ± one standard deviation.
-
-    Parameters
-    ----------
-    maps
-        By default all, each in a panel.
-    label
-        The bundle's name in the legend, for drawing several on the same axes.
-    ax
-        Matplotlib axes to draw on, one a map.
-    """
-    held = [str(name) for name in ds.data_vars if f"{name}_std" in ds]
-    if "centroid" not in ds or not held:
-        raise DatasetError("This view shows a bundle's profile. Make one first, as in tracts.profile('fa').")
-    names, ds = checks.choices("map", held if maps is None else maps, held), ds.compute()
-    axes = canvas.axes_for(ax, [1.5] * len(names), height=3)
-    span = np.nan_to_num(ds["centroid"].values[-1] - ds["centroid"].values[0])
-    ends = canvas.ENDS["xyz"[np.abs(span).argmax()]][:: -1 if span[np.abs(span).argmax()] < 0 else 1]
-    for panel, name in zip(axes, names, strict=True):
-        mean, std = ds[name].values, ds[f"{name}_std"].values
-        text = f"{canvas.plain(label) if label else 'mean ± SD'} ({int(ds['count']):,} streamlines)"
-        (line,) = panel.plot(ds["position"], mean, label=text)
-        panel.fill_between(ds["position"], mean - std, mean + std, color=line.get_color(), alpha=0.2, lw=0)
-        panel.set(xlim=(0, 1), xlabel="position along the bundle, {} → {}".format(*ends))
-        panel.set_ylabel(canvas.label_of(ds[name].attrs, name))
-        panel.legend(frameon=False, fontsize=8)
-    return canvas.result(axes)
-
-
 def connectome(ds: xr.Dataset, variable: str = "count", *, log: bool | None = None, ax: Any = None) -> Any:
     """Show a matrix from `Tractogram.connectome`.
 
@@ -196,10 +163,16 @@ def connectome(ds: xr.Dataset, variable: str = "count", *, log: bool | None = No
     ax
         Matplotlib axes to draw on.
     """
-    held = [str(name) for name, array in ds.data_vars.items() if set(array.dims) == {"source", "target"}]
+    held = [str(name) for name, array in ds.data_vars.items() if {"source", "target"} <= set(array.dims)]
     if not held:
         raise DatasetError("This view shows one connectome. Make it first, as in tracts.connectome(labels).")
-    matrix = ds[checks.choice("variable", variable, held)].transpose("source", "target").compute()
+    matrix = ds[checks.choice("variable", variable, held)]
+    if extra := [dim for dim in matrix.dims if dim not in ("source", "target")]:
+        raise DatasetError(
+            f"This view shows one connectome, but there are {matrix.sizes[extra[0]]} along {extra[0]!r}. "
+            f"Average them with .mean({extra[0]!r}), or select one with .isel({extra[0]}=0)."
+        )
+    matrix = matrix.transpose("source", "target").compute()
     (ax,), log = canvas.axes_for(ax, [1.25], height=5), variable == "count" if log is None else log
     values = np.where((matrix.values == 0) & log, np.nan, matrix.values)
     cells = ax.imshow(values, norm=canvas.norm_for(values, log=log), interpolation="nearest")

@@ -3,7 +3,7 @@
 from typing import Any
 
 from dtxr.model.methods import OnDataset, method
-from dtxr.plot import charts, maps, scenes, tensors
+from dtxr.plot import charts, maps, profiles, scenes, tensors
 
 
 class Views(OnDataset):
@@ -16,7 +16,8 @@ class Views(OnDataset):
             "centroid": self.profile,
             "source": self.connectome,
         }
-        return next((view for name, view in views.items() if name in self._ds), self.slices)(**options)
+        other = self.profile if "position" in self._ds.dims else self.slices
+        return next((view for name, view in views.items() if name in self._ds), other)(**options)
 
     direction = method(maps.direction)
     shape = method(maps.shape)
@@ -29,7 +30,7 @@ class Views(OnDataset):
     mountain = method(charts.mountain)
     gradients = method(charts.gradients)
     residuals = method(charts.residuals)
-    profile = method(charts.profile)
+    profile = method(profiles.profile)
     connectome = method(charts.connectome)
     glyphs3d = method(scenes.glyphs3d)
     isosurface = method(scenes.isosurface)
