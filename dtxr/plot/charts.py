@@ -10,6 +10,8 @@ from dtxr.model import checks
 from dtxr.model.conform import require
 from dtxr.model.errors import DatasetError
 from dtxr.model.gradients import GradientTable
+from dtxr.model.grid import Grid
+from dtxr.model.variables import SPACE
 from dtxr.ops.measures import Normalization, shape_measures
 from dtxr.plot import canvas
 from dtxr.plot.sections import computed, cut, with_maps
@@ -126,6 +128,22 @@ def gradients(ds: xr.Dataset, *, ax: Any = None) -> Any:
     return ax
 
 
+def slice_residuals(ds: xr.Dataset) -> xr.DataArray:
+    """``slice_residual`` as (slice, volume)."""
+    if "slice_residual" not in ds:
+        raise DatasetError("This view needs the residuals. Call .dti.fit(residuals=True) first.")
+    array = require(ds, "slice_residual", "residuals")
+    if len(spatial := set(SPACE) & set(array.dims)) > 1:  # where() repeats it for every voxel that it keeps
+        plane = [dim for dim in Grid.of(ds).source_dims[:2] if dim in spatial]
+        array = array.fillna(-1).max(plane)
+        array = array.where(array >= 0)
+    if array.ndim != 2 or not spatial:
+        raise DatasetError(
+            f"This view shows one whole scan, but slice_residual has the dimensions {array.dims}."
+        )
+    return array.transpose(..., "volume")
+
+
 def residuals(ds: xr.Dataset, *, ax: Any = None) -> Any:
     """Show the residuals of ``fit(residuals=True)`` by volume and slice. A dropped slice is a bright cell.
 
@@ -134,19 +152,14 @@ def residuals(ds: xr.Dataset, *, ax: Any = None) -> Any:
     ax
         Matplotlib axes to draw on.
     """
-    if "slice_residual" not in ds:
-        raise DatasetError("This view needs the residuals. Call .dti.fit(residuals=True) first.")
-    array = require(ds, "slice_residual", "residuals").transpose(..., "volume")
-    if array.ndim != 2:
-        raise DatasetError(
-            f"This view shows one whole scan, but slice_residual has the dimensions {array.dims}."
-        )
+    array = slice_residuals(ds)
     (ax,), dim, values = canvas.axes_for(ax, [1.8]), str(array.dims[0]), array.values
     top = max(np.nanpercentile(values, 99.5), 3 * np.nanmedian(values)) if np.isfinite(values).any() else 1
     cells = ax.pcolormesh(
         np.arange(values.shape[1]), array[dim].values, values, cmap="magma", vmin=0, vmax=top
     )
     ax.set(xlabel="volume", ylabel="slice, {} → {} (mm)".format(*canvas.ENDS[dim]))
+    ax.locator_params(axis="x", integer=True)
     canvas.colorbar([ax], cells, "RMS residual")
     return ax
 

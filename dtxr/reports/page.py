@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,9 +11,11 @@ from matplotlib.figure import Figure
 
 from dtxr.io.files import PathLike, as_path, writing
 from dtxr.model.errors import FileError
+from dtxr.reports.verdicts import BAD, GOOD, LOOK, Verdict
 from dtxr.version import __version__
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+TONES = {GOOD: "good", LOOK: "odd", BAD: "bad"}
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330 }
 body { margin: 2em auto; max-width: 76em; padding: 0 1em }
@@ -20,11 +23,17 @@ h1, td, li { overflow-wrap: anywhere } h2 { border-bottom: 1px solid #d5dae3; ma
 img { max-width: 100% } pre { white-space: pre-wrap; overflow-wrap: anywhere; font-size: 12px }
 table { border-collapse: collapse }
 th, td { padding: .25em .7em; text-align: left; border-bottom: 1px solid #e6e9ef }
-.wide { overflow-x: auto } .wide td { overflow-wrap: normal } .wide img { max-width: none; display: block }
+.wide { overflow-x: auto } .wide td { overflow-wrap: normal }
+.wide td:last-child { min-width: 24em } .wide img { max-width: none; display: block }
 thead th { cursor: pointer; background: #f1f3f7; font-size: 13px }
 th[aria-sort=ascending]::after { content: " ▲" } th[aria-sort=descending]::after { content: " ▼" }
 .good, .odd, .bad { padding: .3em .7em } .good { background: #e3f5e6 }
 .odd { background: #ffeeba } .bad { background: #fddcdc }
+.unknown { background: #eef0f4; padding: .3em .7em } p.level { font-weight: 600; font-size: 17px }
+.verdicts { width: 100% } .verdicts th, .verdicts td { vertical-align: top; padding: .45em .7em }
+.verdicts .level { white-space: nowrap; font-weight: 600 }
+.verdicts th { overflow-wrap: anywhere; width: 13em }
+code { background: #f1f3f7; padding: 0 .2em; font-size: 13px } summary { cursor: pointer; margin: .6em 0 }
 footer { color: #667; margin-top: 3em; font-size: 13px }
 """
 
@@ -48,6 +57,24 @@ def facts(rows: Mapping[str, Any]) -> str:
         + "".join(f"<tr><th>{text(k)}</th><td>{text(v)}</td></tr>" for k, v in rows.items())
         + "</table>"
     )
+
+
+def verdicts(rows: Iterable[tuple[str, Verdict]]) -> str:
+    """A table with a row for each verdict, under the name that comes with it."""
+
+    def row(name: str, verdict: Verdict) -> str:
+        advice = re.sub("`(.*?)`", r"<code>\1</code>", text(verdict.advice))
+        return (
+            f'<tr><th>{text(name)}</th><td class="level {TONES.get(verdict.level, "unknown")}">'
+            f"{text(verdict.level)}</td><td>{text(verdict.why)}{'<br>' * bool(advice)}{advice}</td></tr>"
+        )
+
+    return '<table class="verdicts">' + "\n".join(row(*pair) for pair in rows) + "</table>"
+
+
+def folded(summary: str, markup: str) -> str:
+    """Markup that shows when its summary is clicked."""
+    return f"<details><summary>{text(summary)}</summary>{markup}</details>"
 
 
 def new_figure(width: float, height: float) -> Figure:

@@ -8,20 +8,20 @@ import numpy as np
 import xarray as xr
 
 from dtxr.io.files import PathLike, as_path
-from dtxr.model.errors import DatasetError
+from dtxr.model.errors import DatasetError, collecting, warn
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
 from dtxr.model.variables import FLAGS, SPACE, scalar_maps
-from dtxr.ops.fit import fit
-from dtxr.ops.gradients import check_gradients
 from dtxr.ops.inputs import single_volume
-from dtxr.ops.mask import auto_mask, mean_b0
 from dtxr.ops.measures import shape_measures
-from dtxr.ops.within import mask_of
 from dtxr.plot import canvas, charts
 from dtxr.plot.maps import direction, mosaic, slices
 from dtxr.plot.sections import cut
 from dtxr.reports import page
+from dtxr.reports.examine import Examination, as_map, examine_maps, examine_scan
+from dtxr.reports.masks import doubt_in
+from dtxr.reports.slices import has_residuals
+from dtxr.reports.verdicts import BAD, GOOD, LOOK, Verdict
 
 _SHOWN = ("fa", "md", "cl")
 
@@ -29,8 +29,10 @@ _SHOWN = ("fa", "md", "cl")
 def report(ds: xr.Dataset, path: PathLike, *, title: str | None = None, notes: Sequence[str] = ()) -> Path:
     """Compute a quality report, and save it as one self-contained HTML page.
 
-    It shows the mask's outline, colour FA, maps, histograms, flags and history. A scan that is not fitted
-    yet is masked and fitted for it, and also gets its gradient scheme, the table check and slice residuals.
+    It opens with verdicts on the gradient table, the mask, dropped slices and failed voxels, each with what
+    to do. Then come the mask's outline, colour FA, maps, histograms, residuals and history. A scan is masked
+    and fitted for it, or gets its ADC if no tensor can be fitted. Maps without the signal allow fewer checks,
+    and the page says which.
 
     Parameters
     ----------
@@ -43,10 +45,21 @@ def report(ds: xr.Dataset, path: PathLike, *, title: str | None = None, notes: S
     """
     page.check_path(path)
     title = title or ds.attrs.get("scan") or Path(ds.encoding.get("source", "Diffusion tensor report")).name
-    scan = auto_mask(ds, replace=False) if "dwi" in ds else None
-    maps = _maps(ds, scan)
-    parts = [page.paragraph(note, "odd") for note in notes]
-    parts += [*_overview(maps, scan), *_anatomy(maps), *_histograms(maps), *_acquisition(maps, scan)]
+    with collecting() as warnings:
+        seen = examine_scan(_checked(ds)) if "dwi" in ds else examine_maps(_checked(ds).compute())
+        maps = _with_measures(seen.maps)
+        inside = xr.DataArray(
+            as_map(maps, seen.inside), {dim: maps[dim] for dim in SPACE if dim in maps.dims}
+        )
+        pictures = [*_anatomy(maps, inside), *_histograms(maps, inside), *_acquisition(seen)]
+    for message in warnings:
+        warn(message)
+    # A doubt about the mask is in its verdict.
+    warned = [
+        Verdict("Warning", LOOK, words) for words in warnings if not doubt_in(words) and words not in notes
+    ]
+    parts = [*_verdicts([*seen.verdicts, *warned], notes, seen.scan is not None)]
+    parts += [*_overview(maps, inside, seen.scan), *pictures]
     parts += [
         page.heading("History"),
         f"<pre>{page.text(maps.attrs.get('history', 'None was recorded.'))}</pre>",
@@ -55,26 +68,37 @@ def report(ds: xr.Dataset, path: PathLike, *, title: str | None = None, notes: S
     return as_path(path)
 
 
-def _maps(ds: xr.Dataset, scan: xr.Dataset | None) -> xr.Dataset:
-    """All that the page shows, in memory."""
-    if scan is not None:
-        ds = fit(scan, residuals=True).assign(b0=mean_b0(scan, "report"))
-    if "tensor" in ds and (missing := [name for name in _SHOWN if name not in ds]):
-        ds = shape_measures(ds, missing)
-    if not scalar_maps(ds):
+def _checked(ds: xr.Dataset) -> xr.Dataset:
+    if not scalar_maps(ds) and "dwi" not in ds and "tensor" not in ds:
         raise DatasetError("report() found no map to show. Call it on a scan, or on what fit() returned.")
     for name in scalar_maps(ds):
         single_volume(ds[name], "report")
-    return ds.compute()
+    return ds
 
 
-def _inside(maps: xr.Dataset) -> xr.DataArray:
-    mask = mask_of(maps)
-    return mask if mask is not None else maps[scalar_maps(maps)[-1]].notnull()
+def _with_measures(maps: xr.Dataset) -> xr.Dataset:
+    missing = [name for name in _SHOWN if name not in maps]
+    return shape_measures(maps, missing) if missing and "tensor" in maps else maps
 
 
-def _overview(maps: xr.Dataset, scan: xr.Dataset | None) -> Iterator[str]:
-    grid, inside = Grid.of(maps), _inside(maps)
+def _verdicts(verdicts: Sequence[Verdict], notes: Sequence[str], signal: bool) -> Iterator[str]:
+    def topics(*levels: str) -> str:
+        return ", ".join(dict.fromkeys(v.topic.lower() for v in verdicts if v.level in levels))
+
+    unsure = topics(*{v.level for v in verdicts} - {GOOD, LOOK, BAD})
+    groups = {"Bad": topics(BAD), "Look at": topics(LOOK), "Not fully checked": unsure}
+    words = [f"{title}: {names}." for title, names in groups.items() if names]
+    words += ["Read the notes under the table."] * bool(notes)
+    tone = "bad" if topics(BAD) else "odd" if topics(LOOK) or notes else "unknown" if unsure else "good"
+    yield page.paragraph(" ".join(["No fault was found."] * (not topics(BAD, LOOK)) + words), f"level {tone}")
+    yield page.verdicts((verdict.topic, verdict) for verdict in verdicts)
+    yield from (page.paragraph(note, "odd") for note in notes)
+    stored = "" if signal else "This report was made from maps, without the scan's signal. "
+    yield page.paragraph(stored + "Head movement between volumes, and distortion, are not checked.")
+
+
+def _overview(maps: xr.Dataset, inside: xr.DataArray, scan: xr.Dataset | None) -> Iterator[str]:
+    grid = Grid.of(maps)
     voxels = int(inside.sum())
     rows = {"Grid": grid.describe()}
     rows |= {} if scan is None else {"Volumes": GradientTable.of(scan).describe()}
@@ -86,11 +110,14 @@ def _overview(maps: xr.Dataset, scan: xr.Dataset | None) -> Iterator[str]:
         for name, bit in FLAGS.items():
             count = int(((flags & bit != 0) & inside).sum())
             rows[f"Flag: {name.replace('_', ' ')}"] = f"{count:,} voxels ({count / max(voxels, 1):.2%})"
-    yield page.facts(rows)
+    yield page.heading("Figures") + page.facts(rows)
 
 
-def _anatomy(maps: xr.Dataset) -> Iterator[str]:
-    inside = _inside(maps)
+def _panels(count: int) -> list[Any]:
+    return list(np.ravel(page.new_figure(12, 4).subplots(1, count, width_ratios=[1, 1, 1.3][:count])))
+
+
+def _anatomy(maps: xr.Dataset, inside: xr.DataArray) -> Iterator[str]:
     dims = [dim for dim in SPACE if maps.sizes.get(dim, 1) == 1][:1] or SPACE
     middle = {
         dim: float((maps[dim] * inside).sum() / inside.sum()) if inside.any() else float(maps[dim].mean())
@@ -98,14 +125,9 @@ def _anatomy(maps: xr.Dataset) -> Iterator[str]:
     }
     x, y, z = (middle.get(dim) for dim in "xyz")
 
-    def panels() -> list[Any]:
-        return list(
-            np.ravel(page.new_figure(12, 4).subplots(1, len(dims), width_ratios=[1, 1, 1.3][: len(dims)]))
-        )
-
     under = next(name for name in ("b0", "s0", *scalar_maps(maps)) if name in maps)
-    slices(maps[[under]], under, x=x, y=y, z=z, ax=(axes := panels()))
-    for ax, section in zip(axes, cut(inside.to_dataset(name="inside"), x, y, z), strict=True):
+    slices(maps[[under]], under, x=x, y=y, z=z, ax=(axes := _panels(len(dims))))
+    for ax, section in zip(axes, cut(maps[[under]].assign(inside=inside.variable), x, y, z), strict=True):
         outline, (left, right, bottom, top), (h, v) = (
             np.pad(section.values("inside"), 1),
             section.extent,
@@ -116,7 +138,7 @@ def _anatomy(maps: xr.Dataset) -> Iterator[str]:
             ax.contour(outline, [0.5], colors="red", linewidths=0.9, origin="lower", extent=extent)
     yield page.heading("Mask") + page.picture(axes[0].figure, "the mask's outline")
     if "tensor" in maps:
-        direction(maps, x=x, y=y, z=z, ax=(axes := panels()))
+        direction(maps, x=x, y=y, z=z, ax=(axes := _panels(len(dims))))
         yield page.heading("Colour FA") + page.paragraph(
             "The corpus callosum should be red, and the corticospinal tracts blue."
         )
@@ -125,18 +147,18 @@ def _anatomy(maps: xr.Dataset) -> Iterator[str]:
         yield page.picture(ax.figure, "colour FA, slice by slice")
     yield page.heading("Maps")
     for name in _chosen(maps):
-        slices(maps, name, x=x, y=y, z=z, ax=(axes := panels()))
+        slices(maps, name, x=x, y=y, z=z, ax=(axes := _panels(len(dims))))
         yield page.picture(axes[0].figure, name)
 
 
 def _chosen(maps: xr.Dataset) -> list[str]:
-    return [name for name in (*_SHOWN, "residual") if name in maps] or scalar_maps(maps)[:4]
+    return [name for name in (*_SHOWN, "adc", "residual") if name in maps] or scalar_maps(maps)[:4]
 
 
-def _histograms(maps: xr.Dataset) -> Iterator[str]:
+def _histograms(maps: xr.Dataset, inside: xr.DataArray) -> Iterator[str]:
     names, figure = _chosen(maps), page.new_figure(12, 2.6)
     for ax, name in zip(np.ravel(figure.subplots(1, len(names))), names, strict=True):
-        values = maps[name].where(_inside(maps)).values.astype(float)
+        values = maps[name].where(inside).values.astype(float)
         if (values := values[np.isfinite(values)]).size:
             low, high = np.percentile(values, [0, 99.8])
             ax.hist(
@@ -147,19 +169,25 @@ def _histograms(maps: xr.Dataset) -> Iterator[str]:
     yield page.heading("Histograms") + page.picture(figure, "histograms")
 
 
-def _acquisition(maps: xr.Dataset, scan: xr.Dataset | None) -> Iterator[str]:
-    if scan is not None:
-        check = check_gradients(scan.assign(mask=maps["mask"]))
-        yield page.heading("Gradient table") + page.paragraph(
-            check, {True: "good", None: "odd", False: "bad"}[check.ok]
+def _acquisition(seen: Examination) -> Iterator[str]:
+    maps, scan = seen.maps, seen.scan
+    if scan is not None and len(GradientTable.of(scan).directions):
+        ax = charts.gradients(scan, ax=page.new_figure(4.5, 4.5).subplots())
+        yield page.heading("Directions of the gradient table") + page.picture(
+            ax.figure, "gradient directions"
         )
-        yield page.picture(
-            charts.gradients(scan, ax=page.new_figure(4.5, 4.5).subplots()).figure, "gradient directions"
-        )
-    if "slice_residual" in maps and maps["slice_residual"].ndim == 2:
+    across = Grid.of(maps).source_dims[2]
+    if scan is not None and seen.loss is not None and seen.loss.any():
+        index, volume = np.unravel_index(seen.loss.argmax(), seen.loss.shape)
+        signal = scan["dwi"].isel(volume=volume).to_dataset(name="signal")
+        at = {dim: float(np.median(scan[dim])) for dim in SPACE if scan.sizes.get(dim, 1) > 1}
+        at[across] = float(np.atleast_1d(scan[across])[index])
+        slices(signal, "signal", x=at.get("x"), y=at.get("y"), z=at.get("z"), ax=(axes := _panels(len(at))))
+        yield page.heading(f"The worst dropped slice, in volume {volume}")
+        yield page.picture(axes[0].figure, "the worst dropped slice")
+    if has_residuals(maps):
+        ax = charts.residuals(maps, ax=page.new_figure(10, 4).subplots())
         yield page.heading("Residuals by slice") + page.paragraph(
-            "A lone bright cell is a slice that lost its signal."
+            "A dropped slice is a bright cell. So is one with a few wild voxels, which does little harm."
         )
-        yield page.picture(
-            charts.residuals(maps, ax=page.new_figure(10, 4).subplots()).figure, "residuals by slice"
-        )
+        yield page.picture(ax.figure, "residuals by slice")

@@ -87,6 +87,7 @@ def test_a_scans_report_shows_everything_and_keeps_names_as_text(head, tmp_path)
         "Histograms",
         "not positive definite",
         "gradient table",
+        "Dropped slices",
         "Residuals by slice",
     ):
         assert words in seen["text"]
