@@ -1,15 +1,24 @@
 """A cohort's store as a quality report."""
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
+
+from dask.system import CPU_COUNT
 
 from dtxr.cohort.results import cohort_table
 from dtxr.cohort.scan import group_of
 from dtxr.io.files import PathLike, as_path
 from dtxr.io.store.maps import read_dataset
 from dtxr.io.store.node import Node
-from dtxr.reports import page, study
+from dtxr.model.errors import one_line
+from dtxr.reports import findings, page, study
+from dtxr.reports.examine import EXAMINED
+from dtxr.reports.verdicts import BAD, Verdict
+
+#: Each holds one scan's maps in memory.
+_MOST_THREADS = 4
 
 
 def cohort_report(
@@ -19,9 +28,11 @@ def cohort_report(
     title: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Path:
-    """Save one self-contained HTML page on a cohort: its failures, and a sortable table of its scans.
+    """Save one self-contained HTML page on a cohort: the scans to look at and why, then a sortable table.
 
-    Each scan has a thumbnail and its figures from `cohort_table`, with the outlying ones marked.
+    A scan is named if it failed, gave a warning, has an outlying figure, or its stored maps show a wrong
+    gradient table, a suspect mask, failed voxels or dropped slices. In the table each scan has a thumbnail
+    and its figures from `cohort_table`. Every scan's tensors are read, a few scans at a time.
 
     Parameters
     ----------
@@ -37,6 +48,20 @@ def cohort_report(
     page.check_path(path)
     root, table = Node.at(store, None, storage_options), cohort_table(store, storage_options=storage_options)
     done = table.index[table["status"] == "done"]
-    thumbnails = {name: study.thumbnail(read_dataset(root.child(group_of(name)))) for name in done}
-    study.save(table, thumbnails, path, title or Path(root.root).name)
+    with ThreadPoolExecutor(min(CPU_COUNT, _MOST_THREADS)) as pool:
+        seen = dict(zip(done, pool.map(_look_at, (root.child(group_of(name)) for name in done)), strict=True))
+    thumbnails, verdicts = ({name: pair[i] for name, pair in seen.items()} for i in range(2))
+    study.save(table, thumbnails, verdicts, path, title or Path(root.root).name)
     return as_path(path)
+
+
+def _look_at(node: Node) -> tuple[Any, Any]:
+    """One scan's thumbnail and verdicts. A damaged one must not cost the others their report."""
+    try:
+        ds = read_dataset(node)
+        held = ds[[name for name in EXAMINED if name in ds]].compute(scheduler="synchronous")
+        thumbnail = study.thumbnail(ds.assign({name: held.variables[name] for name in held.data_vars}))
+    except Exception as error:  # each codec and file system has its own
+        why = f"Its results cannot be read: {one_line(error)}"
+        return "", [Verdict("Store", BAD, why, "Run it again with `overwrite=True`.")]
+    return thumbnail, findings.verdicts_on(held)

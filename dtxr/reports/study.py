@@ -1,7 +1,7 @@
-"""The report on a cohort: one sortable table."""
+"""The report on a cohort: the scans to look at, and one sortable table."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from dtxr.io.files import PathLike
 from dtxr.model.errors import DtxrError
 from dtxr.plot import canvas
 from dtxr.plot.sections import computed, cut, with_maps
-from dtxr.reports import page
+from dtxr.reports import findings, page
+from dtxr.reports.verdicts import Verdict
 
 #: The figures that are shown and screened, with the least spread that is believed: (absolute, relative).
 _SCREENED = {
@@ -21,6 +22,7 @@ _SCREENED = {
     "fa_mean": (0, 0.02),
     "md_mean": (0, 0.02),
     "residual_median": (0, 0.05),
+    "residual_share": (0, 0.05),
     "not_positive_definite": (0.002, 0),
     "samples_dropped": (0.002, 0),
     "outliers_rejected": (0.01, 0),
@@ -74,9 +76,21 @@ def outlying(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(marks, table.index, dtype=bool)
 
 
-def save(table: pd.DataFrame, thumbnails: Mapping[str, str], path: PathLike, title: str) -> None:
-    marks, failed = outlying(table), table["status"] == "failed"
+def save(
+    table: pd.DataFrame,
+    thumbnails: Mapping[str, str],
+    verdicts: Mapping[str, Sequence[Verdict]],
+    path: PathLike,
+    title: str,
+) -> None:
+    if {"residual_median", "s0_median"} <= set(table):  # each scanner has its own signal units
+        share = table["residual_median"] / table["s0_median"]
+        table = table.assign(residual_median=share).rename(columns={"residual_median": "residual_share"})
+    marks = outlying(table)
+    alarms = findings.gather(table, marks, verdicts)
     shown = table[list(marks)].assign(warnings=table["warnings"])
+    topics = {scan: ", ".join(dict.fromkeys(v.topic.lower() for v in own)) for scan, own in alarms.items()}
+    shown.insert(0, "look at", pd.Series(topics, table.index, object))
     shown.insert(0, "status", table["status"].where(~marks.any(axis=1), "outlying"))
     shown.insert(0, "scan", table.index)
     shown.insert(0, "slice", "")
@@ -93,6 +107,7 @@ def save(table: pd.DataFrame, thumbnails: Mapping[str, str], path: PathLike, tit
             else page.text(f"{words:.3g}" if isinstance(words, float) else words)
         )
         odd = marks.at[scan, column] if column in marks else column == "status" and value == "outlying"
+        odd = odd or (column == "look at" and scan in alarms)
         tone = "bad" if column == "status" and value == "failed" else "odd" if odd else ""
         return f'<td class="{tone}" data-rank="{ranks.at[scan, column]}">{content}</td>'
 
@@ -102,8 +117,7 @@ def save(table: pd.DataFrame, thumbnails: Mapping[str, str], path: PathLike, tit
             f"{len(table):,} scans: " + ", ".join(f"{n:,} {status}" for status, n in counts.items()) + "."
         )
     ]
-    if failed.any():
-        parts += [page.heading("Failures"), page.facts(dict(table.loc[failed, "error"]))]
+    parts += findings.opening(table, alarms, verdicts)
     head = "".join(f"<th>{page.text(str(column).replace('_', ' '))}</th>" for column in shown)
     rows = "\n".join(
         "<tr>" + "".join(cell(scan, column) for column in shown) + "</tr>" for scan in table.index

@@ -1,0 +1,141 @@
+"""Which scans of a cohort to look at, and why."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+import pandas as pd
+import xarray as xr
+
+from dtxr.model.errors import DtxrError, collecting
+from dtxr.model.variables import SPACE, scalar_maps
+from dtxr.reports import page
+from dtxr.reports.examine import examine_maps
+from dtxr.reports.masks import OWN_MASK, doubt_in
+from dtxr.reports.verdicts import BAD, GOOD, LOOK, MASK, PARTLY, UNCHECKED, Verdict, listed
+
+Verdicts = Mapping[str, Sequence[Verdict]]
+
+#: The list is folded after so many scans; and a warning that so many scans share is given once.
+_UNFOLDED, _SHARED = 25, 5
+_WARNING = "Warning"
+#: Each figure in words, with the format of its value.
+_FIGURES = {
+    "shells": ("gradient table", "{}"),
+    "voxel_size": ("voxel size", "{} mm"),
+    "brain_ml": ("mask's volume", "{:,.4g} mL"),
+    "fa_mean": ("mean FA", "{:.3g}"),
+    "md_mean": ("mean MD", "{:.3g} mm²/s"),
+    "residual_median": ("median residual", "{:,.4g}"),
+    "residual_share": ("median residual", "{:.1%} of S0"),
+    "not_positive_definite": ("share of tensors that are not positive definite", "{:.2%}"),
+    "samples_dropped": ("share of voxels with unusable samples", "{:.2%}"),
+    "outliers_rejected": ("share of voxels with rejected samples", "{:.2%}"),
+}
+
+
+def verdicts_on(maps: xr.Dataset) -> list[Verdict]:
+    """For whatever a pipeline stored as a scan's maps."""
+    topic = "Table, mask, slices and voxels"
+    if not set(SPACE) & set(maps.dims) or not ("mask" in maps or "tensor" in maps or scalar_maps(maps)):
+        return [
+            Verdict(topic, UNCHECKED, "No mask or tensors were stored.", "Keep `mask`, `s0` and `tensor`.")
+        ]
+    try:
+        with collecting():  # the run has recorded the scan's warnings
+            return examine_maps(maps).verdicts
+    except DtxrError as error:
+        return [Verdict(topic, UNCHECKED, str(error))]
+
+
+def gather(table: pd.DataFrame, marks: pd.DataFrame, verdicts: Verdicts) -> dict[str, list[Verdict]]:
+    """What is alarming in each scan, the worst scans first. *marks* says which figures are outlying."""
+    usual = {
+        name: table[name].median() if name not in ("shells", "voxel_size") else table[name].mode()[0]
+        for name in marks
+        if marks[name].any()
+    }
+    found = {}
+    for scan, status, error, warnings in table[["status", "error", "warnings"]].itertuples():
+        own = [Verdict("Failure", BAD, f"It failed: {error}")] if status == "failed" else []
+        own += [verdict for verdict in verdicts.get(scan, ()) if verdict.alarming]
+        for words in str(warnings).splitlines() if pd.notna(warnings) else ():
+            if not (doubt := doubt_in(words)):
+                own.append(Verdict(_WARNING, LOOK, words))
+            elif all(verdict.topic != MASK for verdict in own):
+                own.append(Verdict(MASK, LOOK, f"dtxr's mask is doubtful: {doubt}.", OWN_MASK))
+        odd = [
+            _outlying(str(name), table.at[scan, name], usual[name]) for name in usual if marks.at[scan, name]
+        ]
+        if own := own + [Verdict("Outlying figures", LOOK, " ".join(odd))] * bool(odd):
+            found[scan] = sorted(own, key=lambda verdict: verdict.level != BAD)
+    return dict(
+        sorted(found.items(), key=lambda pair: (pair[1][0].level != BAD, pair[1][0].topic == _WARNING))
+    )
+
+
+def _outlying(name: str, value: object, usual: object) -> str:
+    what, form = _FIGURES.get(
+        name, (f"number of streamlines in {name.removesuffix('_streamlines')}", "{:,.0f}")
+    )
+    return f"Its {what} is {form.format(value)}, where the cohort's usual is {form.format(usual)}."
+
+
+def _gist(verdict: Verdict) -> str:
+    """A warning without the file's name that it may begin with."""
+    return re.sub(r"^((?!: ).)*\.\w+: ", "", verdict.why) if verdict.topic == _WARNING else ""
+
+
+def opening(table: pd.DataFrame, alarms: Verdicts, verdicts: Verdicts) -> Iterator[str]:
+    yield page.heading("Scans to look at")
+    pending = int((table["status"] == "pending").sum())
+    waiting = f" {pending:,} scan(s) are yet to run." if pending else ""
+    if not alarms:
+        words = "None: no scan failed, gave a warning, stands out, or shows a fault in what could be checked."
+        yield page.paragraph(words + waiting, "level good")
+    else:
+        bad = sum(own[0].level == BAD for own in alarms.values())
+        words = f"Look at {len(alarms):,} of the {len(table):,} scans" + (
+            f"; {bad:,} failed or bad." if bad else "."
+        )
+        yield page.paragraph(words + waiting, "level bad" if bad else "level odd")
+        yield from _listing(alarms)
+    yield from _limits(verdicts)
+
+
+def _listing(alarms: Verdicts) -> Iterator[str]:
+    sharing = defaultdict(list)
+    for scan, own in alarms.items():
+        for gist in dict.fromkeys(filter(None, map(_gist, own))):
+            sharing[gist].append(scan)
+    common = {gist: scans for gist, scans in sharing.items() if len(scans) >= _SHARED}
+    rows = [[(scan, v) for v in own if _gist(v) not in common] for scan, own in alarms.items()]
+    rows = [own for own in rows if own]
+    shared = [
+        (f"{len(scans):,} scans", Verdict(_WARNING, LOOK, f"{gist} (In {listed(scans, 5)}.)"))
+        for gist, scans in common.items()
+    ]
+    yield page.verdicts([*(row for own in rows[:_UNFOLDED] for row in own), *shared])
+    if rest := rows[_UNFOLDED:]:
+        yield page.folded(f"{len(rest):,} more scan(s)", page.verdicts(row for own in rest for row in own))
+
+
+def _limits(verdicts: Verdicts) -> Iterator[str]:
+    """What the stored maps did not show, once for each reason."""
+    unsure = defaultdict(list)
+    for scan, own in verdicts.items():
+        for verdict in own:
+            if verdict.level != GOOD and not verdict.alarming:
+                unsure[verdict].append(scan)
+    rows = [
+        (v.topic, v._replace(why=f"{_which(scans, len(verdicts))}: {v.why}"))
+        for v, scans in sorted(unsure.items(), key=lambda pair: (pair[0].level == PARTLY, pair[0].topic))
+    ]
+    yield page.heading("What could not be checked") + page.verdicts(rows)
+    yield page.paragraph("Head movement between volumes, and distortion, are not checked.")
+
+
+def _which(scans: Sequence[str], total: int) -> str:
+    if len(scans) == total:
+        return "In every finished scan"
+    return f"In {listed(scans)}" if len(scans) <= 5 else f"In {len(scans):,} scans"
