@@ -23,6 +23,9 @@ from dtxr.ops.within import mask_of, within_mask
 
 FitMethod = Literal["dual", "ols", "wls", "iwls", "nlls", "restore"]
 
+#: A shell at b=2000, give or take the usual spread, is still commonly fitted.
+_HIGH_B = 2100
+
 
 def fit(
     ds: xr.Dataset,
@@ -100,7 +103,7 @@ def fit(
 
 
 def _warn_of_high_shells(table: GradientTable) -> None:
-    if table.bvals.max() > 1.25 * 1500 and table.bvals.max() > 1.25 * (top := table.highest_for_a_tensor()):
+    if table.bvals.max() > _HIGH_B and table.bvals.max() > 1.25 * (top := table.highest_for_a_tensor()):
         warn(
             f"The scan has {table.describe()}. At high b the signal no longer falls as a tensor's does, and "
             "sinks into the noise, so the diffusivities come out too low. Fit the lower shells: call "

@@ -16,7 +16,7 @@ from dtxr.kernels.jit import Array
 from dtxr.kernels.measures import measure
 from dtxr.model import checks
 from dtxr.model.conform import require
-from dtxr.model.errors import GradientError, ParameterError
+from dtxr.model.errors import GradientError, ParameterError, collecting
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import FRAMES, Grid
 from dtxr.model.variables import VARIABLES, derived_from, without
@@ -145,7 +145,9 @@ def check_gradients(ds: xr.Dataset, *, frame: Literal["fsl", "voxel", "world"] =
     grid = Grid.of(ds)
     axes = grid.frame(checks.choice("frame", frame, FRAMES))
     ds = auto_mask(ds) if "mask" not in ds and (name == "dwi" or "s0" in ds) else ds
-    tensors = np.asarray(whole(fit(ds) if name == "dwi" else ds, "tensor", step))
+    with collecting():  # high shells lower the diffusivities, but leave the directions
+        ds = fit(ds) if name == "dwi" else ds
+    tensors = np.asarray(whole(ds, "tensor", step))
     directions, weight = _fibres(tensors)
     # Noiseless fibres all have one FA, and rounding must not choose among them.
     least = 0.999 * np.percentile(weight[weight > 0], 70) if weight.any() else 1

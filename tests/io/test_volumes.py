@@ -109,6 +109,7 @@ def test_high_shells_get_advice_that_works(shells, advised):
     ds = dtxr.from_arrays(np.tile(signal, (2, 2, 2, 1)), np.eye(4), bvals, bvecs)
     with pytest.warns(dtxr.DtxrWarning, match=rf"select_shells\(max_b={advised}\)"):
         ds.dti.fit()
+    assert ds.assign(mask=ds.dwi[0].drop_vars(["bval"]) > 0).dti.check_gradients().ok is None  # in silence
     md = ds.dti.select_shells(max_b=advised).dti.fit().dti.shape_measures().md
     assert float(md.mean()) == pytest.approx(3 / shells[0], rel=1e-4)
 

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")  # xarray's, on
 
 @pytest.fixture(scope="module", params=["in memory", "lazy"])
 def scan(request):
-    table = {"bvals": [0] + [1000] * 8 + [2500] * 8, "bvecs": np.vstack([[0, 0, 0], dtxr.directions(16)])}
+    table = {"bvals": [0] + [1000] * 8 + [2000] * 8, "bvecs": np.vstack([[0, 0, 0], dtxr.directions(16)])}
     ds = dtxr.phantom("ring", shape=(12, 12, 5), snr=30, affine=oblique(), **table)[["dwi", "bvec"]].compute()
     ds["mask"] = (ds.x > ds.x[2]).broadcast_like(ds.dwi.isel(volume=0, drop=True))
     return ds.chunk(z=2).assign_coords(ds.coords) if request.param == "lazy" else ds
