@@ -6,6 +6,6 @@ steps:
   - fit:
       method: restore             # rejects outliers voxel by voxel, and counts them
       positive: true              # no negative eigenvalues
-      residuals: true             # slice_residual shows a dropped slice
+      residuals: true             # of the samples that were kept; `outliers` shows a dropped slice
   - shape_measures: [fa, md, ad, rd]
   - colors

@@ -11,6 +11,8 @@ from scipy.special import stdtrit
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import DatasetError, ParameterError, warn
+from dtxr.model.participants import participants_of
+from dtxr.model.profiles import opposed
 from dtxr.plot import canvas
 
 #: The most groups that a column of numbers may code, and one of text.
@@ -36,7 +38,8 @@ def profile(
     maps
         By default all, each in a panel.
     by
-        A coordinate along ``subject``, such as ``"group"``. Each of its values gets a line and a band.
+        A participants' column or a coordinate along ``subject``, such as ``"group"``. Each of its values gets
+        a line and a band.
     label
         The bundle's name in the legend, for drawing several on the same axes.
     ax
@@ -123,17 +126,20 @@ def _groups(ds: xr.Dataset, by: str | None) -> dict[str, Array] | None:
         raise DatasetError("The selection holds no subject. Check the condition that chose them.")
     if by is None:
         return {"": np.ones(ds.sizes["subject"], bool)}
-    if not (columns := [str(name) for name in ds.coords if ds[name].dims == ("subject",)]):
+    table = participants_of(ds)
+    if "subject" in ds.coords:
+        table.insert(0, "subject", table.index)
+    if not (columns := list(map(str, table.columns))):
         raise ParameterError(
-            f"by={by!r} must be a coordinate along 'subject', and there is none. Add it with "
-            f".assign_coords({{{by!r}: ('subject', [...])}})."
+            f"by={by!r} must be a participants' column or a coordinate along 'subject', and there is none. "
+            f"Add it with .assign_coords({{{by!r}: ('subject', [...])}})."
         )
-    column = pd.Series(ds[checks.choice("coordinate", by, columns)].values).infer_objects()
+    column = table[checks.choice("column", by, columns)].reset_index(drop=True).infer_objects()
     known = (column.notna() & (column.astype(str).str.strip() != "")).to_numpy()
     if not known.any():
         raise DatasetError(f"No subject has a value for {by!r}. {checks.suggestion('', columns)}")
     values = column[known].infer_objects()
-    _check_categorical(values, by)
+    _check_categorical(values, by, by in ds.coords)
     if not known.all():
         warn(f"Left out {(~known).sum()} subject(s) without a value for {by!r}: {_subjects(ds, ~known)}.")
     ordered = sorted(values.unique(), key=None if values.dtype.kind in "biuf" else str)
@@ -144,12 +150,13 @@ def _groups(ds: xr.Dataset, by: str | None) -> dict[str, Array] | None:
     }
 
 
-def _check_categorical(values: "pd.Series[Any]", by: str) -> None:
+def _check_categorical(values: "pd.Series[Any]", by: str, is_coordinate: bool) -> None:
     count = values.nunique()
     if values.dtype.kind in "iuf" and count > min(_MOST_CODES, max(2, 0.7 * len(values))):
+        first = "" if is_coordinate else f"Stack with stack_scans(…, columns={by!r}). "
         raise ParameterError(
             f"by={by!r} takes {count} different numbers among {len(values)} subjects, so it is a measurement "
-            f"and not a group. Divide it first, and pass by='half': ds = ds.assign_coords(half=xr.where("
+            f"and not a group. {first}Divide it, and pass by='half': ds = ds.assign_coords(half=xr.where("
             f"ds[{by!r}] > {values.median():g}, 'high', 'low').where(ds[{by!r}].notnull()))"
         )
     if count > _MOST_NAMES:
@@ -171,11 +178,7 @@ def _check_one_way(ds: xr.Dataset) -> None:
     """Each centroid less its own reverse says which way it runs, wherever the head lay."""
     if (paths := _paths(ds)) is None or len(paths) != ds.sizes["subject"]:
         return
-    courses = np.nan_to_num(paths - paths[:, ::-1]).reshape(len(paths), -1)
-    way = courses @ np.linalg.svd(courses, full_matrices=False)[2][0]
-    if (way > 0).any() and (way < 0).any():
-        way *= way[way != 0][0]  # in a tie, the first subject's way counts as the usual one
-        fewer = min(way < 0, way > 0, key=np.count_nonzero)
+    if (fewer := opposed(ds["centroid"].sortby(ds["position"]), "subject")).any():
         usual = np.nansum((paths[:, -1] - paths[:, 0])[~fewer], axis=0)
         side = _SIDES[np.abs(usual).argmax()][int(usual[np.abs(usual).argmax()] < 0)]
         raise DatasetError(

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import dtxr
 from tests.support import command, field, stick, tractogram
@@ -131,6 +132,9 @@ def test_profiles_are_never_joined_head_to_tail(folder, client, tmp_path):
     dtxr.open_cohort(folder / "m.csv").run(bundles, tmp_path / "s.zarr", client=client, progress=False)
     fixed = dtxr.stack_scans(tmp_path / "s.zarr", "front", group="fixed").front
     assert (fixed.diff("position") > 0).all()
+    ax = fixed.dti.plot.profile(by="site", ax=Figure().subplots())
+    assert [line.get_label()[:10] for line in ax.lines] == ["site = =EU", "site = NA:"]
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), fixed.sel(subject=["a", "c"]).mean("subject"))
     with pytest.warns(dtxr.DtxrWarning, match=r"that of 'b', run the other way.*turned round"):
         xr.testing.assert_allclose(dtxr.stack_scans(tmp_path / "s.zarr", "front", group="free").front, fixed)
     with pytest.warns(dtxr.DtxrWarning, match="turned round"):
