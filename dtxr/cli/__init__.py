@@ -8,6 +8,7 @@ from typing import Any
 import typer
 
 from dtxr.cli import demo, info, outputs, run
+from dtxr.cli.options import for_the_shell
 from dtxr.model.errors import DtxrError, DtxrWarning
 from dtxr.version import __version__
 
@@ -46,7 +47,7 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="dtxr")
         except (DtxrError, OSError) as error:
-            print(f"error: {_for_the_shell(error)}", file=sys.stderr)
+            print(f"error: {for_the_shell(error)}", file=sys.stderr)
             raise SystemExit(1) from None
         finally:
             if arguments is None:
@@ -54,11 +55,4 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _show(message: Any, *args: Any, **kwargs: Any) -> None:
-    print(f"warning: {_for_the_shell(message)}", file=sys.stderr)
-
-
-def _for_the_shell(message: Any) -> str:
-    text = " ".join(str(message).splitlines())
-    for name in ("overwrite=True", "bval=", "bvec=", "grad=", "group=", "convention=", "series="):
-        text = text.replace(f" {name}", f" --{name.partition('=')[0]}")
-    return text
+    print(f"warning: {for_the_shell(message)}", file=sys.stderr)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import dtxr
-from dtxr.cli.options import Bval, Bvec, Grad, Group, Series, given, open_any, store_kind
+from dtxr.cli.options import Bval, Bvec, Grad, Group, Series, for_the_shell, given, open_any, store_kind
 from dtxr.model.errors import GradientError, collecting
 
 if TYPE_CHECKING:
@@ -53,7 +53,11 @@ def info(
                     *_history(ds.attrs),
                 ]
                 warnings += record["warnings"]
-    for title, value in [("path", path), *rows, *(("warning", warning) for warning in warnings)]:
+    for title, value in [
+        ("path", path),
+        *rows,
+        *(("warning", for_the_shell(warning, kind is None)) for warning in warnings),
+    ]:
         if value:
             print(f"{title + ':':<13}{value}")
 

@@ -1,5 +1,6 @@
-"""Options that several subcommands share, and how a PATH is opened."""
+"""Options that several subcommands share, how a PATH is opened, and how messages name them."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,6 +18,8 @@ Series = Annotated[
 ]
 Group = Annotated[str | None, typer.Option(help="A group within a store, such as a scan of a cohort.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that exist.")]
+
+_FLAGS = ("bval", "bvec", "grad", "group", "convention", "series")
 
 
 def given(**options: Path | str | None) -> dict[str, Any]:
@@ -56,3 +59,15 @@ def open_any(path: str, group: str | None, **files: Any) -> "xr.Dataset":
     if header.tensor_convention is not None and header.gradients is None and header.n_volumes <= 9:
         return dtxr.open_tensor(path, mask=files.get("mask"))
     return dtxr.open_dwi(path, **given(**files))
+
+
+def for_the_shell(message: Any, flags: bool = True) -> str:
+    """A message on one line, with its advice in the command's terms. A cohort takes no *flags* for a scan."""
+    text = " ".join(str(message).splitlines())
+    for name in ("overwrite=True", *(f"{key}=" for key in _FLAGS if flags)):
+        text = text.replace(f" {name}", f" --{name.partition('=')[0]}")
+    if not flags and re.search(r" (bval|bvec|grad|series)=", text):
+        text += " For a cohort, that is a column of a manifest."
+    if found := re.search(r" (b0_threshold|b_scaling|bvec_frame|phase_encoding|readout_time)=", text):
+        text += f" With dtxr run, {found[1]} goes under open: in a recipe."
+    return text

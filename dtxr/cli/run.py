@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import dtxr
-from dtxr.cli.options import Bval, Bvec, Grad, Mask, Series, given, is_dicom
+from dtxr.cli.options import Bval, Bvec, Grad, Mask, Series, for_the_shell, given, is_dicom
 from dtxr.model.errors import ParameterError, warn
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ def run(
         results = cohort.run(steps, output, client=scheduler, workers=workers, overwrite=overwrite)
         if table is not None:
             dtxr.save_table(dtxr.cohort_table(output), table)
-    _print(results, everything=dry_run)
+    _print(results, everything=dry_run, alone=alone)
     if tables is not None and not dry_run and (results["status"] != "failed").any():
         _save_tables(output, tables, alone)
     raise typer.Exit(int((results["status"] == "failed").any()))
@@ -106,13 +106,13 @@ def _save_tables(store: str, folder: Path, alone: bool) -> None:
         print(folder / f"{name}.csv")
 
 
-def _print(results: "pd.DataFrame", everything: bool) -> None:
+def _print(results: "pd.DataFrame", everything: bool, alone: bool) -> None:
     """A line a scan; of a large cohort, only the scans that need a look."""
     noted = (results["status"] == "failed") | (results["warnings"] != "")
     shown: Any = results if everything or len(results) <= 30 else results[noted]
     width = max(map(len, shown.index), default=0)
     for row in shown.itertuples():
         seconds = f"{row.seconds:.1f} s" if row.status == "done" else ""
-        print(f"{row.Index:<{width}}  {row.status:<8} {seconds or row.error}".rstrip())
+        print(f"{row.Index:<{width}}  {row.status:<8} {seconds or for_the_shell(row.error, alone)}".rstrip())
         for warning in row.warnings.splitlines():
-            print(f"{'':<{width}}  warning  {warning}")
+            print(f"{'':<{width}}  warning  {for_the_shell(warning, alone)}")

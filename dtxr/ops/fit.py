@@ -107,7 +107,8 @@ def _warn_of_high_shells(table: GradientTable) -> None:
         warn(
             f"The scan has {table.describe()}. At high b the signal no longer falls as a tensor's does, and "
             "sinks into the noise, so the diffusivities come out too low. Fit the lower shells: call "
-            f".dti.select_shells(max_b={top:.0f}) first."
+            f".dti.select_shells(max_b={top:.0f}) first; in a recipe, "
+            f"'- select_shells: {{max_b: {top:.0f}}}'."
         )
 
 

@@ -140,7 +140,8 @@ def _cropped_to(grid: Grid, array: xr.DataArray, name: str) -> xr.DataArray:
         check_overlap(own, grid, name)
     raise GridError(
         f"{name} is on another grid: it has {own.describe()}, and the data have {grid.describe()}. "
-        "If both are in the same world space, use dtxr.open_image(path, like=ds, resample='nearest')."
+        "If both are in the same world space, use dtxr.open_image(path, like=ds, resample='nearest'); "
+        "or for an atlas, pass resample='nearest' to region_stats()."
     )
 
 

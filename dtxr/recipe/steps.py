@@ -27,7 +27,11 @@ def insist_on_gradients(ds: xr.Dataset) -> xr.Dataset:
     """`check_gradients` as a step: a scan whose table looks wrong fails, rather than give wrong tracts."""
     result = gradients.check_gradients(ds)
     if result.ok is False:
-        raise GradientError(repr(result))
+        finding = repr(result).partition(" Mend it")[0]
+        raise GradientError(
+            f"{finding} Mend the scan with "
+            "dtxr.save_dwi(ds.dti.check_gradients().apply(ds), 'mended.nii.gz'), and run that."
+        )
     if result.ok is None:
         warn(repr(result))
     return ds

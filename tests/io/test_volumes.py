@@ -107,8 +107,10 @@ def test_high_shells_get_advice_that_works(shells, advised):
     bvals, bvecs = np.r_[0, np.repeat(shells, 12)], np.vstack([WORLD[:1], *[WORLD[1:]] * len(shells)])
     signal = np.maximum(1000 * np.exp(-bvals * 3 / shells[0]), 20)  # a noise floor
     ds = dtxr.from_arrays(np.tile(signal, (2, 2, 2, 1)), np.eye(4), bvals, bvecs)
-    with pytest.warns(dtxr.DtxrWarning, match=rf"select_shells\(max_b={advised}\)"):
+    with pytest.warns(dtxr.DtxrWarning, match=rf"select_shells\(max_b={advised}\)") as said:
         ds.dti.fit()
+    step = str(said[0].message).split("'")[-2]
+    assert dtxr.Recipe.from_yaml(step)(ds).bval.max() == shells[0]
     assert ds.assign(mask=ds.dwi[0].drop_vars(["bval"]) > 0).dti.check_gradients().ok is None  # in silence
     md = ds.dti.select_shells(max_b=advised).dti.fit().dti.shape_measures().md
     assert float(md.mean()) == pytest.approx(3 / shells[0], rel=1e-4)
