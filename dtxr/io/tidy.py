@@ -16,6 +16,8 @@ from dtxr.model.variables import DIMENSIONS, SPACE
 
 #: The dimensions that become columns, as in fa_mean and centroid_x. All others become rows.
 _ACROSS = ("statistic", *DIMENSIONS)
+#: What is said of a region, bundle or edge itself. It comes first, in whatever order a store lists it.
+_SIZES = ("count", "volume", "mean_length", "area")
 
 
 def is_table(ds: xr.Dataset) -> bool:
@@ -42,12 +44,12 @@ def long_table(ds: xr.Dataset) -> pd.DataFrame:
 
     labelling = [name for name, c in ds.coords.items() if set(c.dims) <= set(rows) and name not in _ACROSS]
     columns = {name: flat(ds[name].variable) for name in dict.fromkeys([*rows, *labelling])}
-    for name, array in ds.data_vars.items():
+    for name, array in sorted(ds.data_vars.items(), key=lambda item: item[0] not in _SIZES):
         across = [dim for dim in array.dims if dim in _ACROSS]
         chosen = [str(ds[dim].item()) for dim in _ACROSS[:1] if dim in ds.coords and not ds[dim].dims]
         for index in np.ndindex(*(ds.sizes[dim] for dim in across)):
             labels = [str(ds[dim].values[i]) for dim, i in zip(across, index, strict=True)]
-            title = "_".join([str(name), *(labels or (chosen if name not in ("count", "volume") else []))])
+            title = "_".join([str(name), *(labels or (chosen if name not in _SIZES else []))])
             if title in columns:
                 raise DatasetError(f"Two columns would be called {title!r}. Rename one of the variables.")
             values = flat(array.variable.isel(dict(zip(across, index, strict=True))))
