@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -48,13 +49,21 @@ def verdicts_on(maps: xr.Dataset) -> list[Verdict]:
         return [Verdict(topic, UNCHECKED, str(error))]
 
 
+def peers(table: pd.DataFrame) -> "pd.Series[str]":
+    """Scans of another voxel size are of another protocol, whose FA and the like differ with good reason."""
+    return table["voxel_size"].fillna("") if "voxel_size" in table else pd.Series("", table.index)
+
+
+def usual(table: pd.DataFrame, name: str) -> "pd.Series[Any]":
+    """What each scan's figure is compared with."""
+    if name in ("shells", "voxel_size"):
+        return pd.Series(table[name].mode()[0], table.index)
+    return table[name].astype(float).groupby(peers(table)).transform("median")
+
+
 def gather(table: pd.DataFrame, marks: pd.DataFrame, verdicts: Verdicts) -> dict[str, list[Verdict]]:
     """What is alarming in each scan, the worst scans first. *marks* says which figures are outlying."""
-    usual = {
-        name: table[name].median() if name not in ("shells", "voxel_size") else table[name].mode()[0]
-        for name in marks
-        if marks[name].any()
-    }
+    usuals = {name: usual(table, name) for name in marks if marks[name].any()}
     found = {}
     for scan, status, error, warnings in table[["status", "error", "warnings"]].itertuples():
         own = [Verdict("Failure", BAD, f"It failed: {error}")] if status == "failed" else []
@@ -65,7 +74,9 @@ def gather(table: pd.DataFrame, marks: pd.DataFrame, verdicts: Verdicts) -> dict
             elif all(verdict.topic != MASK for verdict in own):
                 own.append(Verdict(MASK, LOOK, f"dtxr's mask is doubtful: {doubt}.", OWN_MASK))
         odd = [
-            _outlying(str(name), table.at[scan, name], usual[name]) for name in usual if marks.at[scan, name]
+            _outlying(str(name), table.at[scan, name], usuals[name][scan])
+            for name in usuals
+            if marks.at[scan, name]
         ]
         if own := own + [Verdict("Outlying figures", LOOK, " ".join(odd))] * bool(odd):
             found[scan] = sorted(own, key=lambda verdict: verdict.level != BAD)

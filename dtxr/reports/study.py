@@ -23,8 +23,8 @@ _SCREENED = {
     "md_mean": (0, 0.02),
     "residual_median": (0, 0.05),
     "residual_share": (0, 0.05),
-    "not_positive_definite": (0.002, 0),
-    "samples_dropped": (0.002, 0),
+    "not_positive_definite": (0.01, 0),
+    "samples_dropped": (0.01, 0),  # sound scans differ by up to 2% in these two
     "outliers_rejected": (0.01, 0),
 }
 _LIMIT, _FEWEST = 3.5, 5
@@ -60,7 +60,7 @@ def thumbnail(ds: xr.Dataset) -> str:
 
 
 def outlying(table: pd.DataFrame) -> pd.DataFrame:
-    """Which figures lie over 3.5 robust standard deviations from the cohort's median, or differ
+    """Which figures lie over 3.5 robust standard deviations from the median of their peers, or differ
     from the usual.
     """
     screened = _SCREENED | {name: (0, 0.05) for name in table if str(name).endswith("_streamlines")}
@@ -70,9 +70,11 @@ def outlying(table: pd.DataFrame) -> pd.DataFrame:
         marks[name] = table[name].notna() & (table[name] != shares.index[0]) & (shares.iloc[0] >= 0.8)
     for name in table.columns.intersection(list(screened)):
         values, (absolute, relative) = table[name].astype(float), screened[name]
-        distance = (values - values.median()).abs()
-        spread = max(1.4826 * distance.median(), absolute, relative * abs(values.median()))
-        marks[name] = (distance > _LIMIT * spread) & (values.count() >= _FEWEST)
+        peers, usual = findings.peers(table), findings.usual(table, name)
+        distance = (values - usual).abs()
+        spread = np.maximum(1.4826 * distance.groupby(peers).transform("median"), relative * usual.abs())
+        enough = values.groupby(peers).transform("count") >= _FEWEST
+        marks[name] = (distance > _LIMIT * spread.clip(lower=absolute)) & enough
     return pd.DataFrame(marks, table.index, dtype=bool)
 
 
@@ -124,7 +126,7 @@ def save(
     )
     how = (
         f"Click a title to sort. Yellow is over {_LIMIT} robust standard deviations from the median "
-        f"of at least {_FEWEST} scans, or an unusual protocol."
+        f"of at least {_FEWEST} scans of its voxel size, or an unusual protocol."
     )
     parts += [page.heading("Scans"), page.paragraph(how)]
     parts += [

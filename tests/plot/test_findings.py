@@ -29,6 +29,18 @@ def test_a_sound_cohort_says_so_whatever_the_scanners_units(table, tmp_path):
     assert "Scans to look at None: no scan failed" in opening(tmp_path / "r.html")
 
 
+def test_a_scan_is_compared_with_its_own_protocol(table, tmp_path):
+    table["voxel_size"], table["samples_dropped"] = ["2×2×2"] * 40 + ["3×3×3"] * 20, 0.001
+    table.loc[table.voxel_size == "3×3×3", "fa_mean"] = 0.2
+    table.loc["s1", "samples_dropped"] = 0.019  # as a sound Canon scan has
+    table.loc["s50", "fa_mean"] = 0.25
+    study.save(table, {}, {}, tmp_path / "r.html", "")
+    assert (
+        "1 of the 60 scans. s50 look at this Its mean FA is 0.25, where the cohort's usual is 0.2."
+        in opening(tmp_path / "r.html")
+    )
+
+
 def test_failures_come_first_and_a_common_warning_is_given_once(table, tmp_path):
     table["warnings"] = [f"C:/{name}.bval: left out a volume." for name in table.index]
     table.loc["s7", "fa_mean"] = 0.4
