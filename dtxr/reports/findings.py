@@ -50,8 +50,10 @@ def verdicts_on(maps: xr.Dataset) -> list[Verdict]:
 
 
 def peers(table: pd.DataFrame) -> "pd.Series[str]":
-    """Scans of another voxel size are of another protocol, whose FA and the like differ with good reason."""
-    return table["voxel_size"].fillna("") if "voxel_size" in table else pd.Series("", table.index)
+    """Each scan's voxel size and highest b. Under another protocol, FA differs with good reason."""
+    protocol = table.reindex(columns=["voxel_size", "shells"]).astype("string").fillna("")
+    highest = protocol["shells"].str.extract(r"b=([\d.]+)$")[0].astype(float).round(-2)
+    return protocol["voxel_size"] + highest.astype("string").fillna("")
 
 
 def usual(table: pd.DataFrame, name: str) -> "pd.Series[Any]":

@@ -126,7 +126,7 @@ def save(
     )
     how = (
         f"Click a title to sort. Yellow is over {_LIMIT} robust standard deviations from the median "
-        f"of at least {_FEWEST} scans of its voxel size, or an unusual protocol."
+        f"of at least {_FEWEST} scans of its protocol, or an unusual protocol."
     )
     parts += [page.heading("Scans"), page.paragraph(how)]
     parts += [

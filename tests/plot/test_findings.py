@@ -32,6 +32,8 @@ def test_a_sound_cohort_says_so_whatever_the_scanners_units(table, tmp_path):
 def test_a_scan_is_compared_with_its_own_protocol(table, tmp_path):
     table["voxel_size"], table["samples_dropped"] = ["2×2×2"] * 40 + ["3×3×3"] * 20, 0.001
     table.loc[table.voxel_size == "3×3×3", "fa_mean"] = 0.2
+    table["shells"] = ["9 at b=2000"] * 15 + ["9 at b=1000", "9 at b=998"] * 22 + ["9 at b=1000"]
+    table.loc[table.shells == "9 at b=2000", "fa_mean"] = 0.22
     table.loc["s1", "samples_dropped"] = 0.019  # as a sound Canon scan has
     table.loc["s50", "fa_mean"] = 0.25
     study.save(table, {}, {}, tmp_path / "r.html", "")
