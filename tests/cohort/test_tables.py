@@ -36,7 +36,9 @@ def slanting(degrees):
 def bundles(ds):
     tracts, front = slanting(TILTS[ds.attrs["scan"]])
     front = front.rename("front")
+    own = "inferior" if ds.attrs["scan"] == "c" else "superior"
     return {
+        "meant": tracts.profile(front, n_points=5, start=own),
         "free": tracts.profile(front, n_points=5),
         "fixed": tracts.profile(front, n_points=5, start="superior"),
     }
@@ -98,6 +100,12 @@ def test_each_edge_has_one_row(store):
     ]
 
 
+def test_a_matrix_that_is_no_longer_symmetric_keeps_both_halves(store, tmp_path):
+    counts = dtxr.open_zarr(store, group="a/edges")["count"]
+    dtxr.save_table(counts * counts.source, tmp_path / "t.csv")
+    assert pd.read_csv(tmp_path / "t.csv").iloc[:, -1].tolist() == [0, 3, 7, 0]
+
+
 def test_one_flag_saves_them_all(store, folder, client, tmp_path, capsys):
     run = ("run", folder / "r.yaml", folder / "m.csv", store, "--scheduler", client.scheduler.address)
     assert command(capsys, *run, "--tables", tmp_path)[0] == 0
@@ -140,6 +148,9 @@ def test_profiles_are_never_joined_head_to_tail(folder, client, tmp_path):
     with pytest.warns(dtxr.DtxrWarning, match="turned round"):
         table = dtxr.cohort_table(tmp_path / "s.zarr", group="free")
     np.testing.assert_allclose(table.centroid_y, fixed.values.ravel(), atol=1e-4)
+    with pytest.warns(dtxr.DtxrWarning, match="left as start= made them"):
+        meant = dtxr.stack_scans(tmp_path / "s.zarr", group="meant").front
+    assert (meant.sel(subject="c").diff("position") < 0).all()
     by_hand = xr.concat([bundles(xr.Dataset(attrs={"scan": name}))["free"] for name in TILTS], "subject")
     with pytest.warns(dtxr.DtxrWarning, match=r"profiles of \[1\] run the other way"):
         dtxr.save_table(by_hand, tmp_path / "t.csv")

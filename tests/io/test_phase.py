@@ -65,6 +65,12 @@ def test_joined_runs_keep_each_their_own_through_zarr_and_files(tmp_path):
     assert "phase_encoding" not in ds.dti.fit().coords
 
 
+def test_it_follows_the_volumes_that_are_left_out():
+    with pytest.warns(dtxr.DtxrWarning, match="left out"):
+        ds = dtxr.open_dwi(data("philips-3mm/dwi_with_trace.nii.gz"), phase_encoding="j")
+    assert ds.phase_signed.values.tolist() == [True] * 16
+
+
 def test_mrtrix_reads_the_table_of_joined_runs(tmp_path):
     saved(dtxr.open_dwi([data(f"reverse-pe-siemens/dir-{way}_dwi.nii.gz") for way in ("AP", "PA")]), tmp_path)
     image = tmp_path / "out.nii"

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import dtxr
-from tests.support import assert_truth, command, data, oblique, save_scan
+from tests.support import assert_truth, command, data, fslgrad, oblique, peer, save_scan
 
 WORLD = np.vstack([np.zeros(3), dtxr.directions(12)])
 
@@ -141,6 +141,13 @@ def test_a_volume_that_a_nrrd_marks_is_left_out(tmp_path):
     )
     with pytest.warns(dtxr.DtxrWarning, match=r"left out volume\(s\) \[5\], which the file marks"):
         assert_truth(dtxr.open_dwi(tmp_path / "a.nrrd"), tensors, affine)
+
+
+def test_a_frame_is_not_applied_to_a_headers_table(tmp_path):
+    image, tensors = save_scan(tmp_path)
+    peer("mrconvert", image, tmp_path / "a.mif", *fslgrad(image))
+    with pytest.warns(dtxr.DtxrWarning, match="bvec_frame='voxel' is not applied"):
+        assert_truth(dtxr.open_dwi(tmp_path / "a.mif", bvec_frame="voxel"), tensors, oblique())
 
 
 def test_a_scan_opened_alone_inherits_its_table(tmp_path):

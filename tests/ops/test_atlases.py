@@ -41,6 +41,22 @@ def test_a_map_stored_as_scaled_integers_is_not_rounded(dtype, top, tmp_path):
     np.testing.assert_allclose(dtxr.open_image(path), nib.load(path).get_fdata().T, atol=top * 1e-6)
 
 
+def test_a_few_values_that_happen_to_lie_near_whole_numbers_are_not_rounded(tmp_path):
+    file = nib.Nifti1Image(np.arange(8, dtype="i2").reshape(2, 2, 2) % 2, AFFINE)
+    file.header.set_slope_inter(0.75, 0)
+    nib.save(file, tmp_path / "a.nii")
+    assert dtxr.open_image(tmp_path / "a.nii").max() == 0.75
+
+
+def test_streamlines_are_held_against_like_and_against_solids(cube, tmp_path):
+    tracts = tractogram([np.array([[0, 0, 0], [14, 14, 14]])], cube)
+    tracts.save(tmp_path / "t.tck")
+    with pytest.raises(dtxr.GridError, match="like does not overlap"):
+        dtxr.open_tracts(tmp_path / "t.tck", like=cube.assign_coords(x=cube.x + 300))
+    with pytest.warns(dtxr.DtxrWarning, match="lies outside the scan"):
+        assert len(tracts.select(exclude=dtxr.Sphere([60, 0, 0], 5))) == 1
+
+
 def test_label_0_is_never_a_region(cube):
     labels = xr.where(cube.x < 4, 1, 0).broadcast_like(cube.fa)
     assert cube.dti.region_stats(labels, names={0: "Unknown", 1: "a"}).label.values.tolist() == [1]
