@@ -114,6 +114,8 @@ def _frame_of(raw: RawTable, stated: str | None) -> str:
 
 
 def joined(runs: Sequence[Run], b0_threshold: float | None, match_gain: bool, chunks: ChunksLike) -> Run:
+    # A b0 must be known before the gains are compared, and be told by the level of its own run.
+    runs = [with_directions_settled(run) if len(run.table.directions) else run for run in runs]
     first = runs[0]
     for run in runs:
         if not first.grid.matches(run.grid):
@@ -128,7 +130,8 @@ def joined(runs: Sequence[Run], b0_threshold: float | None, match_gain: bool, ch
         signals = [s if f == 1 else s * np.float32(f) for s, f in zip(signals, factors, strict=True)]
     sizes = chunk_sizes(first.grid, len(table.bvals), chunks)
     signal = da.concatenate([signal.rechunk((-1, *sizes[1:])) for signal in signals]).rechunk(sizes)
-    return first._replace(signal=signal, table=table, phase=PhaseEncoding.joined([run.phase for run in runs]))
+    known = PhaseEncoding.joined([run.phase for run in runs])
+    return first._replace(signal=signal, table=table, table_name="The joined runs", phase=known)
 
 
 def with_directions_settled(run: Run) -> Run:

@@ -97,6 +97,17 @@ def test_runs_of_different_gain_are_matched(tmp_path):
     assert float(kept[7].mean() / kept[0].mean()) == pytest.approx(1.5)
 
 
+def test_a_mislabelled_b0_still_shows_its_runs_gain(tmp_path):
+    image, tensors = save_scan(tmp_path)
+    runs = [
+        rewritten(image, tmp_path / "a", range(7)),
+        rewritten(image, tmp_path / "b", [0, *range(7, 13)], 1.5, [1000] * 7),
+    ]
+    with pytest.warns(dtxr.DtxrWarning) as said:
+        assert_truth(dtxr.open_dwi(runs), tensors, oblique())
+    assert "b.bvec: volume(s) [0]" in str(said[0].message) and "1.5 times" in str(said[1].message)
+
+
 def test_a_reversed_pair_of_one_gain_is_left_as_it_is():
     runs = [data(f"reverse-pe-siemens/dir-{way}_dwi.nii.gz") for way in ("AP", "PA")]
     xr.testing.assert_equal(dtxr.open_dwi(runs).dwi[21], dtxr.open_dwi(runs[1]).dwi[0])
