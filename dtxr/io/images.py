@@ -15,15 +15,16 @@ from dtxr.model import checks
 from dtxr.model.conform import nonzero
 from dtxr.model.errors import DatasetError, ParameterError
 from dtxr.model.grid import Grid
-from dtxr.model.regions import MapLike
+from dtxr.model.regions import Box, MapLike, Sphere
 from dtxr.model.variables import SPACE, attrs_of
 from dtxr.ops.blocks import lazy
 from dtxr.ops.inputs import map_on
 from dtxr.ops.resample import ORDERS, resampled
+from dtxr.ops.solids import as_map
 
 
 def open_image(
-    path: PathLike,
+    path: PathLike | Sphere | Box,
     *,
     like: xr.Dataset | xr.DataArray | None = None,
     resample: Literal["nearest", "linear"] | None = None,
@@ -34,7 +35,7 @@ def open_image(
     Parameters
     ----------
     path
-        A NIfTI, NRRD, MRtrix or FreeSurfer image.
+        A NIfTI, NRRD, MRtrix or FreeSurfer image; or with *like*, a `Sphere` or `Box` to make a map of.
     like
         Data whose grid the image must be on. The image may be stored in any axis order, and gets exactly
         the same coordinates, so that the two combine without losing voxels to header rounding.
@@ -50,6 +51,10 @@ def open_image(
         With dimensions (z, y, x), or (volume, z, y, x) for a 4-D image. Integers stay integers, and
         whole numbers that were stored with a scale are whole again.
     """
+    if isinstance(path, Sphere | Box):
+        if like is None:
+            raise ParameterError(f"A {type(path).__name__} has no grid of its own. Pass like=.")
+        return placed_like(as_map(path, Grid.of(like), "open_image"), like, "open_image", chunks)
     header = read_header(path)
     stored = header.voxels.dtype.newbyteorder("=")
     # Scaled values get the smallest floats that hold all the digits of the stored ones.

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import xarray as xr
 
@@ -13,8 +13,16 @@ from dtxr.model import checks
 from dtxr.model.errors import ParameterError
 
 
+class _Solid:
+    def __array__(self, dtype: Any = None, copy: Any = None) -> NoReturn:
+        """xarray would take it for one true value, so that ``where(sphere)`` kept every voxel."""
+        raise ParameterError(
+            f"xarray cannot use a {type(self).__name__}. Make it a map first: dtxr.open_image(region, like=ds)."
+        )
+
+
 @dataclass(frozen=True)
-class Sphere:
+class Sphere(_Solid):
     """A ball in world space.
 
     Parameters
@@ -34,7 +42,7 @@ class Sphere:
 
 
 @dataclass(frozen=True)
-class Box:
+class Box(_Solid):
     """A box along the world axes.
 
     Parameters

@@ -72,6 +72,11 @@ def map_on(grid: Grid, value: MapLike, name: str, ds: xr.Dataset | None = None) 
         value = as_map(value, grid, name)
     if not isinstance(value, xr.DataArray):
         array = value if isinstance(value, da.Array) else np.asarray(value)
+        if array.dtype == object:
+            raise ParameterError(
+                f"{name} must be a DataArray, a (z, y, x) array, a variable's name, an image file, a Sphere "
+                f"or a Box, or a list of those two; not {type(value).__name__}."
+            )
         if array.shape != grid.shape:
             raise GridError(
                 f"{name} has the shape {array.shape}, but the grid is {grid.shape} along z, y, x. "
@@ -141,14 +146,14 @@ def _cropped_to(grid: Grid, array: xr.DataArray, name: str) -> xr.DataArray:
     raise GridError(
         f"{name} is on another grid: it has {own.describe()}, and the data have {grid.describe()}. "
         "If both are in the same world space, use dtxr.open_image(path, like=ds, resample='nearest'); "
-        "or for an atlas, pass resample='nearest' to region_stats()."
+        "or for an atlas, pass resample='nearest' to region_stats(), or in a recipe 'resample: nearest'."
     )
 
 
 def map_beside(ds: xr.Dataset, value: Any, name: str) -> xr.DataArray:
     """Like `map_on`, less the axes that the dataset has been sliced along."""
     grid = Grid.of(ds)
-    plain = not isinstance(value, str | os.PathLike | xr.DataArray)
+    plain = not isinstance(value, str | os.PathLike | xr.DataArray) and not are_solids(value)
     if plain and np.shape(value) == tuple(ds.sizes[dim] for dim in SPACE if dim in ds.dims):
         value = np.reshape(value, grid.shape)
     return map_on(grid, value, name, ds).isel({dim: 0 for dim in SPACE if dim not in ds.dims})

@@ -166,6 +166,16 @@ def test_spheres_and_boxes_are_the_voxels_whose_centres_they_hold():
         ds.dti.region_stats([ball, box])
 
 
+def test_xarray_is_not_left_to_take_a_solid_for_true(cube):
+    ball = dtxr.Sphere([4, 4, 4], 2.1)
+    for call in (cube.fa.where, lambda region: cube.assign(mask=region)):
+        with pytest.raises(dtxr.ParameterError, match=r"open_image\(region, like=ds\)"):
+            call(ball)
+    assert cube.fa.where(dtxr.open_image(ball, like=cube)).count() == 7
+    with pytest.raises(dtxr.ParameterError, match="not dict"):
+        cube.dti.region_stats({"a": ball})
+
+
 def test_a_list_of_them_is_a_label_image():
     ds = field(stick([1, 0, 0]), (8, 8, 8), AFFINE)
     ends = [dtxr.Box([-2, 3, 3], [1, 5, 5]), dtxr.Sphere([14, 4, 4], 1)]

@@ -19,7 +19,7 @@ from dtxr.model.regions import Box, MapLike, Sphere
 from dtxr.model.streamlines import Streamlines
 from dtxr.model.variables import labels_of
 from dtxr.ops.blocks import gather, unpack
-from dtxr.ops.solids import bounds
+from dtxr.ops.solids import are_solids, bounds
 from dtxr.ops.tracts.edit import resampled
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.summarise import density_of, lengths_of
@@ -123,7 +123,7 @@ def _start(lines: LazyStreamlines, start: Any) -> Any:
         checks.choice("start", start, SIDES)
     if isinstance(start, Sphere | Box):
         start = np.mean(bounds(start), axis=0)
-    if isinstance(start, list | tuple | np.ndarray) and np.ndim(start) == 1:
+    if isinstance(start, list | tuple | np.ndarray) and not are_solids(start) and np.ndim(start) == 1:
         return gather(partial(np.array, [checks.point("start", start)]), name="point")
     return gather(_points_of, shared_volume(nonzero(located(lines, start, "start")), "start"))
 

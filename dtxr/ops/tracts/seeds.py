@@ -85,8 +85,8 @@ def resolve(
         return _known(_in_solid(seeds, grid, placement), grid, name)
     if (
         isinstance(seeds, list | tuple | np.ndarray)
-        and np.asarray(seeds, object).ndim < 3
         and not are_solids(seeds)
+        and np.asarray(seeds, object).ndim < 3
     ):
         if (placement.per_voxel, placement.jitter, placement.count) != (1, False, None):
             raise ParameterError(
