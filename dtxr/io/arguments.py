@@ -16,7 +16,7 @@ R = TypeVar("R")
 
 def opening(func: Callable[P, R], *names: str) -> Callable[P, R]:
     """*func*, with files passed for the parameters *names* opened; on the grid of its ``ds``, if it
-    has one and does not ``resample`` them itself. A file passed for ``names`` is read as a look-up table.
+    has one and cannot ``resample`` them itself. A file passed for ``names`` is read as a look-up table.
     """
     signature = inspect.signature(func)
 
@@ -28,7 +28,9 @@ def opening(func: Callable[P, R], *names: str) -> Callable[P, R]:
             return func(*args, **kwargs)  # for Python's own message, which names the function
         given = bound.arguments
         for name in set(names) & set(given):
-            given[name] = _opened(given[name], None if given.get("resample") else given.get("ds"))
+            given[name] = _opened(
+                given[name], None if "resample" in signature.parameters else given.get("ds")
+            )
         if isinstance(given.get("names"), str | os.PathLike):
             given["names"] = read_lookup(given["names"])
         return func(*bound.args, **bound.kwargs)

@@ -10,10 +10,10 @@ import xarray as xr
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.conform import conformed
-from dtxr.model.errors import DatasetError, ParameterError
+from dtxr.model.errors import DatasetError, ParameterError, warn
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
-from dtxr.model.regions import MapLike, NamesLike
+from dtxr.model.regions import LookupTable, MapLike, NamesLike
 from dtxr.model.variables import SPACE, scalar_maps
 from dtxr.ops.inputs import map_on, with_labels_of
 from dtxr.ops.labels import label_coords, volume_coords, whole_numbers
@@ -58,7 +58,8 @@ def region_stats(
     regions = _regions(ds, labels, resample)
     spatial = [str(name) for name, array in ds.data_vars.items() if set(SPACE) & set(array.dims)]
     chosen = scalar_maps(ds) if maps is None else checks.choices("map", maps, spatial)
-    chosen = [name for name in chosen if maps is not None or name != regions.name]
+    if maps is None:  # not the label image itself; but `fa > 0.3` is called fa too
+        chosen = [name for name in chosen if (name, ds[name].dtype) != (regions.name, regions.dtype)]
     if clash := {"count", "volume", "label", "name", "statistic"} & set(chosen):
         raise DatasetError(f"region_stats() uses the name {clash.pop()!r} itself. Rename that map first.")
     if odd := [name for name in chosen if ds[name].dtype.kind not in "biuf"]:
@@ -71,6 +72,8 @@ def region_stats(
     else:
         coords = label_coords(regions, names, "label")
         values = coords["label"].values
+        if isinstance(labels, xr.DataArray) and (names is None or isinstance(names, LookupTable)):
+            _warn_of_lost(labels, values, grid, resample)
         summary = partial(_over_space, partial(_summarise, values=values), regions=regions, label=len(values))
         count = size = summary(regions).isel(statistic=0)
 
@@ -98,27 +101,43 @@ def _regions(ds: xr.Dataset, labels: MapLike, resample: str | None) -> xr.DataAr
     grid = Grid.of(ds)
     if resample is not None and isinstance(labels, xr.DataArray):
         labels = resampled(labels, grid, resample, str(labels.name or "labels"))
-    regions = map_on(grid, labels, "labels", ds)
+    name = getattr(labels, "name", None)
+    regions = map_on(grid, labels, "labels" if name in (None, "labels") else f"labels ({name})", ds)
     if "volume" in regions.dims and "bval" not in regions.coords:  # else where() has repeated a label image
         return regions.drop_vars("volume", errors="ignore")
     return conformed(regions, "map", "region_stats()")
+
+
+def _warn_of_lost(labels: xr.DataArray, kept: Array, grid: Grid, resample: str | None) -> None:
+    """A crop is the user's own doing, and loses regions in silence. Another grid must not."""
+    if "grid" not in labels.coords or "flag_values" in labels.attrs:
+        return
+    own = Grid.of(labels)
+    if own.matches(grid) or (resample is None and np.allclose(own.spacing, grid.spacing, rtol=0.01)):
+        return
+    if len(lost := np.setdiff1d(whole_numbers(np.unique(labels.values)), [0, *kept])):
+        warn(
+            f"{len(lost)} label(s) have no row, since they hold no voxel centre of the data's grid: "
+            f"{', '.join(map(str, lost[:10]))}{', …' * (len(lost) > 10)}."
+        )
 
 
 def _probabilities(atlas: xr.DataArray) -> xr.DataArray:
     """From 0 to 1, whether the atlas has those, percentages or bytes."""
     atlas = atlas.astype(np.float32).fillna(0)
     extremes = (extreme(["volume", *SPACE]).variable for extreme in (atlas.min, atlas.max))
-    return atlas / xr.apply_ufunc(
-        _certainty, *extremes, vectorize=True, dask="parallelized", output_dtypes=["f4"]
-    )
+    full = xr.apply_ufunc(_certainty, *extremes, vectorize=True, dask="parallelized", output_dtypes=["f4"])
+    return (atlas / full).clip(0, 1)
 
 
 def _certainty(least: float, most: float) -> float:
-    full = next((full for full in (1, 100, 255) if most <= 1.01 * full), None)
-    if full is None or least < -0.01 * full:
+    """Interpolation overshoots by a little."""
+    full = next((full for full in (1, 100, 255) if most <= 1.25 * full), None)
+    if full is None or least < -0.25 * full or 1.25 < most < 25:
         raise ParameterError(
             f"A 4-D atlas must hold probabilities, from 0 to 1, 100 or 255, but this one has {least:g} to "
-            f"{most:g}. If its volumes are label images, pass one, as in .isel(volume=0)."
+            f"{most:g}. If its volumes are label images, pass one, as in .isel(volume=0). If they are "
+            "percentages, divide them by 100."
         )
     return full
 

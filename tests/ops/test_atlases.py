@@ -79,6 +79,26 @@ def test_probabilities_weigh_as_repeated_voxels_would(full, cube, tmp_path):
     np.testing.assert_allclose(table.volume, 8 * fifths.sum(axis=(0, 1, 2)) / 5, rtol=1e-6)
 
 
+def test_probabilities_that_overshoot_are_not_taken_for_percentages(cube):
+    atlas = xr.where(cube.z < 8, 1.03, -0.01).broadcast_like(cube.fa).expand_dims("volume")
+    np.testing.assert_allclose(cube.dti.region_stats(atlas).volume, 256 * 8)
+    with pytest.raises(dtxr.ParameterError, match="divide them by 100"):
+        cube.dti.region_stats(3 * atlas)
+
+
+def test_a_region_from_a_threshold_keeps_that_map(cube):
+    assert cube.dti.region_stats(cube.fa > 0.5).fa.sel(statistic="mean") > 0.5
+
+
+@pytest.mark.parametrize("resample", [None, "nearest"])
+def test_a_region_that_falls_between_the_voxels_is_named(resample, cube, tmp_path):
+    labels = np.ones((16, 16, 16), "i2")
+    labels[3] = 11
+    nib.save(nib.Nifti1Image(labels, np.eye(4)), tmp_path / "a.nii")
+    with pytest.warns(dtxr.DtxrWarning, match=r"no voxel centre of the data's grid: 11\."):
+        cube.dti.region_stats(tmp_path / "a.nii", resample=resample)
+
+
 def test_the_volumes_of_an_atlas_are_matched_to_its_table(cube, tmp_path):
     atlas = dtxr.open_image(image(tmp_path / "p.nii", np.eye(8)[:, None, None, :3] * np.ones((8, 8, 8, 1))))
     means = cube.fa.mean(["y", "x"]).values
