@@ -18,6 +18,7 @@ _NUMBERS = (
     "label_id",
     "region_id",
     "roi_id",
+    "roiid",
     "id",
     "label",
     "value",
@@ -31,10 +32,11 @@ _NAMES = (
     "label_name",
     "region_name",
     "roi_name",
-    "region",
-    "structure",
+    "roiname",
     "label",
+    "region",
     "roi",
+    "structure",
     "description",
 )
 
@@ -61,14 +63,18 @@ def read_lookup(path: PathLike) -> LookupTable:
 
 
 def _fsl(file: Path) -> Iterator[tuple[int, str]]:
-    """In an atlas of probabilities the index is the volume, and the summary image's label is one more."""
+    """In an atlas of probabilities the index is the volume, and the summary image's label is one more.
+
+    AAL's files have the index and the name as elements.
+    """
     with reading(file, "an FSL atlas"):
         root = ElementTree.parse(file).getroot()
         kind = (root.findtext("header/type") or "").strip().lower()
         if not kind.startswith(("label", "prob", "stat")):
             raise FileError(f"{file} is no FSL atlas: its <header> needs the <type> Label or Probabilistic.")
         for label in root.iterfind("data/label"):
-            yield int(label.attrib["index"]) + (kind != "label"), " ".join((label.text or "").split())
+            index, name = label.get("index") or label.findtext("index"), label.findtext("name") or label.text
+            yield int(index or "") + (kind != "label"), " ".join((name or "").split())
 
 
 def _text(file: Path) -> Iterable[tuple[int, str]]:
@@ -89,7 +95,10 @@ def _titled(rows: list[tuple[int, dict[str, str]]], file: Path) -> list[tuple[in
         return sum(bool(re.fullmatch(_WHOLE, row.get(key, ""))) for _, row in cells) >= len(cells) / 2
 
     number = next(filter(numeric, _NUMBERS), None)
-    name = next((k for k in _NAMES if k != number and any(k in row for _, row in cells)), None)
+    worded = [key for key in _NAMES if not numeric(key) and any(key in row for _, row in cells)]
+    # A column with few different words, such as "cortex", is a class and not the name.
+    name = next((k for k in worded if 2 * len({row.get(k) for _, row in cells}) >= len(cells)), None)
+    name = name or next(iter(worded), None)
     if number is None or name is None:
         raise FileError(f"{file} needs a column of whole numbers and one of names, titled index and name.")
     for line, row in cells:
@@ -114,6 +123,8 @@ def _untitled(lines: list[tuple[int, str]], file: Path) -> list[tuple[int, str]]
             rows.append((int(number), rest))
         elif rows:  # above the first row it is a title
             raise FileError(f"{file}, line {line}: {text[:60]!r} is not a label's number and its name.")
+    if pattern is _NUMBER_LAST:  # AAL puts an abbreviation first
+        rows = [(label, rest.rpartition("\t")[2]) for label, rest in rows]
     if pattern is _ITK_SNAP or not rows:
         return rows
     labels, rests = zip(*rows, strict=True)

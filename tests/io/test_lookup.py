@@ -26,6 +26,11 @@ TABLES = {
     "german.csv": 'Nr;Gebiet\r\n1;"Left-Genu"\r\n;\r\n17;Right-Body\r\n',
     "from_r.csv": '"","Label","Region"\n"1",1,"Left-Genu"\n"2",17,"Right-Body"\n',
     "label_is_name.csv": "label,id\nLeft-Genu,1.0\nRight-Body,17.0\n",
+    "classes.csv": "id,label,hemisphere,structure\n1,Left-Genu,L,cortex\n17,Right-Body,R,cortex\n",
+    "neuromorphometrics.csv": "ROIid;ROIabbr;ROIname;ROIcolor\n1;lG;Left-Genu;1 2 3\n17;rB;Right-Body;1 2 3\n",
+    "ROI_MNI_V4.txt": "LG\tLeft-Genu\t1\nRB\tRight-Body\t17\n",
+    "aal.xml": "<atlas><header><type>Label</type></header><data><label><index>1</index><name>Left-Genu</name>"
+    "</label><label><index>17</index><name>Right-Body</name></label></data></atlas>",
     "labels.xml": FSL.format("Label", 1, 17),
     "probabilities.xml": FSL.format("Probabilistic", 0, 16),
 }
@@ -43,6 +48,7 @@ def test_each_kind_gives_the_same_names(name, tmp_path):
         ("4 Area 4\n6 Area 6", ["Area 4", "Area 6"]),
         ('1,"Gyrus, left"\n2,3rd ventricle', ["Gyrus, left", "3rd ventricle"]),
         ("1 Area 4 1 2 3 0\n2 Insula 1 2 3 0", ["Area 4", "Insula"]),
+        ("id,region,description\n1,lobe,a\n2,lobe,b\n3,lobe,c", ["a", "b", "c"]),
         ("index,name\n1,NA\n2,None", ["NA", "None"]),
     ],
 )
