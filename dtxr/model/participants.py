@@ -13,6 +13,8 @@ import pandas as pd
 import xarray as xr
 
 _KEY = "participants"
+#: The columns that name the person. In a stack, BIDS's "subject" has made room for the dimension.
+_PERSON = ("info_subject", "participant_id", "subject_id", "participant")
 
 
 def subject_coordinate(table: pd.DataFrame) -> xr.Variable:
@@ -31,6 +33,16 @@ def participants_of(ds: xr.Dataset | xr.DataArray) -> pd.DataFrame:
         if coordinate.dims == ("subject",) and name not in ("subject", "grid"):
             table[name] = pd.Series(coordinate.values, labels).replace("", None)
     return table
+
+
+def people_of(ds: xr.Dataset | xr.DataArray) -> "np.ndarray[Any, Any]":
+    """For each place along ``subject``, a number that the scans of one person share."""
+    table, own = participants_of(ds), np.arange(ds.sizes["subject"])
+    titles = {str(title).lower().replace(" ", "_"): title for title in table.columns}
+    if (key := next((key for key in _PERSON if key in titles), None)) is None:
+        return own
+    codes = pd.factorize(table[titles[key]])[0]
+    return np.where(codes < 0, -1 - own, codes)
 
 
 def as_coordinate(column: "pd.Series[Any]") -> xr.Variable:

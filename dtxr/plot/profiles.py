@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import DatasetError, ParameterError, warn
-from dtxr.model.participants import participants_of
+from dtxr.model.participants import participants_of, people_of
 from dtxr.model.profiles import opposed
 from dtxr.plot import canvas
 
@@ -31,7 +31,7 @@ def profile(
     """Show the result of `Tractogram.profile`: each map's mean along the bundle, ± one standard deviation.
 
     Profiles that are stacked along ``subject`` show as the mean over the subjects, with its 95% confidence
-    interval (Student's t, position by position). Each subject counts once, wherever it has a value.
+    interval (Student's t, position by position). Each person counts once, as the mean of their scans.
 
     Parameters
     ----------
@@ -46,7 +46,7 @@ def profile(
         Matplotlib axes to draw on, one a map.
     """
     names = _names(ds, maps)
-    groups = _groups(ds, by)
+    groups, people = _groups(ds, by), people_of(ds) if "subject" in ds.dims else None
     ds = ds[
         [name for name in ds.data_vars if name in (*names, *_spreads(names), "centroid", "count")]
     ].compute()
@@ -54,7 +54,7 @@ def profile(
         _check_one_way(ds.isel(subject=np.any(list(groups.values()), axis=0)))
     axes, position = canvas.axes_for(ax, [1.5] * len(names), height=3), ds["position"].values
     for panel, name in zip(axes, names, strict=True):
-        bands = [_of_one(ds, name, label)] if groups is None else _of_groups(ds[name], groups, label)
+        bands = [_of_one(ds, name, label)] if groups is None else _of_groups(ds[name], groups, people, label)
         for text, mean, reach in bands:
             (line,) = panel.plot(position, mean, label=canvas.plain(text))
             panel.fill_between(position, mean - reach, mean + reach, color=line.get_color(), alpha=0.2, lw=0)
@@ -92,13 +92,13 @@ def _of_one(ds: xr.Dataset, name: str, label: str | None) -> tuple[str, Array, A
 
 
 def _of_groups(
-    array: xr.DataArray, groups: dict[str, Array], label: str | None
+    array: xr.DataArray, groups: dict[str, Array], people: Any, label: str | None
 ) -> list[tuple[str, Array, Any]]:
     if "subject" not in array.dims:
         raise DatasetError(f"{array.name!r} is the same for every subject. Show it with .isel(subject=0).")
     table, bands = pd.DataFrame(array.transpose("subject", "position").values.astype(float)), []
     for group, members in groups.items():
-        own = table[members].where(np.isfinite)
+        own = table[members].where(np.isfinite).groupby(people[members]).mean()
         n = own.count().to_numpy()
         fewest, most = n[n > 0].min(initial=n.max()), n.max()
         size = f"n = {most}" if fewest == most else f"n = {fewest}–{most}"

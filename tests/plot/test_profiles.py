@@ -98,3 +98,12 @@ def test_a_stack_of_connectomes_says_how_to_get_one():
     with pytest.raises(dtxr.DatasetError, match=r"\.mean\('subject'\)"):
         stack.dti.plot.connectome()
     assert stack.mean("subject").dti.plot.connectome().images
+
+
+def test_two_sessions_of_one_person_count_once():
+    fa = xr.DataArray(
+        [[0.2, 0.2], [0.4, 0.4], [0.6, 0.6]], {"position": [0, 1]}, ("subject", "position"), "fa"
+    )
+    ax = fa.assign_coords(participant_id=("subject", ["a", "a", "b"])).dti.plot.profile()
+    assert "(n = 2)" in ax.lines[0].get_label()
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 0.45)
