@@ -67,7 +67,7 @@ def for_the_shell(message: Any, flags: bool = True) -> str:
     for name in ("overwrite=True", *(f"{key}=" for key in _FLAGS if flags)):
         text = text.replace(f" {name}", f" --{name.partition('=')[0]}")
     if not flags and re.search(r" (bval|bvec|grad|series)=", text):
-        text += " For a cohort, that is a column of a manifest."
+        text += " For a cohort, that is a column of a manifest, or goes under open: in the recipe."
     if found := re.search(r" (b0_threshold|b_scaling|bvec_frame|phase_encoding|readout_time)=", text):
         text += f" With dtxr run, {found[1]} goes under open: in a recipe."
     return text

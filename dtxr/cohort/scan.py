@@ -10,6 +10,7 @@ from typing import Any
 
 import xarray as xr
 
+from dtxr.io.dicom import without_descriptions
 from dtxr.io.dwi import open_dwi
 from dtxr.io.formats import is_image
 from dtxr.io.sidecars import beside
@@ -72,7 +73,9 @@ def origin_of(scan: Scan) -> str:
 
 def discreet(message: str, scan: Scan) -> str:
     """A message as a store may record it."""
-    return message.replace(str(scan.path), "The scan's path") if is_dicom(scan) else message
+    if not is_dicom(scan):
+        return message
+    return without_descriptions(message.replace(str(scan.path), "The scan's path"))
 
 
 def group_of(name: str) -> str:

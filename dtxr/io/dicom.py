@@ -3,6 +3,7 @@
 Files and folders of DICOM are often named after the patient, so no such name goes into what is returned.
 """
 
+import contextlib
 import hashlib
 import os
 import re
@@ -26,8 +27,8 @@ from dtxr.model.errors import FileError, ParameterError, warn
 from dtxr.model.grid import Grid
 from dtxr.ops.blocks import lazy
 
-#: Ignore the user's defaults; search deep; write a sidecar without names; call files by number and UID.
-_OPTIONS = ("-g", "i", "-d", "9", "-b", "y", "-ba", "y", "-z", "n", "-f", "%s_%j")
+#: Ignore the user's defaults; search deep; write a sidecar without names; name files by number and UIDs.
+_OPTIONS = ("-g", "i", "-d", "9", "-b", "y", "-ba", "y", "-z", "n", "-f", "%s_%j_%k")
 _NO_DICOM = 2
 #: What dcm2niix says that bears on the voxels' places or the gradients.
 _DOUBTS = re.compile(
@@ -49,6 +50,7 @@ class _Output(NamedTuple):
     image: Path
     label: str  # the series' number and any such mark
     uid: str
+    examination: str
     sidecar: dict[str, Any]
 
     @property
@@ -60,11 +62,19 @@ class _Output(NamedTuple):
         if not bval.exists():
             return None
         volumes = read_header(self.image).n_volumes
+        if (rows := len(bval.read_text().split())) != volumes:
+            raise FileError(
+                f"DICOM series {self.label} has {rows} gradients, but its images make {volumes} volumes. "
+                "Some of its files are probably missing. Copy it again."
+            )
         return read_fsl(bval, bvec if bvec.exists() else np.zeros((volumes, 3)), volumes, "the series")
 
     def merit(self) -> int:
         """2 for a scan with directions, 1 for trace images, 0 for anything else."""
-        table, kinds = self.table(), set(self.sidecar.get("ImageType", []))
+        try:
+            table, kinds = self.table(), set(self.sidecar.get("ImageType", []))
+        except FileError:  # it is told when it is chosen, and must not let another pass for the only one
+            return 2
         if table is None or len(table.bvals) < 2 or kinds & {"PHASE", "REAL", "IMAGINARY", "ADC", "FA"}:
             return 0
         return 2 if table.bvecs[table.bvals > 0].any() and "TRACEW" not in kinds else 1
@@ -106,7 +116,7 @@ def read_series(folder: Path, series: int | str | None, chunks: ChunksLike) -> S
     """Convert the folder in a temporary one, and hold the chosen series in memory."""
     _check_folder(folder)
     # What is opened here is gone afterwards, and so must not count as an input.
-    with tempfile.TemporaryDirectory(prefix="dtxr-") as scratch, watching():
+    with _scratch() as scratch, watching():
         said, complete = _convert(folder, Path(scratch))
         outputs = sorted(map(_output, Path(scratch).glob("*.nii")), key=lambda o: (len(o.label), o.label))
         failure = "" if complete else f"dcm2niix could not convert all of the folder{_quoted(said)}"
@@ -115,6 +125,10 @@ def read_series(folder: Path, series: int | str | None, chunks: ChunksLike) -> S
         voxels = header.voxels
         unscaled = replace(header, voxels=replace(voxels, slope=1.0, intercept=0.0))
         stored = unscaled.array(voxels.dtype.newbyteorder("="), -1).compute(scheduler="synchronous")
+    if (count := len({output.examination for output in outputs})) > 1:
+        warn(
+            f"{name} is from a folder with {count} examinations, perhaps of several people. Check whose it is."
+        )
     if failure:
         warn(f"{name} is used, but {failure}")
     elif doubts := _quoted(_part_on(chosen, said)):
@@ -123,6 +137,24 @@ def read_series(folder: Path, series: int | str | None, chunks: ChunksLike) -> S
     if voxels.is_scaled:
         signal = signal * np.float32(voxels.slope) + np.float32(voxels.intercept)
     return Series(name, header.grid, signal, table and table._replace(name=name), chosen.sidecar)
+
+
+@contextlib.contextmanager
+def _scratch() -> Iterator[str]:
+    """A temporary folder. If this process is killed, a shell that waits for its end removes it."""
+    with tempfile.TemporaryDirectory(prefix="dtxr-") as folder, contextlib.ExitStack() as stack:
+        if os.name == "posix":
+            sweep = ["/bin/sh", "-c", 'read _; rm -rf -- "$0"', folder]
+            shell = stack.enter_context(
+                subprocess.Popen(sweep, stdin=subprocess.PIPE, start_new_session=True)
+            )
+            stack.callback(shell.kill)  # a forked process may hold the pipe open
+        yield folder
+
+
+def without_descriptions(message: str) -> str:
+    """An error that lists series, less what the scanner's operator typed."""
+    return re.sub(r"""\(['"].*?['"], (\d+ volumes\))""", r"(\1", message)
 
 
 def _check_folder(folder: Path) -> None:
@@ -151,9 +183,9 @@ def _convert(folder: Path, scratch: Path) -> tuple[str, bool]:
 
 
 def _output(image: Path) -> _Output:
-    number, uid, mark = re.fullmatch(r"(-?\d*)_?([\d.]*)(.*)", image.stem).groups()  # type: ignore[union-attr]
+    number, uid, study, mark = re.fullmatch(r"(-?\d*)_?([\d.]*)_?([\d.]*)(.*)", image.stem).groups()  # type: ignore[union-attr]
     sidecar = image.with_suffix(".json")
-    return _Output(image, number + mark, uid, read_json(sidecar) if sidecar.exists() else {})
+    return _Output(image, number + mark, uid, study, read_json(sidecar) if sidecar.exists() else {})
 
 
 def _part_on(output: _Output, said: str) -> str:
@@ -187,7 +219,7 @@ def _choose(outputs: list[_Output], series: int | str | None, folder: Path, fail
     if len({output.uid for output in found}) > len({output.label for output in found}):
         raise FileError(
             f"{folder} holds several series of one number, so it has several examinations. Open the folder "
-            "of one; or, for all of them, pass a pattern such as 'dicom/*' to dtxr.open_cohort()."
+            "of one; or, for all of them, pass a pattern such as 'dicom/*' to dtxr.open_cohort() or dtxr run."
         )
     listed = "; ".join(output.describe() for output in (found or diffusion or outputs)[:40])
     if found:

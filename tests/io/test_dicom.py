@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import dtxr
-from tests.support import command, contents, data
+from tests.support import command, contents, data, running, wait_for
 
 PATIENT = {"PatientName": "Surname^Forename", "PatientID": "ID90210", "PatientBirthDate": "19010203"}
 SECRETS = ("Surname", "Forename", "ID90210", "19010203", "1901-02-03")
@@ -63,7 +63,7 @@ def session(tmp_path):
     """Two diffusion series in subfolders, one image of another kind, and a file that is no DICOM."""
     folder = tmp_path / "Surname Forename 19010203"
     copied(folder / "a" / "b")
-    copied(folder / "c", 9, slice(3), SeriesDescription="short")
+    copied(folder / "c", 9, slice(3), SeriesDescription="Surname")
     copied(folder / "d", 3, slice(1), SeriesDescription="scout")
     (folder / "notes.txt").write_text("nothing")
     return folder
@@ -71,9 +71,9 @@ def session(tmp_path):
 
 def test_several_series_are_listed_and_one_is_picked(session):
     before = contents(session)
-    with pytest.raises(dtxr.FileError, match=r"2 diffusion series: 9 \('short', 3 volumes\); 17 .*series="):
+    with pytest.raises(dtxr.FileError, match=r"2 diffusion series: 9 \('Surname', 3 volumes\); 17 .*series="):
         dtxr.open_dwi(session)
-    sizes = [dtxr.open_dwi(session, series=s).sizes["volume"] for s in (17, "9", "Short", [9, 17])]
+    sizes = [dtxr.open_dwi(session, series=s).sizes["volume"] for s in (17, "9", "surname", [9, 17])]
     assert sizes == [7, 3, 3, 10] and contents(session) == before
     with pytest.raises(dtxr.FileError, match=r"no series 4. It has 9 \("):
         dtxr.open_dwi(session, series=4)
@@ -93,6 +93,32 @@ def test_two_examinations_are_never_taken_for_one(tmp_path):
     with pytest.raises(dtxr.FileError, match=r"several examinations.*dtxr.open_cohort"):
         dtxr.open_dwi(tmp_path / "all", series=17)
     assert [scan.open().sizes["volume"] for scan in dtxr.open_cohort(tmp_path / "all/*")] == [2, 2]
+
+
+def test_a_series_from_among_several_examinations_warns(tmp_path):
+    copied(tmp_path / "all/a", 5, slice(2))
+    copied(tmp_path / "all/b", 6, slice(2), StudyInstanceUID="1.2.5")
+    with pytest.warns(dtxr.DtxrWarning, match="2 examinations"):
+        dtxr.open_dwi(tmp_path / "all", series=5)
+
+
+def test_a_classic_series_that_lacks_a_volume_says_that_files_are_missing(tmp_path):
+    (tmp_path / "d").mkdir()
+    files = {file: pydicom.dcmread(file) for file in data("dicom-small/philips-classic").iterdir()}
+    gone = next(d.DiffusionGradientOrientation for d in files.values() if d.DiffusionBValue == 1000)
+    for file in (file for file, dicom in files.items() if dicom.DiffusionGradientOrientation != gone):
+        shutil.copy(file, tmp_path / "d")
+    with pytest.raises(dtxr.FileError, match=r"^DICOM series 701 has 16 gradients.*probably missing"):
+        dtxr.open_dwi(tmp_path / "d")
+
+
+@pytest.mark.slow
+def test_a_killed_conversion_leaves_nothing(tmp_path):
+    code = "import sys, time, dtxr.io.dicom as d; d._choose = lambda *_: time.sleep(99); d.read_series(d.Path(sys.argv[1]), None, -1)"
+    environment = os.environ | {"TMPDIR": str(tmp_path / "scratch")}
+    with running("-c", code, data("dicom-small/siemens-enhanced"), env=environment):
+        wait_for(lambda: list(tmp_path.glob("scratch/*/*.bvec")))
+    wait_for(lambda: not list(tmp_path.glob("scratch/*")), 10)
 
 
 def test_what_is_no_series_says_what_it_is(session, tmp_path, monkeypatch):
@@ -138,6 +164,7 @@ def test_a_manifest_of_folders_is_converted_on_the_workers(session, tmp_path, cl
 
     first = run()
     assert first.status.tolist() == ["done", "failed"] and "2 diffusion series" in first.error["b"]
+    assert_anonymous(*contents(tmp_path / "s.zarr").values())
     assert run().status["a"] == "skipped"
     shutil.rmtree(session / "c")
     assert run().status.tolist() == ["done", "done"]
