@@ -1,9 +1,11 @@
 """``ds.dti``: every operation as a method, for chaining."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 from dtxr import functions
 from dtxr.io import export
+from dtxr.io.arguments import opening
 from dtxr.io.store import maps
 from dtxr.kernels.jit import Array
 from dtxr.model.grid import Grid
@@ -12,6 +14,20 @@ from dtxr.ops import colors, eigenvalues, fit, gradients, macrostructure, mask, 
 
 if TYPE_CHECKING:
     from dtxr.plot.views import Views
+
+
+@functools.cache
+def _views() -> "type[Views]":
+    """The views, taking image files where they want maps. matplotlib takes a while to import."""
+    from dtxr.plot import maps as views
+    from dtxr.plot.views import Views
+
+    class FileViews(Views):
+        __doc__ = Views.__doc__
+        slices = method(opening(views.slices, "map", "over"))
+        mosaic = method(opening(views.mosaic, "map"))
+
+    return FileViews
 
 
 class DtiAccessor(OnDataset):
@@ -46,9 +62,7 @@ class DtiAccessor(OnDataset):
     @property
     def plot(self) -> "Views":
         """Pictures, as in ``ds.dti.plot.direction()``."""
-        from dtxr.plot.views import Views
-
-        return Views(self._ds)
+        return _views()(self._ds)
 
     @OnFirstUse
     @staticmethod

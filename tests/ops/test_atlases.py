@@ -204,6 +204,12 @@ def test_a_list_of_them_is_a_label_image():
     assert tracts.connectome(ends)["count"].values.tolist() == [[0, 2], [2, 0]]
 
 
+def test_a_picture_takes_an_image_file(cube, tmp_path):
+    path = image(tmp_path / "a.nii", np.arange(512.0).reshape(8, 8, 8))
+    ax = cube.dti.plot.slices(str(path), over="fa", z=2, ax=Figure().subplots())
+    assert ax.images[1].get_array().min() == 64
+
+
 def test_they_serve_as_a_mask_and_in_a_picture(head, maps):
     ball = dtxr.Sphere([0, 0, 0], 20)
     ds = dtxr.from_arrays(head.dwi.values.T, head.dti.affine, head.bval, head.bvec, mask=ball)
