@@ -193,3 +193,8 @@ def test_the_command_gives_advice_in_its_own_terms(here, tmp_path, capsys):
     (tmp_path / "r.yaml").write_text("open: {b_scaling: never}\nsteps: [fit]")
     assert command(capsys, "run", "r.yaml", "dwi.nii.gz", "s", "--grad", "long.b")[0] == 0
     assert_truth(dtxr.open_zarr("s"), here, oblique())
+
+
+def test_a_study_is_told_from_a_store(tmp_path, capsys):
+    save_scan(tmp_path / "sub-1/dwi", "sub-1_dwi")
+    assert "is a BIDS study" in command(capsys, "info", tmp_path)[2]

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from dtxr.model.errors import ParameterError
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -39,8 +41,14 @@ def is_store(path: str) -> bool:
 
 def store_kind(path: str, group: str | None) -> str | None:
     """dataset, tractogram or cohort; None for a file."""
+    from dtxr.cohort.bids import bids_images
     from dtxr.io.store.node import Node
 
+    if "://" not in path and next(bids_images(Path(path).expanduser()), None):
+        raise ParameterError(
+            f"{path} is a BIDS study. Name one of its scans; or make a store of it first, as in: "
+            "dtxr run routine STUDY study.zarr"
+        )
     return Node.at(path, group).finished_kind() if is_store(path) else None
 
 

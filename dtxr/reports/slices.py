@@ -116,7 +116,7 @@ def judge_stored_slices(maps: xr.Dataset, inside: Array) -> Verdict:
             return Verdict(SLICES, LOOK, why, advice)
     needed = {"slice_residual", "residual", "s0", "bval", "md" if "md" in maps else "tensor"}
     if not needed <= set(maps.variables):
-        why = "That takes the signal, or else the fit's residuals with s0 and md."
+        why = "Dropped slices show only in the signal, or in the fit's residuals with s0 and md."
         return Verdict(SLICES, UNCHECKED, why, "Report on the scan itself, or store `fit(residuals=True)`.")
     if not has_residuals(maps):
         return _TOO_SMALL
