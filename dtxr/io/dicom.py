@@ -127,7 +127,7 @@ def read_series(folder: Path, series: int | str | None, chunks: ChunksLike) -> S
         stored = unscaled.array(voxels.dtype.newbyteorder("="), -1).compute(scheduler="synchronous")
     if (count := len({output.examination for output in outputs})) > 1:
         warn(
-            f"{name} is from a folder with {count} examinations, perhaps of several people. Check whose it is."
+            f"{name} is from a folder of {count} examinations, perhaps of several people. Check whose it is."
         )
     if failure:
         warn(f"{name} is used, but {failure}")

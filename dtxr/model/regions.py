@@ -4,8 +4,9 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, TypeAlias
 
+import numpy as np
 import xarray as xr
 
 from dtxr.kernels.jit import Array
@@ -14,10 +15,15 @@ from dtxr.model.errors import ParameterError
 
 
 class _Solid:
-    def __array__(self, dtype: Any = None, copy: Any = None) -> NoReturn:
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         """xarray would take it for one true value, so that ``where(sphere)`` kept every voxel."""
+        if dtype is not None and np.dtype(dtype) == object:  # as in a list or a table of regions
+            box = np.empty((), object)
+            box[()] = self
+            return box
         raise ParameterError(
-            f"xarray cannot use a {type(self).__name__}. Make it a map first: dtxr.open_image(region, like=ds)."
+            f"xarray cannot use a {type(self).__name__}. Make it a map first: "
+            "dtxr.open_image(region, like=ds)."
         )
 
 

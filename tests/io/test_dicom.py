@@ -114,7 +114,8 @@ def test_a_classic_series_that_lacks_a_volume_says_that_files_are_missing(tmp_pa
 
 @pytest.mark.slow
 def test_a_killed_conversion_leaves_nothing(tmp_path):
-    code = "import sys, time, dtxr.io.dicom as d; d._choose = lambda *_: time.sleep(99); d.read_series(d.Path(sys.argv[1]), None, -1)"
+    code = "import sys, time, dtxr.io.dicom as d; d._choose = lambda *_: time.sleep(99)\n"
+    code += "d.read_series(d.Path(sys.argv[1]), None, -1)"
     environment = os.environ | {"TMPDIR": str(tmp_path / "scratch")}
     with running("-c", code, data("dicom-small/siemens-enhanced"), env=environment):
         wait_for(lambda: list(tmp_path.glob("scratch/*/*.bvec")))

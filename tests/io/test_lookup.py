@@ -27,7 +27,7 @@ TABLES = {
     "from_r.csv": '"","Label","Region"\n"1",1,"Left-Genu"\n"2",17,"Right-Body"\n',
     "label_is_name.csv": "label,id\nLeft-Genu,1.0\nRight-Body,17.0\n",
     "classes.csv": "id,label,hemisphere,structure\n1,Left-Genu,L,cortex\n17,Right-Body,R,cortex\n",
-    "neuromorphometrics.csv": "ROIid;ROIabbr;ROIname;ROIcolor\n1;lG;Left-Genu;1 2 3\n17;rB;Right-Body;1 2 3\n",
+    "neuromorphometrics.csv": "ROIid;ROIabbr;ROIname;ROIcolor\n1;G;Left-Genu;1 2 3\n17;B;Right-Body;1 2 3\n",
     "ROI_MNI_V4.txt": "LG\tLeft-Genu\t1\nRB\tRight-Body\t17\n",
     "aal.xml": "<atlas><header><type>Label</type></header><data><label><index>1</index><name>Left-Genu</name>"
     "</label><label><index>17</index><name>Right-Body</name></label></data></atlas>",

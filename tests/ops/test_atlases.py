@@ -2,6 +2,7 @@
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
@@ -191,6 +192,10 @@ def test_xarray_is_not_left_to_take_a_solid_for_true(cube):
     for call in (cube.fa.where, lambda region: cube.assign(mask=region)):
         with pytest.raises(dtxr.ParameterError, match=r"open_image\(region, like=ds\)"):
             call(ball)
+    assert (
+        pd.Series({"a": ball})["a"] is pd.DataFrame({"a": [ball, ball]}).a[1] is np.array([ball], object)[0]
+    )
+    assert pd.Series([ball])[0] is ball
     assert cube.fa.where(dtxr.open_image(ball, like=cube)).count() == 7
     with pytest.raises(dtxr.ParameterError, match="not dict"):
         cube.dti.region_stats({"a": ball})
