@@ -11,6 +11,7 @@ from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.conform import conformed
 from dtxr.model.errors import DatasetError, ParameterError, warn
+from dtxr.model.frame import with_whole_frame
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.regions import LookupTable, MapLike, NamesLike
@@ -100,6 +101,7 @@ def region_stats(
 def _regions(ds: xr.Dataset, labels: MapLike, resample: str | None) -> xr.DataArray:
     grid = Grid.of(ds)
     if resample is not None and isinstance(labels, xr.DataArray):
+        labels = with_whole_frame(labels, grid.coords()["grid"])
         labels = resampled(labels, grid, resample, str(labels.name or "labels"))
     name = getattr(labels, "name", None)
     regions = map_on(grid, labels, "labels" if name in (None, "labels") else f"labels ({name})", ds)
@@ -110,9 +112,9 @@ def _regions(ds: xr.Dataset, labels: MapLike, resample: str | None) -> xr.DataAr
 
 def _warn_of_lost(labels: xr.DataArray, kept: Array, grid: Grid, resample: str | None) -> None:
     """A crop is the user's own doing, and loses regions in silence. Another grid must not."""
-    if "grid" not in labels.coords or "flag_values" in labels.attrs:
+    if not set(SPACE) <= set(labels.coords) or "flag_values" in labels.attrs:
         return
-    own = Grid.of(labels)
+    own = Grid.of(with_whole_frame(labels, grid.coords()["grid"]))
     if own.matches(grid) or (resample is None and np.allclose(own.spacing, grid.spacing, rtol=0.01)):
         return
     if len(lost := np.setdiff1d(whole_numbers(np.unique(labels.values)), [0, *kept])):
