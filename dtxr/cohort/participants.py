@@ -1,11 +1,12 @@
 """participants.tsv and sessions.tsv of a BIDS study."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from pathlib import Path
 from typing import TypeAlias
 
 from dtxr.io.sheets import MISSING, key_of, read_sheet
+from dtxr.model.checks import listed
 from dtxr.model.errors import CohortError, warn
 
 #: A subject's label, and a session's or None.
@@ -62,17 +63,12 @@ def _merge(cells: Rows, rows: Rows, keys: list[Key], present: Collection[Key], f
             cells[key] |= {t: cell for t, cell in row.items() if cell not in MISSING or t not in cells[key]}
     if lacking := [key for key in keys if key not in rows and (key[0], None) not in rows]:
         warn(
-            f"{file} has no row for {_listed(lacking)}, whose columns stay empty. Labels must match exactly."
+            f"{file} has no row for {listed(map(_name, lacking))}, whose columns stay empty. Labels must match exactly."
         )
     people = {subject for subject, _ in present} if any(ses is None for _, ses in rows) else set()
     if idle := [key for key in rows if key not in present and not (key[1] is None and key[0] in people)]:
-        warn(f"{file} has {len(idle)} row(s) without a diffusion scan: {_listed(idle)}.")
+        warn(f"{file} has {len(idle)} row(s) without a diffusion scan: {listed(map(_name, idle))}.")
 
 
 def _name(key: Key) -> str:
     return f"sub-{key[0]}" + (f"_ses-{key[1]}" if key[1] else "")
-
-
-def _listed(keys: Iterable[Key]) -> str:
-    names = list(map(_name, keys))
-    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if names[10:] else "")

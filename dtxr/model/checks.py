@@ -21,6 +21,12 @@ def suggestion(value: object, options: Iterable[object]) -> str:
     return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from {', '.join(shown)}."
 
 
+def listed(items: Iterable[object], most: int = 10, separator: str = ", ") -> str:
+    """The first few for a message, and how many more there are."""
+    names = list(map(str, items))
+    return separator.join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
 def choice(name: str, value: object, options: Iterable[str]) -> str:
     """*value*, if it is one of *options*."""
     options = list(options)
@@ -31,11 +37,11 @@ def choice(name: str, value: object, options: Iterable[str]) -> str:
 
 def choices(name: str, values: object, options: Iterable[str]) -> list[str]:
     """One or more of *options*, each once."""
-    listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    given = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     options = list(options)
-    if not listed:
+    if not given:
         raise ParameterError(f"No {name} was given. Choose from {', '.join(options)}.")
-    return list(dict.fromkeys(choice(name, value, options) for value in listed))
+    return list(dict.fromkeys(choice(name, value, options) for value in given))
 
 
 def number(name: str, value: Any, low: float = 0, high: float = math.inf, *, strict: bool = False) -> float:

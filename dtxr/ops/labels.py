@@ -95,7 +95,7 @@ def _checked(names: Any) -> dict[int, str]:
 def _found_in(present: list[int], named: dict[int, str], source: str) -> dict[int, str]:
     """A table may serve many atlases, as FreeSurfer's does, so the image says which regions there are."""
     unnamed = [label for label in present if label not in named]
-    shown = ", ".join(map(str, unnamed[:10])) + ", …" * (len(unnamed) > 10)
+    shown = checks.listed(unnamed)
     if len(unnamed) == len(present):
         raise ParameterError(
             f"{source} names none of the image's labels ({shown}). Pass the atlas's own table."

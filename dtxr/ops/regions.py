@@ -120,7 +120,7 @@ def _warn_of_lost(labels: xr.DataArray, kept: Array, grid: Grid, resample: str |
     if len(lost := np.setdiff1d(whole_numbers(np.unique(labels.values)), [0, *kept])):
         warn(
             f"{len(lost)} label(s) have no row, since they hold no voxel centre of the data's grid: "
-            f"{', '.join(map(str, lost[:10]))}{', …' * (len(lost) > 10)}."
+            f"{checks.listed(lost)}."
         )
 
 

@@ -109,8 +109,7 @@ def _of_groups(
 
 
 def _subjects(ds: xr.Dataset, chosen: Array) -> str:
-    names = [repr(name) for name in ds["subject"].values[chosen].tolist()]
-    return ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+    return checks.listed(map(repr, ds["subject"].values[chosen].tolist()), 20)
 
 
 def _groups(ds: xr.Dataset, by: str | None) -> dict[str, Array] | None:

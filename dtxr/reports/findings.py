@@ -8,12 +8,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from dtxr.model.checks import listed
 from dtxr.model.errors import DtxrError, collecting
 from dtxr.model.variables import SPACE, scalar_maps
 from dtxr.reports import page
 from dtxr.reports.examine import examine_maps
 from dtxr.reports.masks import OWN_MASK, doubt_in
-from dtxr.reports.verdicts import BAD, GOOD, LOOK, MASK, PARTLY, UNCHECKED, Verdict, listed
+from dtxr.reports.verdicts import BAD, GOOD, LOOK, MASK, PARTLY, UNCHECKED, Verdict
 
 Verdicts = Mapping[str, Sequence[Verdict]]
 

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from dtxr.kernels.jit import Array
+from dtxr.model.checks import listed
 from dtxr.model.conform import require
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
@@ -20,7 +21,6 @@ from dtxr.reports.verdicts import (
     SLICES,
     UNCHECKED,
     Verdict,
-    listed,
     obstacle,
     volume_of,
 )
@@ -107,9 +107,7 @@ def judge_stored_slices(maps: xr.Dataset, inside: Array) -> Verdict:
         outliers = np.nan_to_num(volume_of(maps, maps["outliers"]))
         rejected = dropouts.in_rejections(_by_slice(maps, outliers), _by_slice(maps, inside))
         if len(rejected):
-            why = (
-                f"RESTORE rejected samples in much of {listed([_named(maps, index) for index in rejected])}."
-            )
+            why = f"RESTORE rejected samples in much of {listed([_named(maps, index) for index in rejected], 8)}."
             advice = (
                 "It may have missed some. Report on the scan itself, which names the volumes to leave out."
             )

@@ -1,7 +1,6 @@
 """What a report concludes, in words. This has the verdicts on the gradient table and on failed voxels."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -37,11 +36,6 @@ class Verdict(NamedTuple):
 
 def level_of(share: float, limits: tuple[float, float]) -> str:
     return BAD if share > limits[1] else LOOK if share > limits[0] else GOOD
-
-
-def listed(items: Sequence[Any], most: int = 8, separator: str = ", ") -> str:
-    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return separator.join(map(str, items[:most])) + rest
 
 
 def volume_of(ds: xr.Dataset, array: xr.DataArray) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from dtxr.io.tracts.common import rounded_by
+from dtxr.model.checks import listed
 from dtxr.model.errors import warn
 from dtxr.model.streamlines import Streamlines
 
@@ -16,13 +17,13 @@ def watched(parts: Iterable[Streamlines], ending: str) -> Iterator[Streamlines]:
     """The same parts, and after the last a warning for each kind of loss."""
     lost: dict[str, dict[str, None]] = {}
     for part in parts:
-        for what, names in _losses(part, ending).items():
-            lost.setdefault(what, {}).update(dict.fromkeys(names))
+        for what, own in _losses(part, ending).items():
+            lost.setdefault(what, {}).update(dict.fromkeys(own))
         yield part
     for what, found in lost.items():
         if found:
-            listed = ", ".join(map(repr, list(found)[:10])) + (", …" if len(found) > 10 else "")
-            warn(f"A {ending} file {what.format(listed)}. To lose nothing, save as .trx, or to Zarr.")
+            names = listed(map(repr, found))
+            warn(f"A {ending} file {what.format(names)}. To lose nothing, save as .trx, or to Zarr.")
 
 
 def _losses(part: Streamlines, ending: str) -> dict[str, Iterable[str]]:

@@ -118,8 +118,9 @@ def one_group(lines: LazyStreamlines, groups: Groups, name: str, source: str) ->
     if not groups.names:
         raise ParameterError(f"{source} has no groups, so none named {name!r}. Leave group= out.")
     if name not in groups.names:
-        listed = ", ".join(groups.names[:200]) + (", …" if len(groups.names) > 200 else "")
-        raise ParameterError(f"{source} has no group {name!r}. Pass one of: {listed}.")
+        raise ParameterError(
+            f"{source} has no group {name!r}. Pass one of: {checks.listed(groups.names, 200)}."
+        )
     shared = np.unique(groups.which[np.isin(groups.lines, groups.members()[name])])
     return lines.then(partial(_one_group, name=name, names={name, *(groups.names[n] for n in shared)}))
 
