@@ -28,7 +28,7 @@ def _levels(volumes: Array, guide: Array) -> Array:
 
 
 def settled(signal: da.Array, table: GradientTable, name: str) -> tuple[GradientTable, Array]:
-    """Decide on the volumes that have a b-value but no direction. Returns the table and which to keep."""
+    """Decide on the volumes with a b-value but no direction. Returns the whole table, and which to keep."""
     bvals, everything = table.bvals.copy(), np.arange(len(table.bvals))
     weighted = bvals > table.b0_threshold
     suspects = np.flatnonzero(weighted & ~table.bvecs.any(axis=1))
@@ -63,7 +63,7 @@ def settled(signal: da.Array, table: GradientTable, name: str) -> tuple[Gradient
     bvals[suspects[is_b0]] = 0
     keep = np.setdiff1d(everything, suspects[~is_b0])
     threshold = min(table.b0_threshold, 50.0) if is_b0.any() and not len(b0) else table.b0_threshold
-    return GradientTable(bvals[keep], table.bvecs[keep], threshold), keep
+    return GradientTable(bvals, table.bvecs, threshold), keep
 
 
 def gains(signals: Sequence[da.Array], b0s: Sequence[Array], names: Sequence[str]) -> list[float]:

@@ -43,9 +43,8 @@ class Run(NamedTuple):
     def take(self, keep: Any) -> "Run":
         if len(keep) == len(self.signal):
             return self
-        table = GradientTable(self.table.bvals[keep], self.table.bvecs[keep], self.table.b0_threshold)
         signal = self.signal[keep].rechunk((self.signal.chunksize[0], *self.signal.chunks[1:]))
-        return self._replace(signal=signal, table=table, phase=self.phase.take(keep))
+        return self._replace(signal=signal, table=self.table.take(keep), phase=self.phase.take(keep))
 
 
 def open_run(
@@ -136,4 +135,4 @@ def joined(runs: Sequence[Run], b0_threshold: float | None, match_gain: bool, ch
 
 def with_directions_settled(run: Run) -> Run:
     table, keep = settled(run.signal, run.table, run.table_name)
-    return run.take(keep)._replace(table=table)
+    return run._replace(table=table).take(keep)

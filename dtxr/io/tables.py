@@ -12,7 +12,8 @@ from dtxr.io.files import PathLike, existing_file
 from dtxr.io.text import parse_numbers, read_text
 from dtxr.kernels.bmatrix import directions_of
 from dtxr.kernels.jit import Array
-from dtxr.model.errors import GradientError, warn
+from dtxr.model.errors import GradientError
+from dtxr.model.gradients import warn_if_off_axis
 from dtxr.model.schemes import b_value
 
 TableLike: TypeAlias = PathLike | ArrayLike
@@ -147,11 +148,7 @@ def _b_matrices(table: Array, name: str) -> RawTable:
             f"{name} has {table.shape[1]} columns, but in no known order are they b-matrices of single "
             "directions. Planar and spherical encodings are not supported."
         )
-    if misfit(best) > 0.005:
-        warn(
-            f"{name}: each b-matrix was reduced to its trace and main axis; "
-            f"up to {misfit(best):.1%} lies off that axis."
-        )
+    warn_if_off_axis(misfit(best), name)
     return RawTable(best[0].clip(0), best[1], None, name)
 
 

@@ -55,6 +55,10 @@ class GradientTable:
         threshold = _default_threshold(bvals) if b0_threshold is None else float(b0_threshold)
         return cls(bvals, np.concatenate([table.bvecs for table in tables]), threshold)
 
+    def take(self, volumes: Array) -> Self:
+        """Some of the rows, by index or by condition."""
+        return type(self)(self.bvals[volumes], self.bvecs[volumes], self.b0_threshold)
+
     def coords(self) -> dict[str, xr.Variable]:
         attrs = {"long_name": "b-value", "units": "s/mm2", "b0_threshold": self.b0_threshold}
         return {
@@ -141,11 +145,12 @@ class GradientTable:
 
     def highest_for_a_tensor(self) -> float:
         """The b-value up to which shells suit a tensor: 1500, or else the first that determines one."""
-        for top in sorted({1500.0, *(b for b, _ in self.shells() if b > 1500)}):
-            low = np.array([b for b, _ in self.shells()])[self.shell_index] <= 1.05 * top
+        shell_b = np.array([b for b, _ in self.shells()])[self.shell_index]
+        for top in np.unique([1500.0, *shell_b[shell_b > 1500]]).tolist():
+            low = shell_b <= 1.05 * top
             if low.any() and self.bvals[low].max() >= 500:
                 with contextlib.suppress(GradientError):
-                    type(self)(self.bvals[low], self.bvecs[low], self.b0_threshold).check_determines_tensor()
+                    self.take(low).check_determines_tensor()
                     return top
         return float(self.bvals.max())
 
@@ -201,6 +206,14 @@ def _scaled(bvals: Array, lengths: Array, pointed: Array, name: str, b_scaling: 
             "MRtrix3 does. Pass b_scaling='never' to keep the b-values, or 'always' to agree."
         )
     return np.asarray(bvals * squares)
+
+
+def warn_if_off_axis(share: float, name: str) -> None:
+    if share > 0.005:
+        warn(
+            f"{name}: each b-matrix was reduced to its trace and main axis; "
+            f"up to {share:.1%} lies off that axis."
+        )
 
 
 def warn_if_odd_units(table: GradientTable, name: str) -> None:

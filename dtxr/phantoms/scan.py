@@ -139,7 +139,7 @@ def _table(bvals: Any, bvecs: Any) -> GradientTable:
         if not table.bvecs.any():
             raise GradientError("Every vector in bvecs is zero. Pass directions, or their number.")
         warn(f"bvecs: left out volume(s) {np.flatnonzero(~keep).tolist()}, with a b-value but no direction.")
-    return GradientTable(table.bvals[keep], table.bvecs[keep], table.b0_threshold)
+    return table.take(keep)
 
 
 def _signal(tensor: Array, s0: Array, slices: Array, design: Array, noise: float, random_seed: int) -> Array:

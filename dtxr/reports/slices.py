@@ -97,7 +97,7 @@ def _can_spare(ds: xr.Dataset, table: GradientTable | None, volumes: Array) -> b
     keep = np.delete(np.arange(len(table.bvals)), volumes)
     if not table.baseline[keep].any() or 2 * len(keep) < len(table.bvals):
         return False
-    rest = GradientTable(table.bvals[keep], table.bvecs[keep], table.b0_threshold)
+    rest = table.take(keep)
     return len(rest.shells()) > 1 and bool(obstacle(table) or not obstacle(rest))
 
 

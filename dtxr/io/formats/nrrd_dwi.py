@@ -9,6 +9,7 @@ from dtxr.kernels.bmatrix import directions_of
 from dtxr.kernels.fields import SQUARE
 from dtxr.kernels.jit import Array
 from dtxr.model.errors import GradientError, warn
+from dtxr.model.gradients import warn_if_off_axis
 
 
 def table(
@@ -100,11 +101,7 @@ def _check_one_direction(path: Path, off_axis: Array) -> None:
             f"{path}: up to {worst:.0%} of a B-matrix lies off its main axis. The order must be xx xy xz yy "
             "yz zz, with nothing doubled. Planar and spherical encodings are not supported."
         )
-    if worst > 0.005:
-        warn(
-            f"{path}: each B-matrix was reduced to its trace and main axis; "
-            f"up to {worst:.1%} lies off that axis."
-        )
+    warn_if_off_axis(worst, str(path))
 
 
 def _nominal_norm(path: Path, norms: Array, used: Array) -> float:
