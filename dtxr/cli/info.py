@@ -27,7 +27,6 @@ def info(
 ) -> None:
     """Print the grid, shells, direction quality and every warning."""
     from dtxr.cohort.bookkeeping import record_of
-    from dtxr.cohort.results import groups_of
     from dtxr.io.formats import is_image, read_header
     from dtxr.io.store.node import Node
 
@@ -49,7 +48,7 @@ def info(
                 record = record_of(node) or {"figures": {}, "warnings": []}
                 rows += [
                     ("shells", record["figures"].get("shells")),
-                    ("groups", ", ".join(groups_of(node))),
+                    ("groups", ", ".join(node.groups())),
                     *_history(ds.attrs),
                 ]
                 warnings += record["warnings"]

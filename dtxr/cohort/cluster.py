@@ -45,9 +45,8 @@ def local_size(scans: Sequence[Scan]) -> int:
     """A worker a core, as far as memory goes: the libraries, an inflated file, and some 60 maps."""
     voxels, samples = largest(scans)
     need = _GIB // 2 + min(8 * samples, _GIB) + 240 * voxels
-    need += 3 * max(
-        [folder_bytes(scan.path) for scan in scans[:3] if is_dicom(scan)], default=0
-    )  # held whole
+    folders = [folder_bytes(scan.path) for scan in scans[:3] if is_dicom(scan)]
+    need += 3 * max(folders, default=0)  # DICOM is held whole
     return max(1, min(CPU_COUNT, int(0.75 * MEMORY_LIMIT // need)))
 
 

@@ -103,16 +103,11 @@ def results_of(root: Node, group: str | None, scans: Sequence[str] | None) -> di
     return parts
 
 
-def groups_of(node: Node) -> list[str]:
-    """The names of the results inside a scan's group."""
-    return [name for name in node.entries() if (node.metadata(name) or {}).get("node_type") == "group"]
-
-
 def table_names(root: Node, alone: bool) -> list[str]:
     """The results that are tables, going by the first finished scan; or by the root, if it is one scan's."""
     with collecting():
         node = root if alone else next(_finished(root, None))[1]
-    results = {MAPS: node} | {name: node.child(name) for name in groups_of(node)}
+    results = {MAPS: node} | {name: node.child(name) for name in node.groups()}
     return [
         name for name, n in results.items() if n.finished_kind() == "dataset" and is_table(read_dataset(n))
     ]
@@ -125,7 +120,7 @@ def _result(node: Node, group: str | None) -> Node:
         return child
     if group != MAPS:
         raise StoreError(
-            f"{node} has no result {group!r}. {checks.suggestion(group, [MAPS, *groups_of(node)])}"
+            f"{node} has no result {group!r}. {checks.suggestion(group, [MAPS, *node.groups()])}"
         )
     return node
 

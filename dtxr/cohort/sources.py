@@ -18,6 +18,7 @@ from dtxr.model.errors import CohortError, warn
 _IMAGE_COLUMNS = ("dwi", "path", "file", "image", "filename", "dwi_path", "dwi_file", "dicom")
 #: Beside other images these are atlases and the like, so a pattern takes them only if it matches no other.
 _SELDOM_SCANS = (".hdr", ".mgh", ".mgh.gz", ".mgz")
+_GENERIC = ("dwi", "dti", "data", "dicom")
 _NAME_COLUMNS = ("name", "scan", "scan_id", "id")
 _SUBJECT_COLUMNS = ("participant_id", "subject", "subject_id", "participant")
 
@@ -71,12 +72,7 @@ def _from_paths(paths: list[Path]) -> Cohort:
 def _names_of(paths: list[Path]) -> list[str]:
     """The files' own names if those differ; or else the folders that differ, with the name if need be."""
     stems = [stem_of(path.name) for path in paths]
-    if len(paths) == 1 and stems[0].lower() in (
-        "dwi",
-        "dti",
-        "data",
-        "dicom",
-    ):  # as it is called among others
+    if len(paths) == 1 and stems[0].lower() in _GENERIC:  # as it would be called among others
         return [paths[0].parent.name or stems[0]]
     if len({stem.casefold() for stem in stems}) == len(paths):
         return stems

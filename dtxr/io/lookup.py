@@ -1,14 +1,12 @@
 """Look-up tables from an atlas's labels to their names, as people have them."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
 from dtxr.io.files import PathLike, existing_file, reading
-from dtxr.io.sheets import has_header, key_of, sheet_of
-from dtxr.io.text import read_text
+from dtxr.io.sheets import has_header, key_of, sheet_of, sheet_text
 from dtxr.model.errors import CohortError, FileError, warn
 from dtxr.model.regions import LookupTable
 
@@ -50,8 +48,6 @@ _NUMBER_LAST = re.compile(rf"(.*?\S){_GAP}\"?(-?\d+)\"?")
 
 def read_lookup(path: PathLike) -> LookupTable:
     file = existing_file(path)
-    if file.suffix.lower() in (".xlsx", ".xls", ".ods"):
-        raise FileError(f"{file} is a workbook. Save its sheet as CSV or TSV.")
     is_xml = file.suffix.lower() == ".xml"
     names: dict[int, str] = {}
     for label, name in _fsl(file) if is_xml else _text(file):
@@ -78,7 +74,7 @@ def _fsl(file: Path) -> Iterator[tuple[int, str]]:
 
 
 def _text(file: Path) -> Iterable[tuple[int, str]]:
-    text = unicodedata.normalize("NFC", read_text(file)).replace("\u200b", "").replace("\xa0", " ")
+    text = sheet_text(file, FileError).replace("\xa0", " ")
     if has_header(text, _NUMBERS, _NAMES):
         try:
             return _titled(sheet_of(text, file, _NUMBERS), file)

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from dtxr.io.files import PathLike, existing_file
 from dtxr.io.text import read_text
-from dtxr.model.errors import CohortError, warn
+from dtxr.model.errors import CohortError, DtxrError, warn
 
 #: Missing in any column: BIDS's mark and a spreadsheet's. Among words, "NA" and "None" are words.
 MISSING = ("", "n/a", "#N/A")
@@ -34,17 +34,20 @@ def read_sheet(path: PathLike, keys: Collection[str], *, bids: bool = False) -> 
     In a *bids* table the decimal mark is the point.
     """
     file = existing_file(path)
-    if file.suffix.lower() in (".xlsx", ".xls", ".ods"):
-        raise CohortError(f"{file} is a workbook. Save its sheet as CSV or TSV.")
-    text = unicodedata.normalize("NFC", read_text(file)).replace("\u200b", "")
-    records, delimiter = _parsed(text, file, keys)
+    records, delimiter = _parsed(sheet_text(file, CohortError), file, keys)
     for title in dict.fromkeys(title for _, row in records for title in row):
         _mend_numbers([row for _, row in records if title in row], title, file, delimiter, bids)
     return records
 
 
+def sheet_text(file: Path, error: type[DtxrError]) -> str:
+    if file.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise error(f"{file} is a workbook. Save its sheet as CSV or TSV.")
+    return unicodedata.normalize("NFC", read_text(file)).replace("\u200b", "")
+
+
 def sheet_of(text: str, file: Path, keys: Collection[str]) -> Records:
-    """The same of a file's text, with every cell as it is spelt."""
+    """The records of a file's text, with every cell as it is spelt."""
     return _parsed(text, file, keys)[0]
 
 

@@ -119,6 +119,10 @@ class Node:
             raise StoreError(f"{file} is not Zarr metadata.")
         return document
 
+    def groups(self) -> list[str]:
+        """The names of the groups inside."""
+        return [name for name in self.entries() if (self.metadata(name) or {}).get("node_type") == "group"]
+
     def attrs(self) -> dict[str, Any]:
         return dict((self.metadata() or {}).get("attributes", {}))
 

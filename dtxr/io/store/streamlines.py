@@ -87,7 +87,7 @@ def read_streamlines(node: Node) -> LazyStreamlines:
 def _read(node: Node) -> tuple[LazyStreamlines, Groups]:
     """Reads the groups and the number of points of each line now, and the points when they are needed."""
     if node.finished_kind() != "tractogram":
-        inside = [name for name in node.entries() if (node.metadata(name) or {}).get("node_type") == "group"]
+        inside = node.groups()
         raise StoreError(
             f"{node} holds no streamlines. "
             + (f"Pass group=, one of {inside[:10]}." if inside else "Open it with dtxr.open_zarr().")
