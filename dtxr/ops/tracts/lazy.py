@@ -1,5 +1,6 @@
 """Streamlines that are yet to be computed, in partitions."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -78,6 +79,12 @@ class LazyStreamlines:
         """The boxed sum of the steps' results."""
         return summed(self.partitions())
 
+    @functools.cached_property
+    def corners(self) -> Array:
+        """World points around streamlines that were read from a file or a store, which reads them once."""
+        read = self.steps[:1] if self.steps and not self.steps[0].shared else ()
+        return np.concatenate(list(replace(self, steps=read).then(_corners).partitions().compute()))
+
     def stream(self) -> Iterator[Streamlines]:
         """Compute the partitions in order, holding only a few at a time."""
         ready = self.with_shared(dask.persist(*self.shared))
@@ -95,6 +102,11 @@ class _Plan:
         for func, places in self.steps:
             value = func(value, *(unboxed(shared[place]) for place in places))
         return boxed(value, 1)
+
+
+def _corners(part: Streamlines) -> Array:
+    points = part.points[np.isfinite(part.points).all(axis=1)]
+    return np.array([points.min(axis=0), points.max(axis=0)]) if len(points) else points
 
 
 def _threads() -> int:

@@ -1,7 +1,6 @@
 """Maps as the partitions of a tractogram share them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,7 +13,6 @@ from dtxr.model.errors import DatasetError, GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.overlap import box_around, check_overlap
 from dtxr.model.regions import MapLike
-from dtxr.model.streamlines import Streamlines
 from dtxr.model.variables import scalar_maps
 from dtxr.ops.blocks import gather
 from dtxr.ops.inputs import map_on, single_volume
@@ -52,20 +50,9 @@ def check_meets(lines: LazyStreamlines, grid: Grid, name: str) -> None:
     """Refuse a grid that lies somewhere else than the streamlines."""
     if lines.grid is not None:
         check_overlap(grid, lines.grid, name, "the streamlines")
-    elif len(corners := _extent(lines)):  # a bundle fills less than its scan, and an image may lie beside it
+    elif len(corners := lines.corners):  # a bundle fills less than its scan, and an image may lie beside it
         near = box_around(corners, np.ptp(corners, axis=0).max() / 2)
         check_overlap(grid, box_around(corners), name, "the streamlines", near)
-
-
-def _extent(lines: LazyStreamlines) -> Array:
-    """Corners around streamlines that have no grid. Those were read, not traced, so looking costs little."""
-    read = lines.steps[:1] if lines.steps and not lines.steps[0].shared else ()
-    return np.concatenate(list(replace(lines, steps=read).then(_corners).partitions().compute()))
-
-
-def _corners(part: Streamlines) -> Array:
-    points = part.points[np.isfinite(part.points).all(axis=1)]
-    return np.array([points.min(axis=0), points.max(axis=0)]) if len(points) else points
 
 
 def shared_volume(array: xr.DataArray, name: str, convert: Any = np.asarray) -> da.Array:
