@@ -62,9 +62,8 @@ def _merge(cells: Rows, rows: Rows, keys: list[Key], present: Collection[Key], f
         for row in (rows.get((key[0], None), {}), rows.get(key, {})):
             cells[key] |= {t: cell for t, cell in row.items() if cell not in MISSING or t not in cells[key]}
     if lacking := [key for key in keys if key not in rows and (key[0], None) not in rows]:
-        warn(
-            f"{file} has no row for {listed(map(_name, lacking))}, whose columns stay empty. Labels must match exactly."
-        )
+        names = listed(map(_name, lacking))
+        warn(f"{file} has no row for {names}, whose columns stay empty. Labels must match exactly.")
     people = {subject for subject, _ in present} if any(ses is None for _, ses in rows) else set()
     if idle := [key for key in rows if key not in present and not (key[1] is None and key[0] in people)]:
         warn(f"{file} has {len(idle)} row(s) without a diffusion scan: {listed(map(_name, idle))}.")

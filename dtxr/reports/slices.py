@@ -107,7 +107,8 @@ def judge_stored_slices(maps: xr.Dataset, inside: Array) -> Verdict:
         outliers = np.nan_to_num(volume_of(maps, maps["outliers"]))
         rejected = dropouts.in_rejections(_by_slice(maps, outliers), _by_slice(maps, inside))
         if len(rejected):
-            why = f"RESTORE rejected samples in much of {listed([_named(maps, index) for index in rejected], 8)}."
+            where = listed([_named(maps, index) for index in rejected], 8)
+            why = f"RESTORE rejected samples in much of {where}."
             advice = (
                 "It may have missed some. Report on the scan itself, which names the volumes to leave out."
             )
