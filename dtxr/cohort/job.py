@@ -50,22 +50,21 @@ def process(scan: Scan, pipeline: Pipeline, fingerprint: str, stage: Node) -> li
         outputs = _computed_together(outputs)
         main = outputs.pop(MAPS) if isinstance(outputs.get(MAPS), xr.Dataset) else xr.Dataset()
         assert isinstance(main, xr.Dataset)
-        write_dataset(main, stage)
+        attrs = write_dataset(main, stage)
         figures |= map_figures(main)
         for name, output in outputs.items():
             own = _write(output, stage.child(group_of(name)))
             figures |= {f"{name}_{key}": value for key, value in own.items()}
     record = {"name": scan.name, "path": origin_of(scan), "fingerprint": fingerprint, "inputs": inputs}
     record |= {"figures": figures, "warnings": warnings}
-    stage.put_group(stage.attrs() | {RECORD_KEY: record} | mark("dataset"))
+    stage.put_group(attrs | {RECORD_KEY: record} | mark("dataset"))
     return warnings
 
 
 def _write(output: xr.Dataset | Tractogram, node: Node) -> dict[str, Any]:
     if isinstance(output, Tractogram):
         return write_streamlines(output._lines, node)
-    write_dataset(output, node)
-    node.put_group(node.attrs() | mark("dataset"))
+    node.put_group(write_dataset(output, node) | mark("dataset"))
     return map_figures(output.drop_vars("flags", errors="ignore"))
 
 

@@ -108,3 +108,24 @@ def test_a_newer_format_is_refused(maps, tmp_path):
     file.write_text(file.read_text().replace('"dtxr_format": 1', '"dtxr_format": 2'))
     with pytest.raises(dtxr.StoreError, match=r"format 2.*Upgrade"):
         dtxr.open_zarr(tmp_path / "s")
+
+
+def test_unusual_variables_come_back(tmp_path):
+    ds = xr.Dataset(
+        {
+            "scalar": ((), 2.5),
+            "lazy_scalar": xr.DataArray(np.arange(4), dims="n").chunk(n=3).sum(),
+            "text": (("n", "m"), [["é", ""], ["b", "c"], ["d", "e"], ["", ""]]),
+            "lazy_text": xr.DataArray(list("abcd"), dims="n").chunk(n=3),
+            "nothing": ("none", np.empty(0)),
+            "complex": ("n", np.arange(4) * 1j),
+        },
+        {"day": ("n", np.arange(4).astype("M8[D]").astype("M8[ns]")), "who": "me", "yes": True, "m": [0, 0]},
+        {"numbers": np.arange(2.0)},
+    )
+    dtxr.to_zarr(ds, tmp_path / "s")
+    for opened in (dtxr.open_zarr, xr.open_zarr):
+        xr.testing.assert_equal(opened(tmp_path / "s"), ds)
+        assert opened(tmp_path / "s").numbers == [0, 1] and opened(tmp_path / "s").yes.dtype == bool
+    with pytest.raises(dtxr.StoreError, match="attribute that Zarr cannot store"):
+        dtxr.to_zarr(ds.assign_attrs(bad=object()), tmp_path / "t")

@@ -1,17 +1,18 @@
-"""Plain numeric arrays as Zarr 3, written chunk by chunk in the task that has the chunk.
+"""Plain arrays as Zarr 3, written chunk by chunk in the task that has the chunk.
 
 The zarr library sends every chunk through one event loop, which takes several times as long as computing
 the maps. It still reads everything that is written here.
 """
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from numcodecs import Blosc
+from numcodecs import Blosc, VLenUTF8
 from xarray.backends.zarr import encode_zarr_attr_value
 
 from dtxr.io.store.node import METADATA, Node
@@ -21,15 +22,32 @@ from dtxr.ops.blocks import lazy
 #: Several times faster than Zarr's default, for slightly larger files.
 BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 5, "shuffle": "shuffle"}
 _SLAB = 2**18  # voxels a chunk, for data in memory
+#: An optional key that the zarr library always writes, and dtxr never.
+_LIBRARY_KEY = "storage_transformers"
 
 
 def is_plain(variable: xr.Variable) -> bool:
-    """Whether it holds numbers that xarray would store as they are."""
-    return (
-        variable.dtype.kind in "biuf"
-        and variable.size > 0 < variable.ndim
-        and "_FillValue" not in variable.attrs
-    )
+    """Whether it holds numbers that xarray would store as they are, or text that is in memory."""
+    if not variable.size or "_FillValue" in variable.attrs:
+        return False
+    if variable.dtype.kind == "O" and variable.chunks is None:
+        return all(isinstance(item, str) for item in variable.values.flat)
+    return variable.dtype.kind in "biuf"
+
+
+def is_signed(document: Mapping[str, Any]) -> bool:
+    """Whether dtxr was the last to write this array's metadata, and so wrote every chunk.
+
+    xarray and zarr leave out the chunks that hold only the fill value.
+    """
+    return _LIBRARY_KEY not in document
+
+
+def sign(node: Node) -> None:
+    """For an array whose every chunk the zarr library was told to write."""
+    document = node.metadata() or {}
+    document.pop(_LIBRARY_KEY, None)
+    node.put(METADATA, json.dumps(document).encode())
 
 
 def chunk_shape(variable: xr.Variable) -> tuple[int, ...]:
@@ -42,29 +60,37 @@ def chunk_shape(variable: xr.Variable) -> tuple[int, ...]:
     return tuple(max(n, 1) for n in sizes.values())
 
 
-def writing_array(variable: xr.Variable, node: Node) -> da.Array:
-    """Write the array's metadata now. Computing the result writes its chunks."""
+def writing_array(variable: xr.Variable, node: Node) -> da.Array | None:
+    """Write the array's metadata now. Computing the result, if there is one, writes its chunks."""
     chunks, dtype = chunk_shape(variable), variable.dtype.newbyteorder("<")
+    is_text = dtype.kind == "O"
     document = {
         "zarr_format": 3,
         "node_type": "array",
         "shape": variable.shape,
-        "data_type": dtype.name,
+        "data_type": "string" if is_text else dtype.name,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": {"f": "NaN", "b": False}.get(dtype.kind, 0),
+        "fill_value": {"f": "NaN", "b": False, "O": ""}.get(dtype.kind, 0),
         "codecs": [
-            {"name": "bytes", "configuration": {"endian": "little"}},
-            {"name": "blosc", "configuration": {**BLOSC, "typesize": dtype.itemsize, "blocksize": 0}},
+            {"name": "vlen-utf8", "configuration": {}}
+            if is_text
+            else {"name": "bytes", "configuration": {"endian": "little"}},
+            {
+                "name": "blosc",
+                "configuration": {**BLOSC, "typesize": 1 if is_text else dtype.itemsize, "blocksize": 0},
+            },
         ],
         "attributes": {key: encode_zarr_attr_value(value) for key, value in variable.attrs.items()},
         "dimension_names": variable.dims,
     }
     node.put(METADATA, json.dumps(document).encode())
+    write = _Writer(node, chunks, dtype.str)
+    if variable.chunks is None and chunks == variable.shape:
+        write(variable.values, (0,) * variable.ndim)
+        return None
     done = np.empty((0,) * variable.ndim, bool)
-    return lazy(variable.data, chunks).map_blocks(
-        _Writer(node, chunks, dtype.str), chunks=(1,) * len(chunks), meta=done
-    )
+    return lazy(variable.data, chunks).map_blocks(write, chunks=(1,) * len(chunks), meta=done)
 
 
 @dataclass(frozen=True)
@@ -74,10 +100,11 @@ class _Writer:
     dtype: str
 
     def __call__(self, block: Array, block_id: Any = None) -> Array:
+        block = np.asarray(block, self.dtype)
         if block.shape != self.chunks:
-            block = np.pad(block, [(0, full - n) for full, n in zip(self.chunks, block.shape, strict=True)])
-        packed = Blosc(BLOSC["cname"], BLOSC["clevel"], Blosc.SHUFFLE).encode(
-            np.ascontiguousarray(block, self.dtype)
-        )
-        self.node.put(".".join(map(str, ("c", *block_id))), packed)
+            margins = [(0, full - n) for full, n in zip(self.chunks, block.shape, strict=True)]
+            block = np.pad(block, margins, constant_values="" if block.dtype == object else 0)
+        data = VLenUTF8().encode(block.flatten()) if block.dtype == object else np.ascontiguousarray(block)
+        packed = Blosc(BLOSC["cname"], BLOSC["clevel"], Blosc.SHUFFLE).encode(data)
+        self.node.put(".".join(map(str, ("c", *(block_id or ())))), packed)
         return np.ones((1,) * block.ndim, bool)

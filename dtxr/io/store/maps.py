@@ -1,5 +1,6 @@
 """Datasets in Zarr."""
 
+import json
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import dask
 import dask.array as da
 import xarray as xr
+from xarray.backends.zarr import encode_zarr_attr_value
 
 from dtxr.io.files import PathLike
-from dtxr.io.store.arrays import chunk_shape, is_plain, writing_array
+from dtxr.io.store.arrays import chunk_shape, is_plain, sign, writing_array
 from dtxr.io.store.node import Node, mark, unmarked
 from dtxr.io.store.staging import replacing
 from dtxr.model.errors import StoreError
@@ -40,37 +42,51 @@ def to_zarr(
         For fsspec, such as credentials.
     """
     with replacing(Node.at(store, group, storage_options), overwrite) as stage:
-        write_dataset(ds, stage)
-        stage.put_group(stage.attrs() | mark("dataset"))
+        stage.put_group(write_dataset(ds, stage) | mark("dataset"))
 
 
-def write_dataset(ds: xr.Dataset, node: Node) -> None:
-    """Fill an empty node, without marking it. xarray writes the coordinates, and any unusual variable."""
+def write_dataset(ds: xr.Dataset, node: Node) -> dict[str, Any]:
+    """Fill an empty node with the arrays. Returns the attributes of its group, which is yet to be written."""
     ds = with_whole_frame(ds)
-    plain = {str(name): ds.variables[name] for name in ds.data_vars if is_plain(ds.variables[name])}
     if odd := [name for name in ds.variables if not isinstance(name, str) or "/" in name]:
         raise StoreError(f"Zarr cannot store a variable called {odd[0]!r}. Rename it.")
-    members = {name: node.child(name) for name in plain}
-    rest = {name: _storable(variable) for name, variable in ds.variables.items() if name not in plain}
-    coords = {name: rest.pop(name).compute() for name in ds.coords}
+    variables = {
+        str(name): _storable(variable.compute() if name in ds.coords else variable)
+        for name, variable in ds.variables.items()
+    }
+    members = {name: node.child(name) for name in variables}
+    unusual = {name: _evenly(variables.pop(name)) for name in members if not is_plain(variables[name])}
+    attrs = {key: encode_zarr_attr_value(value) for key, value in unmarked(ds.attrs).items()}
+    if beside := sorted(str(name) for name in ds.coords if name not in ds.dims and " " not in str(name)):
+        attrs["coordinates"] = " ".join(beside)
     try:
-        options: dict[str, Any] = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
-        xr.Dataset(rest, coords, unmarked(ds.attrs)).to_zarr(node.zarr_store(), mode="w-", **options)
-        writes = [writing_array(variable, members[name]) for name, variable in plain.items()]
+        json.dumps(attrs)
+        if unusual:  # such as dates, which xarray must encode
+            options: dict[str, Any] = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
+            xr.Dataset(unusual).to_zarr(node.zarr_store(), mode="w-", **options)
+        writes = [writing_array(variable, members[name]) for name, variable in variables.items()]
     except TypeError as error:
         if not re.search("attr|JSON", str(error), re.IGNORECASE):
             raise
         raise StoreError(f"The dataset has an attribute that Zarr cannot store: {error}") from error
+    for name in unusual:
+        sign(members[name])
     dask.compute(*writes)
+    return attrs
 
 
 def _storable(variable: xr.Variable) -> xr.Variable:
-    """With even chunks, text as objects, and no encoding left from another store."""
+    """With text as objects, and no encoding left from another store."""
+    data = variable.data
+    if data.dtype.kind in "US":
+        data = variable.values.astype(str).astype(object)
+    return xr.Variable(variable.dims, data, variable.attrs)
+
+
+def _evenly(variable: xr.Variable) -> xr.Variable:
     data, chunks = variable.data, chunk_shape(variable)
     if isinstance(data, da.Array):
         data = data.rechunk(chunks)
-    if data.dtype.kind in "US":
-        data = data.astype(str).astype(object)
     return xr.Variable(variable.dims, data, variable.attrs, {"chunks": chunks} if chunks else {})
 
 

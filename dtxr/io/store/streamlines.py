@@ -9,7 +9,7 @@ import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec
 
-from dtxr.io.store.arrays import BLOSC
+from dtxr.io.store.arrays import BLOSC, sign
 from dtxr.io.store.maps import write_dataset
 from dtxr.io.store.node import KIND_KEY, Node, mark, unmarked
 from dtxr.model.errors import StoreError
@@ -40,7 +40,7 @@ def dataset_attrs(lines: LazyStreamlines) -> dict[str, Any]:
 def write_streamlines(lines: LazyStreamlines, node: Node) -> dict[str, Any]:
     """Fill and mark an empty node, a few partitions at a time. Returns their number and total points."""
     write_dataset(xr.Dataset(coords=labels_of("axis")), node)
-    group = zarr.open_group(node.zarr_store(), mode="r+", use_consolidated=False)
+    group = zarr.open_group(node.zarr_store(), mode="a", zarr_format=3, use_consolidated=False)
     arrays: dict[str, Any] = {}
     pending: dict[str, list[Any]] = {}
     written = 0
@@ -70,6 +70,8 @@ def write_streamlines(lines: LazyStreamlines, node: Node) -> dict[str, Any]:
     for name, held in pending.items():
         if sum(map(len, held)):
             arrays[name].append(np.concatenate(held))
+    for name in arrays:
+        sign(node.child(name))
     node.put_group(unmarked(dataset_attrs(lines)) | mark("tractogram"))
     return {"streamlines": arrays["n_points"].shape[0], "points": arrays["points"].shape[0]}
 
