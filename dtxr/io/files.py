@@ -6,28 +6,31 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from dtxr.model.errors import DtxrError, FileError, ParameterError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-_WATCHED: ContextVar[dict[str, list[int] | None] | None] = ContextVar("files", default=None)
+#: What changes when a file does: its size, then its times or version.
+Stamp: TypeAlias = list[Any]
+
+_WATCHED: ContextVar[dict[str, Stamp | None] | None] = ContextVar("files", default=None)
 
 
-def stamp_of(path: PathLike) -> list[int] | None:
-    """What changes when a file does: its size and time. None if it is missing."""
+def stamp_of(path: PathLike) -> Stamp | None:
+    """None if the file is missing. The last time is the one that no program can set back."""
     try:
-        status = Path(path).stat()
-    except OSError:
+        status = os.stat(path)  # noqa: PTH116 (a large study has millions)
+    except (OSError, ValueError):
         return None
-    return [status.st_size, status.st_mtime_ns]
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
 @contextlib.contextmanager
-def watching() -> Iterator[dict[str, list[int] | None]]:
-    """Gather the stamps of the files that this thread opens through dtxr, by path."""
-    stamps: dict[str, list[int] | None] = {}
+def watching() -> Iterator[dict[str, Stamp | None]]:
+    """Gather the stamps of the files and stores that this thread opens through dtxr, by path."""
+    stamps: dict[str, Stamp | None] = {}
     token = _WATCHED.set(stamps)
     try:
         yield stamps

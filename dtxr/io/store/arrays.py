@@ -15,7 +15,7 @@ import xarray as xr
 from numcodecs import Blosc, VLenUTF8
 from xarray.backends.zarr import encode_zarr_attr_value
 
-from dtxr.io.store.node import METADATA, Node
+from dtxr.io.store.node import CHUNK_KEYS, METADATA, Node
 from dtxr.kernels.jit import Array
 from dtxr.ops.blocks import lazy
 
@@ -36,11 +36,13 @@ def is_plain(variable: xr.Variable) -> bool:
 
 
 def is_signed(document: Mapping[str, Any]) -> bool:
-    """Whether dtxr was the last to write this array's metadata, and so wrote every chunk.
-
-    xarray and zarr leave out the chunks that hold only the fill value.
-    """
+    """Whether dtxr made this array, and so wrote every chunk. xarray leaves out those of background."""
     return _LIBRARY_KEY not in document
+
+
+def is_whole(chunk: Any) -> bool:
+    """Whether these bytes are as many as their Blosc header says. Blosc itself would read past their end."""
+    return len(chunk) >= 16 and int.from_bytes(bytes(chunk[12:16]), "little") == len(chunk)
 
 
 def sign(node: Node) -> None:
@@ -70,7 +72,7 @@ def writing_array(variable: xr.Variable, node: Node) -> da.Array | None:
         "shape": variable.shape,
         "data_type": "string" if is_text else dtype.name,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "chunk_key_encoding": CHUNK_KEYS,
         "fill_value": {"f": "NaN", "b": False, "O": ""}.get(dtype.kind, 0),
         "codecs": [
             {"name": "vlen-utf8", "configuration": {}}

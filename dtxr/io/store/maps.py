@@ -13,6 +13,7 @@ from xarray.backends.zarr import encode_zarr_attr_value
 from dtxr.io.files import PathLike
 from dtxr.io.store.arrays import chunk_shape, is_plain, sign, writing_array
 from dtxr.io.store.node import Node, mark, unmarked
+from dtxr.io.store.snapshot import Snapshot
 from dtxr.io.store.staging import replacing
 from dtxr.model.errors import StoreError
 from dtxr.model.frame import with_whole_frame
@@ -117,7 +118,7 @@ def read_dataset(node: Node) -> xr.Dataset:
             f"{node} holds several results. "
             f"Pass group=, one of {members[:10]}, or use xarray.open_datatree()."
         )
-    ds: xr.Dataset = xr.open_zarr(node.zarr_store(read_only=True), consolidated=True, zarr_format=3)
+    ds: xr.Dataset = xr.open_zarr(Snapshot.for_reading(node).zarr_store(), consolidated=True, zarr_format=3)
     ds.attrs = unmarked(ds.attrs)
     lazy = {name: coord.variable for name, coord in ds.coords.items() if coord.chunks is not None}
     return with_whole_frame(ds.assign_coords({name: coord.compute() for name, coord in lazy.items()}))

@@ -1,5 +1,6 @@
 """A group in a Zarr hierarchy, on a local path or behind an fsspec URL."""
 
+import contextlib
 import json
 import os
 import uuid
@@ -17,11 +18,13 @@ from dtxr.model.errors import ParameterError, StoreError
 
 #: The version of the store format. Its attribute is written last, so it also marks a group as complete.
 FORMAT = 1
-FORMAT_KEY, KIND_KEY = "dtxr_format", "dtxr_kind"
+FORMAT_KEY, KIND_KEY, _APPENDED_KEY = "dtxr_format", "dtxr_kind", "dtxr_appended"
 
 METADATA = "zarr.json"
 OWN_PREFIX = ".dtxr-"
-_NO_MEMBERS = {"kind": "inline", "must_understand": False, "metadata": {}}
+CHUNK_KEYS = {"name": "default", "configuration": {"separator": "."}}
+NO_MEMBERS: dict[str, Any] = {"kind": "inline", "must_understand": False, "metadata": {}}
+_LISTING = b'"consolidated_metadata": {'
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
@@ -119,12 +122,28 @@ class Node:
             raise StoreError(f"{file} is not Zarr metadata.")
         return document
 
+    def head(self, member: str = "") -> dict[str, Any] | None:
+        """The same without reading a group's listing, which in a cohort may fill hundreds of megabytes."""
+        if self.is_local:
+            with (
+                contextlib.suppress(OSError, ValueError),
+                Path(self.path, member, METADATA).open("rb") as file,
+            ):
+                text = file.read(2**16)
+                while _LISTING not in text and (more := file.read(len(text))):
+                    text += more
+                start, listed, _ = text.partition(_LISTING)
+                document = json.loads(start + listed + b"}}" if listed else start)
+                if isinstance(document, dict) and (not listed or "attributes" in document):
+                    return document | {"node_type": "group"} if listed else document
+        return self.metadata(member)
+
     def groups(self) -> list[str]:
         """The names of the groups inside."""
-        return [name for name in self.entries() if (self.metadata(name) or {}).get("node_type") == "group"]
+        return [name for name in self.entries() if (self.head(name) or {}).get("node_type") == "group"]
 
     def attrs(self) -> dict[str, Any]:
-        return dict((self.metadata() or {}).get("attributes", {}))
+        return dict((self.head() or {}).get("attributes", {}))
 
     def put(self, name: str, data: bytes) -> None:
         """Write a file in this node, which no reader may see yet."""
@@ -152,13 +171,18 @@ class Node:
         finally:
             partial.unlink(missing_ok=True)
 
+    def put_listing(self, *, consolidated: bool = True) -> None:
+        """Renew or drop the listing of a group, and leave its attributes."""
+        appended = {_APPENDED_KEY: True} if is_appended(self.head() or {"zarr_format": 3}) else {}
+        self.put_group(self.attrs() | appended, consolidated=consolidated)
+
     def _document(self, attrs: Mapping[str, Any], consolidated: bool) -> Iterator[str]:
         """The JSON text member by member, since a large cohort's would fill much memory."""
         document: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": dict(attrs)}
         if not consolidated:
             yield json.dumps(document)
             return
-        yield json.dumps(document | {"consolidated_metadata": _NO_MEMBERS}).removesuffix("}}}")
+        yield json.dumps(document | {"consolidated_metadata": NO_MEMBERS}).removesuffix("}}}")
         for n, (path, member) in enumerate(self._members()):
             yield f"{', ' if n else ''}{json.dumps(path)}: {json.dumps(member)}"
         yield "}}}"
@@ -171,7 +195,7 @@ class Node:
                     document.get("consolidated_metadata"),
                     replace(self, group=(*self.group, name)),
                 )
-                yield name, {**document, "consolidated_metadata": _NO_MEMBERS}
+                yield name, {**document, "consolidated_metadata": NO_MEMBERS}
                 for path, member in listed["metadata"].items() if listed else child._members():
                     yield f"{name}/{path}", member
             elif document is not None:
@@ -186,6 +210,8 @@ class Node:
         if not attrs and not self.entries():
             raise StoreError(f"There is no store at {self}.")
         version = attrs.get(FORMAT_KEY)
+        if version is None and (kind := self._unmarked_kind()):
+            return kind
         if version is None:
             inside = [
                 name
@@ -205,6 +231,22 @@ class Node:
                 f"{self} has store format {version}, and this dtxr reads up to {FORMAT}. Upgrade dtxr."
             )
         return str(attrs.get(KIND_KEY))
+
+    def _unmarked_kind(self) -> str | None:
+        """xarray replaces a group's attributes when it appends. Only dtxr names its chunks ``c.0.0``."""
+        if (self.head() or {}).get("node_type") != "group" or str(self).rpartition("/")[2].startswith(
+            OWN_PREFIX
+        ):
+            return None
+        members = {name: self.head(name) or {} for name in self.entries() if name != METADATA}
+        if not any(member.get("chunk_key_encoding") == CHUNK_KEYS for member in members.values()):
+            return None
+        return "tractogram" if {"points", "n_points"} <= set(members) else "dataset"
+
+
+def is_appended(document: Mapping[str, Any]) -> bool:
+    """Whether another program has written to this group. The zarr library orders the keys its own way."""
+    return next(iter(document), None) != "zarr_format" or _APPENDED_KEY in document.get("attributes", {})
 
 
 def mark(kind: str) -> dict[str, Any]:

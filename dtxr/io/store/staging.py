@@ -69,7 +69,7 @@ def replacing(node: Node, overwrite: bool) -> Iterator[Node]:
         yield stage
         check_target(node, overwrite)  # someone may have got there meanwhile
         for parent in node.ancestors:  # a reader must not find the old listing over the new data
-            parent.put_group(parent.attrs(), consolidated=False)
+            parent.put_listing(consolidated=False)
         publish(stage, node)
         for parent in reversed(node.ancestors):
             _consolidate(parent)
@@ -95,7 +95,7 @@ def remove(node: Node) -> None:
 def _consolidate(node: Node) -> None:
     seen = None
     while seen != (seen := node.entries()):  # again if another writer added a group meanwhile
-        node.put_group(node.attrs())
+        node.put_listing()
 
 
 def _rename(stage: Node, node: Node) -> None:

@@ -12,6 +12,7 @@ from zarr.codecs import BloscCodec
 from dtxr.io.store.arrays import BLOSC, sign
 from dtxr.io.store.maps import write_dataset
 from dtxr.io.store.node import KIND_KEY, Node, mark, unmarked
+from dtxr.io.store.snapshot import Snapshot
 from dtxr.model.errors import StoreError
 from dtxr.model.grid import Grid
 from dtxr.model.groups import MEMBERSHIP, Groups
@@ -100,7 +101,8 @@ def _read(node: Node) -> tuple[LazyStreamlines, Groups]:
         axes = tuple(np.array(attrs.pop(f"grid_{dim}")) for dim in SPACE if f"grid_{dim}" in attrs)
         affine = np.reshape(attrs.pop("grid_affine"), (4, 4))
         grid = Grid((nz, ny, nx), affine, attrs.pop("grid_source_axes"), axes=axes)
-    ds = _opened(node)
+    snapshot = Snapshot.for_reading(node)
+    ds = _opened(snapshot)
     groups = Groups.from_dataset(ds)
     ends = np.concatenate([[0], np.cumsum(ds["n_points"].values, dtype=np.int64)])
     starts = range(0, max(len(ends) - 1, 1), LINES_PER_PARTITION)
@@ -109,16 +111,14 @@ def _read(node: Node) -> tuple[LazyStreamlines, Groups]:
     if groups.names:
         for item, span in zip(items, spans, strict=True):
             item[MEMBERSHIP] = slice(*np.searchsorted(groups.lines, span).tolist())
-    return LazyStreamlines.of(items, grid, attrs).then(partial(_read_span, node=node)), groups
+    return LazyStreamlines.of(items, grid, attrs).then(partial(_read_span, snapshot=snapshot)), groups
 
 
-def _opened(node: Node) -> xr.Dataset:
-    ds: xr.Dataset = xr.open_zarr(
-        node.zarr_store(read_only=True), consolidated=True, zarr_format=3, chunks=None
-    )
+def _opened(snapshot: Snapshot) -> xr.Dataset:
+    ds: xr.Dataset = xr.open_zarr(snapshot.zarr_store(), consolidated=True, zarr_format=3, chunks=None)
     return ds
 
 
-def _read_span(span: dict[str, slice], node: Node) -> Streamlines:
-    part = Streamlines.from_dataset(_opened(node).isel(span))
+def _read_span(span: dict[str, slice], snapshot: Snapshot) -> Streamlines:
+    part = Streamlines.from_dataset(_opened(snapshot).isel(span))
     return replace(part, groups=part.groups.shifted(-span["streamline"].start))
