@@ -1,12 +1,12 @@
 """Which gradient table belongs to an image."""
 
-import os
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from dtxr.io.bids import inherited
+from dtxr.io.folders import starting_with
 from dtxr.io.formats import is_image, stem_of
 from dtxr.io.formats.header import Header
 from dtxr.io.tables import RawTable, TableLike, read_combined, read_fsl
@@ -18,11 +18,10 @@ def beside(image: Path) -> dict[str, Path]:
     """The table files that an image has or inherits, by the argument of `open_dwi` that each would be."""
     stem = stem_of(image.name)
     try:
-        listed = os.listdir(image.parent)  # noqa: PTH208 (a study's folder may hold many thousands)
+        listed = starting_with(image.parent, [stem + ".", stem + "_b", "bval", "bvec"])
     except OSError:  # a folder that may be entered but not listed
         listed = [stem + end for end in (".bval", ".bvec", ".b") if image.with_name(stem + end).exists()]
-    starts = (stem.lower(), "bv")
-    files = {name: image.with_name(name) for name in listed if name.lower().startswith(starts)}
+    files = {name: image.with_name(name) for name in listed}
     folded = {name.lower(): file for name, file in files.items()}
 
     def first(names: Iterable[str]) -> Path | None:

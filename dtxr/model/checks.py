@@ -39,9 +39,11 @@ def choices(name: str, values: object, options: Iterable[str]) -> list[str]:
     """One or more of *options*, each once."""
     given = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     options = list(options)
+    known = set(options)
     if not given:
         raise ParameterError(f"No {name} was given. Choose from {', '.join(options)}.")
-    return list(dict.fromkeys(choice(name, value, options) for value in given))
+    chosen = (v if isinstance(v, str) and v in known else choice(name, v, options) for v in given)
+    return list(dict.fromkeys(chosen))
 
 
 def number(name: str, value: Any, low: float = 0, high: float = math.inf, *, strict: bool = False) -> float:
