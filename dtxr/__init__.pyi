@@ -1,5 +1,9 @@
 from .cohort.bids import open_bids as open_bids
 from .cohort.collection import Cohort as Cohort
+from .cohort.kept import list_kept as list_kept
+from .cohort.kept import prune_kept as prune_kept
+from .cohort.kept import restore_kept as restore_kept
+from .cohort.removal import remove_scans as remove_scans
 from .cohort.report import cohort_report as cohort_report
 from .cohort.results import cohort_table as cohort_table
 from .cohort.scan import Scan as Scan

@@ -15,6 +15,7 @@ os.environ |= {
     "AWS_ACCESS_KEY_ID": "testing",
     "AWS_SECRET_ACCESS_KEY": "testing",
     "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_ENDPOINT_URL": "http://127.0.0.1:9",  # so that no request without options leaves the machine
     "AWS_EC2_METADATA_DISABLED": "true",
 }
 

@@ -30,7 +30,7 @@ def test_one_scan_is_run_skipped_inspected_and_exported(tmp_path, capsys):
     assert "done" in command(capsys, "run", "routine", image, store, "--workers", 1)[1]
     assert "skipped" in command(capsys, "run", "routine", image, store)[1]
     assert_truth(xr.open_zarr(store), tensors, oblique())
-    other, before = save_scan(tmp_path / "other")[0], contents(store)
+    other, before = save_scan(tmp_path / "other", seed=1)[0], contents(store)
     assert (
         "Pass --overwrite" in command(capsys, "run", "routine", other, store)[2] and contents(store) == before
     )

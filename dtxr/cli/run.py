@@ -20,7 +20,7 @@ def run(
     input: Annotated[
         str,
         typer.Argument(
-            help="One scan or DICOM folder; or a BIDS folder, a manifest, or a pattern in quotes."
+            help="One scan or DICOM folder; or a BIDS folder, manifest, quoted pattern or cohort's store."
         ),
     ],
     output: Annotated[str, typer.Argument(help="The Zarr store: a path or a URL.")],
@@ -31,7 +31,9 @@ def run(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check the recipe and headers, and write nothing.")
     ] = False,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Redo what is up to date, too.")] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Redo what is up to date too, and keep no old result.")
+    ] = False,
     table: Annotated[Path | None, typer.Option(help="Save a cohort's statistics as .csv or .tsv.")] = None,
     bval: Bval = None,
     bvec: Bvec = None,
@@ -50,6 +52,7 @@ def run(
     from dtxr.cohort import single
     from dtxr.cohort.pipelines import as_pipeline
     from dtxr.cohort.planning import forecast
+    from dtxr.cohort.store import Store
     from dtxr.io.files import as_path
     from dtxr.io.formats import is_image, stem_of
     from dtxr.io.store.node import Node
@@ -80,7 +83,9 @@ def run(
     cohort = dtxr.Cohort([scan]) if alone else dtxr.open_cohort(input)
     if dry_run:
         print(steps)
-        results = forecast(list(cohort), as_pipeline(steps, list(cohort)), root, overwrite, alone=alone)
+        pipeline = as_pipeline(steps, list(cohort))
+        is_new = alone and not single.is_rerun(scan, root, overwrite)
+        results = forecast(list(cohort), pipeline, None if is_new else Store(root, alone=alone), overwrite)
     elif alone:
         results = single.run(scan, as_pipeline(steps, [scan]), root, overwrite, scheduler, workers)
     else:

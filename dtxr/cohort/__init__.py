@@ -1,5 +1,7 @@
 """Many scans.
 
-`bids` and `sources` find them; `collection` is the face. `driver` hands each `job` to a worker of the
-`cluster`, and publishes what it wrote in the `store`; `results` and `report` read that back.
+`bids`, `sources` and `stored` find them; `collection` is the face. `planning` compares each with its record
+(`bookkeeping`, `identity`, `ownership`, `condition`). `driver` hands each `job` to a worker of the `cluster`,
+and `publishing` puts what it wrote in the `store`. `states`, `results`, `stack` and `report` read that back;
+`kept` and `removal` look after it.
 """

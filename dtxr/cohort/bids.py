@@ -1,6 +1,7 @@
 """The scans of a BIDS dataset, raw or as QSIPrep leaves it."""
 
 import functools
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -25,7 +26,8 @@ ENTITIES = {
 }
 ENTITIES |= {key: key for key in ("run", "part", "chunk", "space", "res", "desc")}
 
-Listing = Callable[[Path], list[Path]]
+#: The files in a folder whose names end as a regular expression says.
+Listing = Callable[[Path, str], list[Path]]
 
 
 def open_bids(root: PathLike, **filters: str | int | Iterable[str | int | None] | None) -> Cohort:
@@ -53,10 +55,11 @@ def open_bids(root: PathLike, **filters: str | int | Iterable[str | int | None] 
             "or, for a study that is not BIDS, pass a pattern such as 'study/*/dwi.nii.gz' to "
             "dtxr.open_cohort()."
         )
-    listing = functools.cache(lambda parent: sorted(parent.iterdir()))
+    listing = _listing()
     chosen = _filtered(images, filters)
     people = participants(folder, dict.fromkeys(map(_key, chosen)), set(map(_key, images)))
-    return Cohort(_scan(image, folder, listing, people[_key(image)]) for image in chosen)
+    cohort = Cohort(_scan(image, folder, listing, people[_key(image)]) for image in chosen)
+    return cohort._among(tuple(map(_name, images)))
 
 
 def bids_images(root: Path) -> Iterator[Path]:
@@ -74,6 +77,10 @@ def _entities(file: Path) -> dict[str, str]:
     return {ENTITIES.get(key, key): value for key, dash, value in pairs if dash}
 
 
+def _name(image: Path) -> str:
+    return stem_of(image.name)[: -len("_dwi")]
+
+
 def _key(image: Path) -> Key:
     entities = _entities(image)
     return entities["subject"], entities.get("session")
@@ -87,51 +94,61 @@ def _filtered(images: list[Path], filters: Mapping[str, Any]) -> list[Path]:
             raise ParameterError(f"Unknown entity {given!r}. {suggestion(given, sorted(known))}")
         values = list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
         found = {image: _entities(image).get(key) for image in images}
-        images = [image for image in images if any(_same(key, found[image], value) for value in values)]
+        sought = {spelling for value in values for spelling in _sought(key, value)}
+        images = [image for image in images if sought & _spellings(found[image])]
         held = ", ".join(sorted({str(label) for label in found.values()})[:20])
         if not images:
             raise CohortError(f"No scan has {given}={wanted!r}. The values are {held}.")
-        if absent := [
-            value for value in values if not any(_same(key, label, value) for label in found.values())
-        ]:
+        present = {spelling for label in found.values() for spelling in _spellings(label)}
+        if absent := [value for value in values if not present & _sought(key, value)]:
             warn(f"No scan has {given}={absent[0]!r}. The values are {held}.")
     return images
 
 
-def _same(key: str, label: str | None, wanted: Any) -> bool:
-    if label is None or wanted is None:
-        return label == wanted
+def _spellings(label: str | None) -> set[str | int | None]:
+    return {label, int(label)} if label is not None and label.isdecimal() else {label}
+
+
+def _sought(key: str, wanted: Any) -> set[str | int | None]:
+    """A number, and any run, matches whatever its leading zeros."""
+    if wanted is None:
+        return {None}
     text = re.sub(r"^[a-z]+-", "", str(wanted))
-    by_number = label.isdigit() and text.isdigit() and (key == "run" or not isinstance(wanted, str))
-    return int(label) == int(text) if by_number else label == text
+    return {int(text)} if text.isdecimal() and (key == "run" or not isinstance(wanted, str)) else {text}
+
+
+def _listing() -> Listing:
+    names = functools.cache(lambda folder: sorted(os.listdir(folder)))  # noqa: PTH208
+
+    @functools.cache
+    def ending_in(folder: Path, ending: str) -> list[Path]:
+        fits = re.compile(ending + "$", re.IGNORECASE).search
+        return [folder / name for name in names(folder) if fits(name) and not name.startswith(".")]
+
+    return ending_in
 
 
 def _scan(image: Path, root: Path, listing: Listing, cells: Mapping[str, str]) -> Scan:
     entities, stem = _entities(image), stem_of(image.name)
-    levels = [folder for folder in image.parents if folder.is_relative_to(root)]
-    files = {kind: _inherited(levels, listing, entities, rf"(^|_)dwi\.{kind}") for kind in ("bval", "bvec")}
-    if image.with_name(stem + ".b") in listing(image.parent):
+    levels = image.parents[: len(image.parts) - len(root.parts)]
+    files = {
+        kind: _inherited((listing(folder, rf"(^|_)dwi\.{kind}") for folder in levels), entities)
+        for kind in ("bval", "bvec")
+    }
+    if image.with_name(stem + ".b") in listing(image.parent, r"\.b"):
         files = {"grad": image.with_name(stem + ".b")}
     # Only a mask in the scan's own space and folder is on its grid: not the anatomical one.
-    masks = [file for file in listing(image.parent) if _entities(file).get("space") == entities.get("space")]
-    files["mask"] = _inherited(
-        [image.parent], lambda _: masks, entities | {"desc": "brain"}, r"_desc-brain_mask\.nii(\.gz)?"
-    )
-    said = {t: c for t, c in cells.items() if not (t in entities and _same(t, entities[t], c))}
+    masks = listing(image.parent, r"_desc-brain_mask\.nii(\.gz)?")
+    masks = [file for file in masks if _entities(file).get("space") == entities.get("space")]
+    files["mask"] = _inherited([masks], entities | {"desc": "brain"})
+    said = {t: c for t, c in cells.items() if not (t in entities and _spellings(entities[t]) & _sought(t, c))}
     info = aside(said, entities) | entities
-    return Scan(stem[: -len("_dwi")], image, {kind: file for kind, file in files.items() if file}, info)
+    return Scan(_name(image), image, {kind: file for kind, file in files.items() if file}, info)
 
 
-def _inherited(levels: list[Path], listing: Listing, entities: Mapping[str, str], ending: str) -> Path | None:
-    """The nearest file with that ending whose entities the scan has too; of several, the most specific."""
-    for folder in levels:
-        fitting = [
-            file
-            for file in listing(folder)
-            if re.search(ending + "$", file.name, re.IGNORECASE)
-            and not file.name.startswith(".")
-            and _entities(file).items() <= entities.items()
-        ]
-        if fitting:
+def _inherited(levels: Iterable[list[Path]], entities: Mapping[str, str]) -> Path | None:
+    """The nearest file whose entities the scan has too; of several, the most specific."""
+    for files in levels:
+        if fitting := [file for file in files if _entities(file).items() <= entities.items()]:
             return max(fitting, key=lambda file: len(_entities(file)))
     return None

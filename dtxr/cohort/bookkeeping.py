@@ -1,47 +1,124 @@
-"""What a scan's group records: where it came from, so that a rerun can skip it, and its figures."""
+"""A result's record: what it was made from, so that a rerun can tell whether it still holds.
 
-import hashlib
-from collections.abc import Mapping
-from typing import Any
+Paths decide nothing. A record is a JSON object, whose keys docs/store.md lists.
+"""
 
-import dask.array as da
-import numpy as np
-import xarray as xr
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
-from dtxr.cohort.scan import Scan, is_dicom
+from dtxr.cohort.inputs import Options, digest_at, digest_now, move_of, moved, stamp_at
+from dtxr.cohort.scan import Scan, StoredScan, is_dicom, origin_of
 from dtxr.io.bids import inherited
-from dtxr.io.dicom import folder_stamp
-from dtxr.io.files import stamp_of
+from dtxr.io.digests import digest_of
+from dtxr.io.files import Stamp, ending_of
+from dtxr.io.formats import read_header
 from dtxr.io.sidecars import beside
 from dtxr.io.store.node import FORMAT_KEY, Node
-from dtxr.kernels.jit import Array
-from dtxr.model.errors import DtxrError
-from dtxr.model.gradients import GradientTable
-from dtxr.model.grid import Grid
-from dtxr.model.variables import FLAGS, SPACE, scalar_maps
-from dtxr.ops.blocks import boxed, lazy
-from dtxr.version import __version__
+from dtxr.model.errors import DtxrError, collecting
 
 RECORD_KEY = "dtxr_scan"
+Record: TypeAlias = Mapping[str, Any]
+#: The roles of the inputs that are the scan itself.
+IMAGE = ("dwi", "voxels")
 
 
-def fingerprint(scan: Scan, pipeline_identity: str) -> str:
-    """Of all that decides a result but the contents of files. Those are stamped as they are opened."""
-    files = [
-        sorted((key, str(file)) for key, file in found.items()) for found in (scan.files, beside(scan.path))
-    ]
-    # DICOM files are stamped here, so that their names stay out of the store.
-    more = (
-        [folder_stamp(scan.path), scan.info.get("series")]
-        if is_dicom(scan)
-        else inherited(scan.path, ".json")
+def files_of(scan: Scan) -> dict[str, str]:
+    """The addresses of all that opening the scan may read, by role."""
+    if isinstance(scan, StoredScan):
+        return {"dwi": f"{scan.node}/"}
+    files = {"dwi": scan.path, **({} if is_dicom(scan) else beside(scan.path)), **scan.files}
+    if not is_dicom(scan):
+        files |= {f"json {n}": file for n, file in enumerate(inherited(scan.path, ".json"))}
+    if ending_of(scan.path, (".hdr", ".nhdr", ".mih")):
+        with contextlib.suppress(DtxrError, OSError), collecting():
+            files["voxels"] = read_header(scan.path).voxels.path
+    return {role: str(file) for role, file in files.items()}
+
+
+def fingerprint(scan: Scan, pipeline_identity: str, files: Mapping[str, str] | None = None) -> str:
+    """Of all that decides a result but the contents of its inputs, whose *files* may be known already."""
+    roles = sorted(files_of(scan) if files is None else files)
+    named = sorted(scan.files) if {"grad", "bvec"} <= set(roles) else []  # which decides between two tables
+    picked = (
+        scan.upstream["result"]
+        if isinstance(scan, StoredScan)
+        else is_dicom(scan) and scan.info.get("series")
     )
-    parts = [__version__, pipeline_identity, str(scan.path), files, list(map(str, more))]
-    return hashlib.sha256(ascii(parts).encode()).hexdigest()
+    return digest_of(pipeline_identity, roles, named, picked)
+
+
+def source_of(scan: Scan, digests: Mapping[str, str | None]) -> str | None:
+    """What tells a scan from any other, from the digests of its inputs by role."""
+    if isinstance(scan, StoredScan):
+        return str(scan.upstream["source"])
+    return digests["dwi"] and digest_of([digests.get(role) for role in IMAGE])
+
+
+def source_now(scan: Scan) -> str | None:
+    files = {} if isinstance(scan, StoredScan) else files_of(scan)
+    return source_of(scan, {role: digest_now(files[role]) for role in IMAGE if role in files})
+
+
+@dataclass
+class Row(Mapping[str, str]):
+    """A scan's row, which notes the cells that a pipeline looks at."""
+
+    cells: Mapping[str, str]
+    seen: dict[str, str | None] = field(default_factory=dict)
+    whole: bool = False
+
+    def __getitem__(self, title: str) -> str:
+        self.seen[str(title)] = self.cells.get(title)
+        return self.cells[title]
+
+    def __iter__(self) -> Iterator[str]:
+        self.whole, self.seen = True, self.seen | dict(self.cells)
+        return iter(self.cells)
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+def made_from(
+    scan: Scan,
+    files: Mapping[str, str],
+    stamps: Mapping[str, Stamp | None],
+    row: Row,
+) -> dict[str, Any]:
+    """The inputs of a result. *stamps* are those of the *files*, and of all else that was opened for it."""
+
+    def entry(address: str) -> dict[str, Any]:
+        stamp = stamps[address]
+        # What changed while it was in use gets a digest that nothing matches.
+        return {"stamps": [stamp], "digest": stamp and (digest_at(address, stamp) or "")}
+
+    inputs = {role: entry(address) | {"path": address} for role, address in files.items()}
+    inputs["dwi"]["path"] = None if is_dicom(scan) else files["dwi"]
+    return {
+        "path": origin_of(scan),
+        "made_at": origin_of(scan),
+        "source": source_of(scan, {role: each["digest"] for role, each in inputs.items()}),
+        "inputs": inputs,
+        "opened": {address: entry(address) for address in stamps if address not in files.values()},
+        "row": {"cells": row.seen, "whole": row.whole},
+        **({"upstream": dict(scan.upstream)} if isinstance(scan, StoredScan) else {}),
+    }
+
+
+def token_of(record: Record) -> str:
+    """Two results with one token are the same result."""
+    inputs = {role: each["digest"] for role, each in record["inputs"].items()}
+    opened = sorted(str(each["digest"]) for each in record["opened"].values())
+    return digest_of(record["fingerprint"], sorted(inputs.items()), opened, record["row"])
 
 
 def record_of(node: Node) -> dict[str, Any] | None:
-    """The record of a finished scan."""
+    """The record in a finished scan's group."""
     try:
         attrs = node.attrs()
     except DtxrError:
@@ -49,55 +126,63 @@ def record_of(node: Node) -> dict[str, Any] | None:
     return attrs.get(RECORD_KEY) if FORMAT_KEY in attrs else None
 
 
-def is_current(record: Mapping[str, Any], expected: str) -> bool:
-    return record["fingerprint"] == expected and all(stamp_of(p) == s for p, s in record["inputs"].items())
-
-
-def scan_figures(ds: xr.Dataset) -> dict[str, Any]:
-    table, grid = GradientTable.of(ds), Grid.of(ds)
+def if_current(
+    record: Record, scan: Scan, files: Mapping[str, str], expected: str, options: Options
+) -> Record | None:
+    """The record with today's path and stamps, if it was made from the same contents; or else None."""
+    if record["fingerprint"] != expected or "token" not in record:
+        return None
+    move = move_of(record["made_at"], origin_of(scan))
+    options = (scan.node.options if isinstance(scan, StoredScan) else None) or options
+    cells, whole = record["row"]["cells"], record["row"]["whole"]
+    if (whole and set(scan.info) - set(cells)) or any(
+        scan.info.get(title) not in (cell, (isinstance(cell, str) and moved(cell, move)) or cell)
+        for title, cell in cells.items()
+    ):
+        return None
+    renewed: dict[str, Any] = {"inputs": {}, "opened": {}, "path": origin_of(scan)}
+    # Whether a file that a function opened has moved with the study cannot be told, so both places count.
+    places = [("inputs", role, [address]) for role, address in files.items()]
+    places += [("opened", old, list(dict.fromkeys([old, moved(old, move)]))) for old in record["opened"]]
+    for kind, key, addresses in places:
+        renewed[kind][key] = _if_unchanged(record[kind][key], addresses, options)
+        if renewed[kind][key] is None:
+            return None
     return {
-        "shape": "×".join(map(str, grid.shape[::-1])),
-        "voxel_size": "×".join(f"{size:.3g}" for size in grid.spacing),
-        "volumes": len(table.bvals),
-        "shells": table.describe(),
+        **record,
+        **renewed,
+        **({"upstream": dict(scan.upstream)} if isinstance(scan, StoredScan) else {}),
     }
 
 
-def map_figures(ds: xr.Dataset) -> dict[str, float]:
-    """The brain's size, the share of it that each flag marks, and each map's statistics within it."""
-    names = [
-        name
-        for name in ("mask", "flags", *scalar_maps(ds))
-        if name in ds and set(ds[name].dims) == set(SPACE)
-    ]
-    if not names:
-        return {}
-    data = [ds.variables[name].transpose(*SPACE).data for name in names]
-    arrays = [lazy(array, getattr(data[0], "chunks", -1)) for array in data]
-    pieces = da.map_blocks(
-        _in_mask, *arrays, masked="mask" in names, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), object)
+def has_changed(record: Record, newer: Record | None) -> bool:
+    """Whether an input of a result is known to differ from its file, or from that of a *newer* result."""
+    if "token" not in record:
+        return any(
+            stamp and (now := stamp_at(path)) and now[0] != stamp[0]
+            for path, stamp in record["inputs"].items()
+        )
+    newer = newer if newer and "token" in newer else record
+    move = move_of(record["made_at"], newer["path"])
+    for role, entry in record["inputs"].items():
+        if not role.startswith("recipe") and newer["inputs"].get(role, entry)["digest"] != entry["digest"]:
+            return True
+    places = [(entry.get("path"), entry) for entry in record["inputs"].values()] + list(
+        record["opened"].items()
     )
-    figures = {}
-    for name, parts in zip(names, zip(*pieces.compute().ravel(), strict=True), strict=True):
-        values = np.concatenate(parts)
-        if name == "mask" and "grid" in ds.coords:
-            figures["brain_ml"] = len(values) * Grid.of(ds).voxel_volume / 1000
-        elif name == "flags" and len(values):
-            figures |= {
-                flag: np.count_nonzero(values.astype(np.uint8) & bit) / len(values)
-                for flag, bit in FLAGS.items()
-            }
-        elif name != "mask" and (n := len(values)):
-            mean = values.mean(dtype=float)
-            spread = np.sqrt(np.square(values - values.dtype.type(mean)).mean(dtype=float))
-            values.partition(n // 2)
-            median = (float(values[: (n + 1) // 2].max()) + float(values[n // 2])) / 2
-            figures |= {f"{name}_mean": mean, f"{name}_median": median, f"{name}_std": spread}
-    return {key: float(value) for key, value in figures.items() if np.isfinite(value)}
+    places = [(moved(address, move), entry) for address, entry in places if address and "://" not in address]
+    return any(stamp_at(at) is not None and not _if_unchanged(entry, [at], None) for at, entry in places)
 
 
-def _in_mask(*blocks: Array, masked: bool) -> Array:
-    """Each block's finite values; inside the first block, if that is the mask."""
-    inside = np.flatnonzero(np.nan_to_num(blocks[0])) if masked else slice(None)
-    picked = (block.ravel()[inside] for block in blocks)
-    return boxed([values[np.isfinite(values)] for values in picked], 3)
+def _if_unchanged(entry: Mapping[str, Any], addresses: list[str], options: Options) -> dict[str, Any] | None:
+    needs_options = "://" in addresses[0] and any(stamp and stamp[-1] for stamp in entry["stamps"])
+    if needs_options and not options:
+        return None
+    options = options if needs_options else None
+    found = {address: stamp for address in addresses if (stamp := stamp_at(address, options)) is not None}
+    if not found or not entry["digest"]:
+        return dict(entry) if not found and entry["digest"] is None else None
+    for address, stamp in found.items():
+        if stamp not in entry["stamps"] and digest_at(address, stamp) != entry["digest"]:
+            return None
+    return {**entry, "stamps": list(found.values())}

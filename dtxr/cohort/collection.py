@@ -1,19 +1,20 @@
 """The cohort as users hold it."""
 
 import html
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, overload
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, Self, overload
 
 import numpy as np
 import pandas as pd
 
 from dtxr.cohort.columns import aside, table_of
 from dtxr.cohort.pipelines import PipelineLike, as_pipeline
-from dtxr.cohort.scan import Scan, group_of
+from dtxr.cohort.scan import Scan, StoredScan, group_of
+from dtxr.cohort.stored import as_they_stand
 from dtxr.io.files import PathLike
 from dtxr.io.store.node import Node
 from dtxr.model import checks
-from dtxr.model.errors import CohortError
+from dtxr.model.errors import CohortError, StoreError
 
 
 class Cohort:
@@ -27,6 +28,8 @@ class Cohort:
         self._scans = list(scans)
         if not self._scans:
             raise CohortError("The cohort has no scan.")
+        self._by_name = {scan.name: scan for scan in self._scans}
+        self._everyone: Sequence[str] = tuple(self._by_name)
         seen: dict[str, Scan] = {}
         for scan in self._scans:
             if not scan.name:
@@ -37,6 +40,11 @@ class Cohort:
                     f"Two scans are called {scan.name!r}: {other.path} and {scan.path}. "
                     "Give each its own name, in a manifest's column 'name'."
                 )
+
+    def _among(self, everyone: Sequence[str]) -> Self:
+        """As a part of an input that has these names. A run does not miss the rest in its store."""
+        self._everyone = everyone
+        return self
 
     def __len__(self) -> int:
         return len(self._scans)
@@ -49,14 +57,14 @@ class Cohort:
     @overload
     def __getitem__(self, key: "slice | list[Any] | pd.Series[bool]") -> "Cohort": ...
     def __getitem__(self, key: Any) -> "Scan | Cohort":
-        by_name = {scan.name: scan for scan in self}
         if isinstance(key, str):
-            return by_name[checks.choice("scan", key, by_name)]
+            return self._by_name[key if key in self._by_name else checks.choice("scan", key, self._by_name)]
         if isinstance(key, int | np.integer):
             return self._scans[key]
-        if isinstance(key, slice):
-            return Cohort(self._scans[key])
-        return Cohort(pd.Series(by_name)[key])
+        if isinstance(key, list) and all(isinstance(name, str) and name in self._by_name for name in key):
+            return Cohort(map(self._by_name.__getitem__, key))._among(self._everyone)
+        chosen = self._scans[key] if isinstance(key, slice) else pd.Series(self._by_name)[key]
+        return Cohort(chosen)._among(self._everyone)
 
     @property
     def scans(self) -> pd.DataFrame:
@@ -82,14 +90,16 @@ class Cohort:
         """Process every scan on a Dask cluster, into one Zarr hierarchy with a group a scan.
 
         Each scan is one task, so its voxels stay on one worker. A scan that fails is recorded and the
-        rest go on. A scan whose files and pipeline are unchanged since the last run is skipped.
+        rest go on. A scan whose contents and pipeline are unchanged since the last run is skipped. A result
+        that another displaces is kept: see `list_kept`. Several runs may write to one store at once.
 
         Parameters
         ----------
         pipeline
-            A `Recipe`, its file or its name; or a function of the opened scan, whose ``attrs["scan"]`` is
-            its name. That returns a Dataset, a Tractogram, or a dict of them, where ``"maps"`` is stored
-            as the scan's group and the others as groups inside it.
+            A `Recipe`, its file or its name; or a function of the opened scan. If that has a second
+            parameter without a default, it gets the `Scan`, with its ``name`` and its row as ``info``. It
+            returns a Dataset, a Tractogram, or a dict of them, where ``"maps"`` is stored as the scan's
+            group and the others as groups inside it.
         store
             A local path or an fsspec URL, which the workers and this process all reach.
         client
@@ -98,7 +108,7 @@ class Cohort:
         workers
             The number of worker processes in that local cluster.
         overwrite
-            Redo the scans that are up to date, too.
+            Redo the scans that are up to date, too, and do not keep the results that are replaced.
         spread
             Take one scan after another, each chunk by chunk over the whole cluster. By default that is
             done when the scans are large (over 1 GiB) and fewer than the workers.
@@ -114,10 +124,14 @@ class Cohort:
         """
         from dtxr.cohort import driver  # distributed takes a while to import
 
+        root = Node.at(store, None, storage_options)
+        if any(isinstance(scan, StoredScan) and scan.node.root == root.root for scan in self):
+            raise StoreError(f"{root} is this cohort's input. Give the next stage a store of its own.")
         return driver.run(
-            self._scans,
+            as_they_stand(self._scans),
             as_pipeline(pipeline, self._scans),
-            Node.at(store, None, storage_options),
+            root,
+            everyone=self._everyone,
             client=client,
             workers=None if workers is None else checks.integer("workers", workers, 1),
             overwrite=checks.flag("overwrite", overwrite),

@@ -10,7 +10,7 @@ from dtxr.io.sheets import MISSING, NO_NUMBER, NUMBER, key_of
 from dtxr.model.participants import free_title
 
 #: Labels, even where they look like numbers.
-_TEXT = ("subject", "session", "acquisition", "direction", "participant_id", "error", "warnings")
+_TEXT = ("subject", "session", "acquisition", "direction", "participant_id", "pipeline", "error", "warnings")
 _CODES = re.compile(r"(^|_)(icd\d*|dsm\d*|dx|diagnosis|code|id|version)(_|$)")
 
 

@@ -3,8 +3,8 @@
 import contextlib
 import uuid
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import dask
@@ -14,13 +14,14 @@ import pandas as pd
 from dtxr.cohort import cluster
 from dtxr.cohort.job import Job, Outcome, outcome_table
 from dtxr.cohort.pipelines import Pipeline
-from dtxr.cohort.planning import Plan, plan_of
+from dtxr.cohort.planning import Plan, Planner
 from dtxr.cohort.progress import Progress
+from dtxr.cohort.publishing import Publisher
+from dtxr.cohort.removal import absence, absent_from
 from dtxr.cohort.scan import Scan
-from dtxr.cohort.store import CohortStore
+from dtxr.cohort.store import Store
 from dtxr.io.store.node import Node
-from dtxr.io.store.staging import remove
-from dtxr.model.errors import CohortError, DtxrError, ParameterError, one_line, warn
+from dtxr.model.errors import CohortError, ParameterError, one_line, warn
 
 #: How often a scan is started before its workers' deaths are put down to it. The last time it runs alone.
 TRIES = 3
@@ -32,6 +33,7 @@ def run(
     pipeline: Pipeline,
     root: Node,
     *,
+    everyone: Collection[str],
     client: Any,
     workers: int | None,
     overwrite: bool,
@@ -44,25 +46,32 @@ def run(
             "workers= sizes a local cluster, so it cannot go with client=. Pass one of them."
         )
     outcomes: dict[str, Outcome] = {}
-    with Progress(progress) as bar, CohortStore.opened(root, scans, bar.waiting) as store:
+    store = Store(root)
+    with Progress(progress) as bar, store.writing() as owner, contextlib.ExitStack() as stack:
 
         def record(scan: Scan, outcome: Outcome) -> None:
             outcomes[scan.name] = outcome
-            store.note(scan, outcome.error)
             bar.advance(outcome.status)
 
-        plans = [plan_of(scan, pipeline, store.node(scan), overwrite) for scan in scans]
-        for plan in plans:
-            if plan.settled is not None:
-                record(plan.scan, plan.settled)
-        if todo := [plan for plan in plans if plan.settled is None]:
+        publisher, plans = Publisher(store, owner), list(map(Planner(store, pipeline, overwrite).plan, scans))
+        todo = [plan for plan in plans if plan.settled is None and plan.kept is None]
+        if todo:  # first, so that a wrong address or a function that cannot be sent changes no state
             left = [plan.scan for plan in todo]
+            client, threads = stack.enter_context(cluster.connected(client, workers, left))
+            if spread is None:
+                spread = len(todo) < len(client.nthreads()) and cluster.is_huge(left)
+            batch = _Batch(client, threads, pipeline if spread else pipeline.packed(), publisher, record)
+        publisher.announce(plans)
+        for plan in plans:
+            if plan.kept is not None:
+                restored = Outcome("done", warnings=tuple(plan.kept.record["warnings"]))
+                record(plan.scan, publisher.finish(plan, publisher.new_stage(plan), restored))
+            elif plan.settled is not None:
+                record(plan.scan, plan.settled)
+        if todo:
             bar.start(len(todo))
-            with cluster.connected(client, workers, left) as (client, threads):
-                if spread is None:
-                    spread = len(todo) < len(client.nthreads()) and cluster.is_huge(left)
-                batch = _Batch(client, threads, pipeline, store, record)
-                (batch.one_by_one if spread else batch.side_by_side)(todo)
+            (batch.one_by_one if spread else batch.side_by_side)(todo)
+        absent = absent_from(store, everyone)
     table = outcome_table({scan.name: outcomes[scan.name] for scan in scans})
     if not progress and len(noted := table[(table["warnings"] != "") & (table["status"] == "done")]):
         warn(
@@ -70,6 +79,7 @@ def run(
             f"{noted['warnings'].iloc[0]}"
         )
     bar.summarise(table)
+    bar.notify([*publisher.notices(), *absence(absent)])
     return table
 
 
@@ -78,29 +88,22 @@ class _Batch:
     client: Any
     threads: int
     pipeline: Pipeline
-    store: CohortStore
+    publisher: Publisher
     record: Callable[[Scan, Outcome], None]
 
-    def _job(self, plan: Plan) -> Job:
-        return Job(plan.scan, self.pipeline, plan.fingerprint, self.store.new_stage(), self.threads)
-
-    def _finish(self, job: Job, outcome: Outcome) -> None:
-        try:
-            if outcome.status == "done":
-                self.store.publish(job.scan, job.stage)
-        except (OSError, DtxrError) as error:
-            outcome = outcome._replace(status="failed", error=one_line(error))
-        remove(job.stage)
-        remove(job.marker)
+    def _finish(self, plan: Plan, job: Job, outcome: Outcome) -> None:
+        outcome = self.publisher.finish(plan, job.stage, outcome)
         if outcome.status != "interrupted":
             self.record(job.scan, outcome)
 
     def one_by_one(self, plans: Sequence[Plan]) -> None:
         """Build each scan's graph here, and let the cluster compute its chunks."""
+        self.pipeline.check_workers(self.client.run)
         for plan in plans:
-            job = replace(self._job(plan), threads=None)
+            job = Job(plan.scan, self.pipeline, self.publisher.new_stage(plan), None)
             with dask.config.set(scheduler=self.client):
-                self._finish(job, job())
+                outcome = job()
+            self._finish(plan, job, outcome)
 
     def side_by_side(self, plans: Sequence[Plan]) -> None:
         """One task a scan."""
@@ -112,7 +115,7 @@ class _Batch:
                 room = 2 * max(1, sum(self.client.nthreads().values())) - len(flying)
                 starting = [queue.popleft() for _ in range(min(room, len(queue)))]
                 for plan, tries in starting or ([] if flying else [suspects.popleft()]):
-                    job = self._job(plan)
+                    job = Job(plan.scan, self.pipeline, self.publisher.new_stage(plan), self.threads)
                     future = self.client.submit(job, key=f"scan-{uuid.uuid4().hex}")
                     flying[future] = plan, tries, job
                     finished.add(future)
@@ -122,7 +125,7 @@ class _Batch:
                     outcome = Outcome("failed", error=_KILLS)
                 elif outcome.status == "interrupted":
                     (suspects if tries == TRIES - 1 else queue).append((plan, tries + 1))
-                self._finish(job, outcome)
+                self._finish(plan, job, outcome)
         finally:
             with contextlib.suppress(Exception):
                 self.client.cancel(list(flying))

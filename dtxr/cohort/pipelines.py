@@ -1,35 +1,66 @@
 """What a cohort runs: a recipe or a function, behind one face."""
 
+import contextlib
+import inspect
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self, TypeAlias
 
 import xarray as xr
 
-from dtxr.cohort.identity import identity_of
-from dtxr.cohort.scan import Scan
+from dtxr.cohort.bookkeeping import Row
+from dtxr.cohort.identity import Identity, identify
+from dtxr.cohort.parcel import Parcel
+from dtxr.cohort.scan import Scan, StoredScan
+from dtxr.io.digests import digest_of
 from dtxr.io.files import PathLike
-from dtxr.model.errors import ParameterError
+from dtxr.model.checks import listed
+from dtxr.model.errors import ParameterError, warn
 from dtxr.recipe import Recipe
 from dtxr.recipe.steps import MAPS, TRACTS
 from dtxr.tractogram import Tractogram
+from dtxr.version import __version__
 
-PipelineLike: TypeAlias = Recipe | PathLike | Callable[[xr.Dataset], Any]
+PipelineLike: TypeAlias = Recipe | PathLike | Callable[..., Any]
 Outputs: TypeAlias = dict[str, xr.Dataset | Tractogram]
 
 
 @dataclass(frozen=True)
-class RecipePipeline:
+class _Known:
+    name: str
+    identity: Identity
+    version: str
+
+    @property
+    def digest(self) -> str:
+        return digest_of(self.version, self.identity.digest)
+
+    @property
+    def label(self) -> str:
+        """As tables show it."""
+        return f"{self.name}-{self.digest[:8]}"
+
+
+@dataclass(frozen=True)
+class RecipePipeline(_Known):
     recipe: Recipe
 
-    def identity(self, scan: Scan) -> str:
-        return self.recipe._identity(scan.fields)
+    def files(self, scan: Scan) -> dict[str, str]:
+        return {role: str(file) for role, file in self.recipe._files(scan.fields).items()}
+
+    def packed(self) -> Self:
+        return self
+
+    def check_workers(self, on_each: Callable[..., Any]) -> None:
+        """A recipe holds no code."""
 
     def open(self, scan: Scan) -> xr.Dataset:
         return scan.open(**self.recipe._open_options(scan.fields))
 
-    def outputs(self, scan: Scan, ds: xr.Dataset) -> Outputs:
+    def outputs(self, scan: Scan, ds: xr.Dataset, row: Row) -> Outputs:
         return self.recipe._run(ds, scan.fields)
 
     def preview(self, scan: Scan) -> None:
@@ -38,12 +69,28 @@ class RecipePipeline:
 
 
 @dataclass(frozen=True)
-class FunctionPipeline:
-    function: Callable[[xr.Dataset], Any]
-    digest: str
+class FunctionPipeline(_Known):
+    function: Callable[..., Any] | Parcel
+    takes_scan: str | None  # the name of that parameter, which is empty if it comes by position
 
-    def identity(self, scan: Scan) -> str:
-        return self.digest
+    def files(self, scan: Scan) -> dict[str, str]:
+        return {}
+
+    def packed(self) -> Self:
+        """For other processes."""
+        assert not isinstance(self.function, Parcel)
+        return replace(self, function=Parcel.of(self.function, self.identity.modules))
+
+    def check_workers(self, on_each: Callable[..., Any]) -> None:
+        """For when only the tasks of its graph go to the workers, and name the user's helpers."""
+        if not isinstance(self.function, Parcel) and set(self.identity.modules) - {"__main__"}:
+            with contextlib.suppress(ParameterError):  # then no task can name them either
+                if not all(on_each(Parcel.of(self.function, self.identity.modules).is_there).values()):
+                    warn(
+                        f"The workers' copy of {listed(self.identity.modules)} is missing or differs from "
+                        "this one. If the graph's tasks run that code, restart the workers and pass "
+                        "overwrite=True."
+                    )
 
     def open(self, scan: Scan) -> xr.Dataset:
         return scan.open()
@@ -51,8 +98,14 @@ class FunctionPipeline:
     def preview(self, scan: Scan) -> None:
         self.open(scan)
 
-    def outputs(self, scan: Scan, ds: xr.Dataset) -> Outputs:
-        result = self.function(ds)
+    def outputs(self, scan: Scan, ds: xr.Dataset, row: Row) -> Outputs:
+        function = self.function.opened() if isinstance(self.function, Parcel) else self.function
+        if self.takes_scan is None:
+            result = function(ds)
+        elif self.takes_scan:
+            result = function(ds, **{self.takes_scan: replace(scan, info=row)})
+        else:
+            result = function(ds, replace(scan, info=row))
         if isinstance(result, xr.Dataset) or not isinstance(result, Mapping):
             result = {TRACTS if isinstance(result, Tractogram) else MAPS: result}
         outputs = {}
@@ -76,10 +129,29 @@ def as_pipeline(pipeline: PipelineLike, scans: Sequence[Scan]) -> Pipeline:
     if isinstance(pipeline, str | os.PathLike | list | dict):
         pipeline = Recipe(pipeline)
     if isinstance(pipeline, Recipe):
-        pipeline._check_for_scans({key: "" for scan in scans for key in scan.fields})
-        return RecipePipeline(pipeline)
+        fields = {key: "" for scan in scans for key in scan.fields}
+        pipeline._check_for_scans(fields, bare=not any(isinstance(scan, StoredScan) for scan in scans))
+        return RecipePipeline(_plain(Path(pipeline.name).stem), identify(pipeline), __version__, pipeline)
     if not callable(pipeline):
         raise ParameterError(
             f"pipeline must be a recipe or a function of a dataset, not {type(pipeline).__name__}."
         )
-    return FunctionPipeline(pipeline, identity_of(pipeline))
+    named = getattr(pipeline, "func", pipeline)  # of a partial
+    name = _plain(str(getattr(named, "__name__", type(named).__name__)))
+    return FunctionPipeline(name, identify(pipeline), __version__, pipeline, _scan_parameter(pipeline))
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"\W+", "_", name).strip("_")[:40] or "pipeline"
+
+
+def _scan_parameter(function: Callable[..., Any]) -> str | None:
+    """A second parameter without a default takes the scan."""
+    try:
+        _, *others = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    needed = [p for p in others if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    if len(needed) != 1:
+        return None
+    return needed[0].name if needed[0].kind is needed[0].KEYWORD_ONLY else ""

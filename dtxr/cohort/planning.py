@@ -1,64 +1,92 @@
-"""What a run has to do about each scan."""
+"""What a run has to do about each scan. Nothing here writes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import pandas as pd
 
-from dtxr.cohort.bookkeeping import fingerprint, is_current, record_of
+from dtxr.cohort.bookkeeping import Record, files_of, fingerprint, if_current
+from dtxr.cohort.condition import is_damaged, made_members
 from dtxr.cohort.job import Outcome, outcome_table
+from dtxr.cohort.ownership import Ownership
 from dtxr.cohort.pipelines import Pipeline
-from dtxr.cohort.scan import Scan, group_of, origin_of
-from dtxr.cohort.store import cohort_attrs
+from dtxr.cohort.scan import Scan, discreet
+from dtxr.cohort.states import Held, result_id
+from dtxr.cohort.store import Kept, Store
 from dtxr.io.store.node import Node
-from dtxr.io.store.staging import check_target
+from dtxr.io.store.sharing.ledger import DONE, DUE, FAILED, State
+from dtxr.io.store.staging import check_members, check_target
 from dtxr.model.errors import DtxrError, StoreError, collecting, one_line
 
 
 class Plan(NamedTuple):
     scan: Scan
-    fingerprint: str
+    state: State | None  # to be written before any work; None if it is right, or another scan's
     settled: Outcome | None = None  # if no work is needed, or none can be done
+    seen: str | None = None  # the result that was in its place
+    keep: bool = True  # whether what it displaces is kept
+    kept: Kept | None = None  # a result that serves, so that nothing need be computed
 
 
-def plan_of(scan: Scan, pipeline: Pipeline, node: Node, overwrite: bool) -> Plan:
-    """*node* is where the scan's result is, or will be."""
-    try:
-        expected, record = fingerprint(scan, pipeline.identity(scan)), record_of(node)
-        if record is not None and not overwrite and is_current(record, expected):
-            return Plan(scan, expected, Outcome("skipped", warnings=tuple(record["warnings"])))
-        if record is None and not overwrite and node.metadata() is not None:
+class Planner:
+    def __init__(self, store: Store, pipeline: Pipeline, overwrite: bool) -> None:
+        self._store, self._pipeline, self._overwrite = store, pipeline, overwrite
+        self._ownership, self._digest = Ownership(store, overwrite), pipeline.digest
+
+    def plan(self, scan: Scan) -> Plan:
+        try:
+            held = self._store.held(scan.name)
+            is_own = held.record is None or self._ownership.check(scan, held.record)
+        except DtxrError as error:
+            return Plan(scan, None, Outcome("failed", error=discreet(one_line(error), scan)))
+        forced = self._overwrite or bool(held.state and held.state.forced)
+        state = State(scan.name, DUE, dict(scan.info), forced=forced, record=held.record)
+        plan = Plan(scan, state, seen=result_id(held.record), keep=not (self._overwrite and is_own))
+        try:
+            plan = self._decided(plan, state, held)
+        except DtxrError as error:
+            why = discreet(one_line(error), scan)
+            plan = plan._replace(
+                state=replace(state, status=FAILED, error=why), settled=Outcome("failed", error=why)
+            )
+        return plan._replace(state=None) if plan.state == held.state else plan
+
+    def _decided(self, plan: Plan, state: State, held: Held) -> Plan:
+        scan, store, node = plan.scan, self._store, self._store.node(plan.scan.name)
+        files = files_of(scan) | self._pipeline.files(scan)
+        expected = fingerprint(scan, self._digest, files)
+
+        def serving(record: Record, place: Node) -> Record | None:
+            renewed = not state.forced and if_current(record, scan, files, expected, store.root.options)
+            return renewed if renewed and not is_damaged(place, record) else None
+
+        if held.record and held.is_group and (record := serving(held.record, node)):
+            skipped = Outcome("skipped", warnings=tuple(record["warnings"]))
+            return plan._replace(state=replace(state, status=DONE, record=record), settled=skipped)
+        if held.record:
+            check_members(node, set(node.entries()) - made_members(held.record))
+        elif held.is_group and not self._overwrite:
             raise StoreError(
                 f"{node} exists and is not the result of a run. Pass overwrite=True to replace it."
             )
-        check_target(node, overwrite=True, parents=False)
-    except DtxrError as error:
-        return Plan(scan, "", Outcome("failed", error=one_line(error)))
-    return Plan(scan, expected)
+        else:
+            check_target(node, overwrite=True, parents=False)
+        for kept in store.kept(store.group(scan.name)):
+            if kept.node.head() is not None and (record := serving(kept.record, kept.node)):
+                return plan._replace(kept=kept._replace(record=record))
+        return plan
 
 
-def plan_alone(scan: Scan, pipeline: Pipeline, node: Node, overwrite: bool) -> Plan:
-    """For a scan whose result is a store's root.
-
-    Only an earlier result of the same file is replaced unasked.
-    """
-    record = record_of(node)
-    check_target(node, overwrite or (record is not None and record["path"] == origin_of(scan)))
-    return plan_of(scan, pipeline, node, overwrite)
-
-
-def forecast(
-    scans: Sequence[Scan], pipeline: Pipeline, root: Node, overwrite: bool, *, alone: bool
-) -> pd.DataFrame:
-    """What a run would do, as far as headers and tables tell. Nothing is written."""
-    if not alone:
-        cohort_attrs(root)
-    outcomes = {}
-    for scan in scans:
-        node = root if alone else root.child(group_of(scan.name))
-        plan = (plan_alone if alone else plan_of)(scan, pipeline, node, overwrite)
-        outcomes[scan.name] = plan.settled or _first_look(scan, pipeline)
-    return outcome_table(outcomes)
+def forecast(scans: Sequence[Scan], pipeline: Pipeline, store: Store | None, overwrite: bool) -> pd.DataFrame:
+    """What a run would do, as far as headers and tables tell. With no *store*, it starts anew."""
+    settled = {}
+    if store is not None:
+        store.check()
+        settled = {
+            plan.scan.name: plan.settled for plan in map(Planner(store, pipeline, overwrite).plan, scans)
+        }
+    return outcome_table({scan.name: settled.get(scan.name) or _first_look(scan, pipeline) for scan in scans})
 
 
 def _first_look(scan: Scan, pipeline: Pipeline) -> Outcome:

@@ -36,8 +36,11 @@ class Progress:
         if not self._bar.disable:
             self._bar.stop()
 
-    def waiting(self) -> None:
-        self._console.print("Another run is writing to this store; waiting for it to end.")
+    @staticmethod
+    def notify(notices: list[str]) -> None:
+        """What the user must know of the store, with or without a bar."""
+        for notice in notices:
+            print(notice, file=sys.stderr)
 
     def start(self, total: int) -> None:
         self._counts.clear()

@@ -63,5 +63,5 @@ def _look_at(node: Node) -> tuple[Any, Any]:
         thumbnail = study.thumbnail(ds.assign({name: held.variables[name] for name in held.data_vars}))
     except Exception as error:  # each codec and file system has its own
         why = f"Its results cannot be read: {one_line(error)}"
-        return "", [Verdict("Store", BAD, why, "Run it again with `overwrite=True`.")]
+        return "", [Verdict("Store", BAD, why, "Run it again.")]
     return thumbnail, findings.verdicts_on(held)

@@ -1,6 +1,6 @@
 """Read a cohort's store back, as tables."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dask
@@ -8,25 +8,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dtxr.cohort.bookkeeping import record_of
 from dtxr.cohort.columns import aside, table_of
+from dtxr.cohort.condition import made_groups
 from dtxr.cohort.scan import group_of
-from dtxr.cohort.store import FAILURES_KEY, INFO_KEY
+from dtxr.cohort.states import finished, pipelines_of, states_of
 from dtxr.io.files import PathLike
 from dtxr.io.store.maps import read_dataset
 from dtxr.io.store.node import Node
+from dtxr.io.store.sharing.ledger import DUE
 from dtxr.io.tidy import is_table, long_table, with_columns
 from dtxr.model import checks
 from dtxr.model.errors import StoreError, collecting, warn
 from dtxr.model.profiles import ADVICE, opposed, turned
 from dtxr.recipe.steps import MAPS
 
-
-def root_attrs(root: Node) -> dict[str, Any]:
-    attrs = root.attrs()
-    if root.checked_kind(attrs) != "cohort":
-        raise StoreError(f"{root} holds one result, not a cohort. Open it with dtxr.open_zarr().")
-    return attrs
+_LAST = ["pipeline", "error", "warnings"]
 
 
 def cohort_table(
@@ -49,39 +45,57 @@ def cohort_table(
     pandas.DataFrame
         A row a scan: ``status`` (done, failed or pending), what the cohort knew of it, its grid and shells,
         ``brain_ml``, the share of the brain that each flag marks, each map's mean, median and standard
-        deviation in the mask (as in ``fa_mean``), ``error`` and ``warnings``. With *group*, a row for
-        each scan and region, position or edge: ``scan``, the participants' columns, the regions' numbers
-        and names, and the values with their units.
+        deviation in the mask (as in ``fa_mean``), the ``pipeline`` that made it, ``error`` and ``warnings``.
+        With *group*, a row for each scan and region, position or edge: ``scan``, the participants' columns,
+        ``pipeline``, the regions' numbers and names, and the values with their units. Results of several
+        pipelines get a warning.
     """
     root = Node.at(store, None, storage_options)
     if group is not None:
-        parts = results_of(root, group, None)
+        parts, known = results_of(root, group, None)
         table = pd.concat([long_table(ds) for ds in parts.values()], keys=parts, names=["scan", None])
         table = table.reset_index("scan").reset_index(drop=True)
-        return with_columns(table, known_of(root).loc[table["scan"]])
-    attrs, found = root_attrs(root), {}
-    for name in attrs[INFO_KEY]:
-        error = attrs[FAILURES_KEY].get(name, "")
-        record = {} if error else record_of(root.child(group_of(name))) or {}
-        own = {"status": "failed" if error else "done" if record else "pending", **record.get("figures", {})}
-        found[name] = own | {"error": error, "warnings": "\n".join(record.get("warnings", []))}
+        return with_columns(table, known.loc[table["scan"]])
+    states, found = states_of(root), {}
+    labels = pipelines_of({name: state.record for name, state in states.items() if state.record}, root)
+    for name, state in states.items():
+        record = state.record or {}
+        own = {"status": "pending" if state.status == DUE else state.status, **record.get("figures", {})}
+        notes = {"error": state.error, "warnings": "\n".join(record.get("warnings", []))}
+        found[name] = own | {"pipeline": labels.get(name, "")} | notes
     taken = {title for own in found.values() for title in own}
     rows = {
-        name: {"status": own["status"], **aside(attrs[INFO_KEY][name], taken), **own}
+        name: {"status": own["status"], **aside(states[name].info, taken), **own}
         for name, own in found.items()
     }
-    table = table_of(rows)
-    return table[[*table.columns.drop(["error", "warnings"]), "error", "warnings"]]
+    table = table_of(rows) if rows else table_of({}).assign(**dict.fromkeys(["status", *_LAST], ""))
+    return table[[*table.columns.drop(_LAST), *_LAST]]
 
 
-def known_of(root: Node) -> pd.DataFrame:
-    """What the cohort knew of each scan: BIDS entities, the participants' or a manifest's columns."""
-    return table_of(root_attrs(root)[INFO_KEY])
+def results_of(
+    root: Node, group: str | None, scans: Sequence[str] | None
+) -> tuple[dict[str, xr.Dataset], pd.DataFrame]:
+    """One result of each finished scan, lazily; and a table of their rows and pipelines."""
+    states = states_of(root)
+    records = finished(root, states, scans)
+    nodes = {name: _result(root.child(group_of(name)), group) for name in records}
+    # A group that the user wrote is no pipeline's.
+    made = {
+        n: r
+        for n, r in records.items()
+        if len(nodes[n].group) == 1 or nodes[n].group[1] in made_groups(root.child(group_of(n)), r)
+    }
+    labels = pipelines_of(made, root)
+    rows = {
+        n: aside(state.info, ["pipeline"]) | {"pipeline": labels.get(n, "")} for n, state in states.items()
+    }
+    known = table_of(rows)
+    known = known.loc[list(records), [*known.columns.drop("pipeline"), "pipeline"]]
+    return _one_way({name: read_dataset(node) for name, node in nodes.items()}), known
 
 
-def results_of(root: Node, group: str | None, scans: Sequence[str] | None) -> dict[str, xr.Dataset]:
-    """One result of each finished scan, lazily. Profiles all run one way."""
-    parts = {name: read_dataset(_result(node, group)) for name, node in _finished(root, scans)}
+def _one_way(parts: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """With all profiles running the same way."""
     shapes = {
         ds["centroid"].shape if "centroid" in ds and "position" in ds.dims else () for ds in parts.values()
     }
@@ -106,7 +120,7 @@ def results_of(root: Node, group: str | None, scans: Sequence[str] | None) -> di
 def table_names(root: Node, alone: bool) -> list[str]:
     """The results that are tables, going by the first finished scan; or by the root, if it is one scan's."""
     with collecting():
-        node = root if alone else next(_finished(root, None))[1]
+        node = root if alone else root.child(group_of(next(iter(finished(root, states_of(root), None)))))
     results = {MAPS: node} | {name: node.child(name) for name in node.groups()}
     return [
         name for name, n in results.items() if n.finished_kind() == "dataset" and is_table(read_dataset(n))
@@ -123,15 +137,3 @@ def _result(node: Node, group: str | None) -> Node:
             f"{node} has no result {group!r}. {checks.suggestion(group, [MAPS, *node.groups()])}"
         )
     return node
-
-
-def _finished(root: Node, wanted: Sequence[str] | None) -> Iterator[tuple[str, Node]]:
-    attrs = root_attrs(root)
-    names = list(attrs[INFO_KEY]) if wanted is None else checks.choices("scan", wanted, attrs[INFO_KEY])
-    nodes = {name: root.child(group_of(name)) for name in names}
-    missing = [name for name, node in nodes.items() if name in attrs[FAILURES_KEY] or record_of(node) is None]
-    if missing and (wanted is not None or len(missing) == len(names)):
-        raise StoreError(f"{root} has no result for {missing[0]!r}. dtxr.cohort_table() says why.")
-    if missing:
-        warn(f"Left out {len(missing)} scan(s) that failed or are yet to run, such as {missing[0]!r}.")
-    return ((name, node) for name, node in nodes.items() if name not in missing)

@@ -13,11 +13,22 @@ import xarray as xr
 from dtxr.io.dicom import without_descriptions
 from dtxr.io.dwi import open_dwi
 from dtxr.io.formats import is_image
+from dtxr.io.formats.header import chunk_sizes
+from dtxr.io.images import with_mask
 from dtxr.io.sidecars import beside
+from dtxr.io.store.maps import read_dataset
+from dtxr.io.store.node import Node
+from dtxr.model.errors import DatasetError, warn
+from dtxr.model.grid import Grid
+from dtxr.model.variables import SPACE
 from dtxr.recipe.fields import TABLES, fields_of
 
 #: The columns that are arguments of `open_dwi`.
 FILES = (*TABLES, "mask")
+#: How what stands for the path of a DICOM folder begins.
+DICOM = "DICOM "
+#: Stored maps are cut into slabs as a scan of this many volumes is.
+_MAPS = 32
 
 
 @dataclass(frozen=True)
@@ -61,14 +72,49 @@ class Scan:
         return {**self.info, **files, **fields_of(self.path), "name": self.name}
 
 
+@dataclass(frozen=True)
+class StoredScan(Scan):
+    """A result in a store, as the input of the next stage."""
+
+    node: Node = field(default=Node(""), repr=False)
+    #: Which result it is, of which scan, by which pipeline.
+    upstream: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    def open(self, **options: Any) -> xr.Dataset:
+        """The stored dataset, in slabs. Of *options*, only ``mask`` and ``chunks`` mean anything for it."""
+        if unused := sorted(set(options) - {"mask", "chunks"}):
+            warn(f"A stored scan is open already, so {', '.join(unused)} is not applied.")
+        ds = read_dataset(self.node).drop_encoding()
+        maps = [str(name) for name in ds.data_vars if set(SPACE) <= set(ds[name].dims)]
+        if maps and "grid" in ds.coords:
+            _, *sizes = chunk_sizes(Grid.of(ds), ds.sizes.get("volume", _MAPS), options.get("chunks"))
+            ds = ds.chunk(dict(zip(SPACE, sizes, strict=True)))
+        if options.get("mask") is None:
+            return ds
+        if not {"dwi", "tensor"} & set(maps):
+            raise DatasetError("The stored scan has neither dwi nor tensor, so open: mask cannot be applied.")
+        return with_mask(ds, options["mask"], "dwi" if "dwi" in ds else "tensor")
+
+    @property
+    def fields(self) -> dict[str, str]:
+        """``folder`` and ``stem`` are those of the image that the first stage read."""
+        image = self.upstream["image"]
+        return {**self.info, **(fields_of(image) if image else {}), "name": self.name}
+
+
 def is_dicom(scan: Scan) -> bool:
+    if isinstance(scan, StoredScan):
+        return False
     return not is_image(scan.path) and (Path(scan.path).is_dir() or not Path(scan.path).suffix)
 
 
 def origin_of(scan: Scan) -> str:
     """The path as a store may record it. A DICOM folder is often named after the patient."""
-    digest = hashlib.sha256(os.fsencode(scan.path)).hexdigest()[:16]
-    return f"DICOM {digest}" if is_dicom(scan) else str(scan.path)
+    if isinstance(scan, StoredScan):
+        return str(scan.node)
+    if is_dicom(scan):
+        return DICOM + hashlib.sha256(os.fsencode(scan.path)).hexdigest()[:16]
+    return str(scan.path)
 
 
 def discreet(message: str, scan: Scan) -> str:

@@ -6,20 +6,37 @@ import time
 import dask
 import pandas as pd
 
+from dtxr.cohort.bookkeeping import record_of
 from dtxr.cohort.job import Outcome, outcome_table, process
+from dtxr.cohort.ownership import Ownership
 from dtxr.cohort.pipelines import Pipeline
-from dtxr.cohort.planning import plan_alone
+from dtxr.cohort.planning import Planner
+from dtxr.cohort.progress import Progress
+from dtxr.cohort.publishing import Publisher
 from dtxr.cohort.scan import Scan
+from dtxr.cohort.store import Store
 from dtxr.io.store.node import Node
-from dtxr.io.store.staging import replacing
+from dtxr.io.store.staging import check_target, replacing
+from dtxr.model.errors import StoreError
+
+
+def is_rerun(scan: Scan, node: Node, overwrite: bool) -> bool:
+    """Whether the store holds a result of this scan. Only *overwrite* replaces anything else."""
+    if (record := record_of(node)) is not None:
+        with contextlib.suppress(StoreError):
+            return Ownership(Store(node, alone=True), overwrite=False).check(scan, record)
+    check_target(node, overwrite)
+    return False
 
 
 def run(
     scan: Scan, pipeline: Pipeline, node: Node, overwrite: bool, address: str | None, threads: int | None
 ) -> pd.DataFrame:
     """On threads, or chunk by chunk on the cluster at *address*. A fault is raised, not recorded."""
-    start, plan = time.perf_counter(), plan_alone(scan, pipeline, node, overwrite)
-    if plan.settled is not None:
+    start, store = time.perf_counter(), Store(node, alone=True)
+    store.ledger.mend()
+    plan = Planner(store, pipeline, overwrite).plan(scan) if is_rerun(scan, node, overwrite) else None
+    if plan is not None and plan.settled is not None:
         return outcome_table({scan.name: plan.settled})
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(num_workers=threads))
@@ -28,7 +45,12 @@ def run(
 
             client, _ = stack.enter_context(connected(address, None, [scan]))
             stack.enter_context(dask.config.set(scheduler=client))
-        warnings = process(
-            scan, pipeline, plan.fingerprint, stack.enter_context(replacing(node, overwrite=True))
-        )
+        if plan is None:
+            warnings = process(scan, pipeline, stack.enter_context(replacing(node, overwrite)))
+        else:
+            publisher = Publisher(store, stack.enter_context(store.writing()))
+            (stage := publisher.new_stage(plan)).start()
+            warnings = plan.kept.record["warnings"] if plan.kept else process(scan, pipeline, stage.new)
+            warnings = [*warnings, *publisher.publish(plan, stage)]
+            Progress.notify(publisher.notices())
     return outcome_table({scan.name: Outcome("done", time.perf_counter() - start, warnings=tuple(warnings))})

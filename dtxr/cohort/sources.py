@@ -3,46 +3,58 @@
 import glob
 import os
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from dtxr.cohort.bids import bids_images, open_bids
 from dtxr.cohort.collection import Cohort
+from dtxr.cohort.naming import ADVICE, names_of
 from dtxr.cohort.scan import FILES, Scan
+from dtxr.cohort.stored import stored_scans
 from dtxr.io.dicom import holds_dicom
 from dtxr.io.files import PathLike, as_path, ending_of
-from dtxr.io.formats import is_image, stem_of
+from dtxr.io.formats import is_image
 from dtxr.io.sheets import key_of, read_sheet
+from dtxr.io.store.node import LEDGER, METADATA, Node
 from dtxr.model.errors import CohortError, warn
 
 _IMAGE_COLUMNS = ("dwi", "path", "file", "image", "filename", "dwi_path", "dwi_file", "dicom")
 #: Beside other images these are atlases and the like, so a pattern takes them only if it matches no other.
 _SELDOM_SCANS = (".hdr", ".mgh", ".mgh.gz", ".mgz")
-_GENERIC = ("dwi", "dti", "data", "dicom")
 _NAME_COLUMNS = ("name", "scan", "scan_id", "id")
 _SUBJECT_COLUMNS = ("participant_id", "subject", "subject_id", "participant")
 
 
-def open_cohort(source: PathLike | Iterable[PathLike]) -> Cohort:
+def open_cohort(
+    source: PathLike | Iterable[PathLike], *, storage_options: Mapping[str, Any] | None = None
+) -> Cohort:
     """List the scans of a study. No image is read.
 
     Parameters
     ----------
     source
-        A list of images; a pattern such as ``"study/*/dwi.nii.gz"``; a BIDS folder; or a CSV or TSV
-        manifest. A manifest has a column ``dwi`` and may have ``name``, ``bval``, ``bvec``, ``grad``,
-        ``mask`` and any others; its paths start at its own folder. Without names, scans are called
-        after the parts of their paths that differ. A DICOM folder may stand wherever an image does, and
-        a manifest's column ``series`` picks from it.
+        A list of images; a pattern such as ``"study/*/dwi.nii.gz"``; a BIDS folder; a CSV or TSV manifest;
+        or a cohort's store, whose finished results are then the scans. A manifest has a column ``dwi`` and
+        may have ``name``, ``bval``, ``bvec``, ``grad``, ``mask`` and any others; its paths start at its own
+        folder. Without names, a scan is called after its file; or, if that has a name such as ``dwi``, after
+        its folders. A DICOM folder may stand wherever an image does, and a manifest's column ``series``
+        picks from it.
+    storage_options
+        For a store behind fsspec, such as credentials.
     """
     if not isinstance(source, str | os.PathLike):
         return _from_paths([as_path(path) for path in source])
     path = as_path(source)
+    if "://" in os.fspath(source) or is_store(path):
+        stored, everyone = stored_scans(Node.at(source, None, storage_options))
+        return Cohort(stored)._among(tuple(everyone))
     if path.is_dir():
         return _from_paths([path]) if is_dicom_scan(path) else open_bids(path)
     if path.exists():
         return _from_paths([path]) if is_image(path) else _from_manifest(path)
-    found = glob.glob(os.path.expanduser(source), recursive=True)  # noqa: PTH111, PTH207 (may be absolute)
+    pattern = os.path.expanduser(source)  # noqa: PTH111
+    found = glob.glob(pattern, recursive=True)  # noqa: PTH207 (may be absolute)
     matches = sorted(map(as_path, found))
     images = list(filter(is_image, matches))
     usual = [image for image in images if not ending_of(image, _SELDOM_SCANS)]
@@ -50,7 +62,11 @@ def open_cohort(source: PathLike | Iterable[PathLike]) -> Cohort:
         raise CohortError(
             f"{os.fspath(source)} is no file or folder, and as a pattern it matches no image or DICOM folder."
         )
-    return _from_paths(scans)
+    return _from_paths(scans, pattern)
+
+
+def is_store(folder: Path) -> bool:
+    return any(os.path.exists(folder / name) for name in (METADATA, LEDGER))  # noqa: PTH110 (never raises)
 
 
 def is_dicom_scan(folder: Path) -> bool:
@@ -65,25 +81,8 @@ def _dicom_folders(matches: list[Path]) -> list[Path]:
     return [folder for folder, full in found.items() if full]
 
 
-def _from_paths(paths: list[Path]) -> Cohort:
-    return Cohort(Scan(name, path) for name, path in zip(_names_of(paths), paths, strict=True))
-
-
-def _names_of(paths: list[Path]) -> list[str]:
-    """The files' own names if those differ; or else the folders that differ, with the name if need be."""
-    stems = [stem_of(path.name) for path in paths]
-    if len(paths) == 1 and stems[0].lower() in _GENERIC:  # as it would be called among others
-        return [paths[0].parent.name or stems[0]]
-    if len({stem.casefold() for stem in stems}) == len(paths):
-        return stems
-    parts = [Path(os.path.normpath(path)).parent.parts for path in paths]
-    shared = next(
-        (i for i, names in enumerate(zip(*parts, strict=False)) if len(set(names)) > 1), min(map(len, parts))
-    )
-    folders = ["_".join(own[shared:]) for own in parts]
-    if all(folders) and len(set(folders)) == len(paths):
-        return folders
-    return [f"{folder}_{stem}".removeprefix("_") for folder, stem in zip(folders, stems, strict=True)]
+def _from_paths(paths: list[Path], pattern: str = "") -> Cohort:
+    return Cohort(Scan(name, path) for name, path in zip(names_of(paths, pattern), paths, strict=True))
 
 
 def _from_manifest(file: Path) -> Cohort:
@@ -98,12 +97,7 @@ def _from_manifest(file: Path) -> Cohort:
         )
     paths = [_located(row[image], file) for _, row in rows]
     named = next((titles[key] for key in _NAME_COLUMNS if key in titles), None)
-    names = [row.get(named or "", default) for (_, row), default in zip(rows, _names_of(paths), strict=True)]
-    for title in (titles[key] for key in _SUBJECT_COLUMNS if key in titles and named is None):
-        subjects = [row.get(title, "") for _, row in rows]
-        if all(subjects) and len(set(subjects)) == len(rows):
-            names = subjects
-            break
+    names = _row_names([row for _, row in rows], paths, titles, named)
     kinds = {
         titles[key]: key.removesuffix("s") for kind in FILES for key in (kind, kind + "s") if key in titles
     }
@@ -121,6 +115,25 @@ def _from_manifest(file: Path) -> Cohort:
         }
         scans.append(Scan(name, path, files, info))
     return Cohort(scans)
+
+
+def _row_names(
+    rows: list[dict[str, str]], paths: list[Path], titles: Mapping[str, str], named: str | None
+) -> list[str]:
+    if named is not None:
+        others = iter(names_of([path for path, row in zip(paths, rows, strict=True) if named not in row]))
+        return [row[named] if named in row else next(others) for row in rows]
+    columns = [titles[key] for key in _SUBJECT_COLUMNS if key in titles]
+    for title in columns:
+        subjects = [row.get(title, "") for row in rows]
+        if all(subjects) and len(set(subjects)) == len(rows):
+            return subjects
+    if columns:
+        warn(
+            f"The column {columns[0]!r} has repeated or empty cells, so the scans are called after their "
+            f"paths. With fewer rows they may be called after that column. {ADVICE}"
+        )
+    return names_of(paths)
 
 
 def _located(cell: str, manifest: Path) -> Path:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dtxr.cohort.results import known_of, results_of
+from dtxr.cohort.results import results_of
 from dtxr.io.files import PathLike
 from dtxr.io.store.node import Node
 from dtxr.model import checks
@@ -31,6 +31,9 @@ def stack_scans(
 ) -> xr.Dataset:
     """Join the scans of a cohort's store along ``subject``, lazily. Maps must share one grid.
 
+    ``attrs["pipeline"]`` names the pipeline that made them. If there are several, there is a warning, and a
+    coordinate ``pipeline``.
+
     Parameters
     ----------
     variables
@@ -49,7 +52,8 @@ def stack_scans(
     """
     root = Node.at(store, None, storage_options)
     parts: dict[str, xr.Dataset] = {}
-    for name, ds in results_of(root, group, scans).items():
+    results, known = results_of(root, group, scans)
+    for name, ds in results.items():
         names = [str(key) for key, array in ds.data_vars.items() if variables or "volume" not in array.dims]
         chosen = names if variables is None else checks.choices(f"variable of {name!r}:", variables, names)
         ds = without(ds, [key for key in ds.data_vars if key not in chosen])
@@ -68,8 +72,11 @@ def stack_scans(
         combine_attrs="override",
     )
     stacked.attrs = recorded({}, "stack_scans", store=store, group=group, scans=list(parts))
-    known = beside(known_of(root).loc[list(parts)], [*stacked.variables, *stacked.dims])
+    pipelines = list(dict.fromkeys(known["pipeline"]))
+    stacked.attrs["pipeline"] = ", ".join(pipelines)
+    known = beside(known, [*stacked.variables, *stacked.dims])
     chosen = [] if columns is None else checks.choices("column", columns, known.columns)
+    chosen += ["pipeline"] if len(pipelines) > 1 and "pipeline" in known else []
     stacked = stacked.assign_coords(
         {"subject": subject_coordinate(known), **_region_names(datasets, stacked)}
     )

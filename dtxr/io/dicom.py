@@ -4,7 +4,6 @@ Files and folders of DICOM are often named after the patient, so no such name go
 """
 
 import contextlib
-import hashlib
 import os
 import re
 import subprocess
@@ -83,7 +82,7 @@ class _Output(NamedTuple):
         return f"{self.label} ({self.description!r}, {read_header(self.image).n_volumes} volumes)"
 
 
-def _files(folder: Path) -> Iterator[Path]:
+def files_in(folder: Path) -> Iterator[Path]:
     for parent, folders, names in os.walk(folder):
         folders.sort()
         yield from (Path(parent, name) for name in sorted(names) if not name.startswith("."))
@@ -99,17 +98,11 @@ def is_dicom(file: Path) -> bool:
 
 def holds_dicom(folder: Path) -> bool:
     """Whether it is a folder, other than a store, with a DICOM file somewhere in it."""
-    return folder.is_dir() and not (folder / "zarr.json").exists() and any(map(is_dicom, _files(folder)))
-
-
-def folder_stamp(folder: Path) -> str:
-    """What changes when a file in the folder does."""
-    stamps = [(str(file.relative_to(folder)), stamp_of(file)) for file in _files(folder)]
-    return hashlib.sha256(ascii(stamps).encode()).hexdigest()
+    return folder.is_dir() and not (folder / "zarr.json").exists() and any(map(is_dicom, files_in(folder)))
 
 
 def folder_bytes(folder: Path) -> int:
-    return sum((stamp_of(file) or [0])[0] for file in _files(folder))
+    return sum((stamp_of(file) or [0])[0] for file in files_in(folder))
 
 
 def read_series(folder: Path, series: int | str | None, chunks: ChunksLike) -> Series:
@@ -160,7 +153,7 @@ def without_descriptions(message: str) -> str:
 def _check_folder(folder: Path) -> None:
     if (folder / "zarr.json").exists():
         raise FileError(f"{folder} is a folder. It is a store: use dtxr.open_zarr().")
-    if not holds_dicom(folder) and any(map(is_image, _files(folder))):
+    if not holds_dicom(folder) and any(map(is_image, files_in(folder))):
         raise FileError(
             f"{folder} is a folder without DICOM files. Name the file in it; or, for a study, use "
             "dtxr.open_cohort()."

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -39,8 +39,13 @@ def watching() -> Iterator[dict[str, Stamp | None]]:
 
 
 def note_input(path: Path) -> None:
-    if (stamps := _WATCHED.get()) is not None:
-        stamps.setdefault(str(path), stamp_of(path))
+    note_stamp(str(path), lambda: stamp_of(path))
+
+
+def note_stamp(address: str, stamp: Callable[[], Stamp | None]) -> None:
+    """The address of a store ends in a slash."""
+    if (stamps := _WATCHED.get()) is not None and address not in stamps:
+        stamps[address] = stamp()
 
 
 def as_path(path: PathLike) -> Path:

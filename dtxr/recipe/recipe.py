@@ -3,7 +3,7 @@
 import contextlib
 import html
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -116,8 +116,11 @@ class Recipe:
 
         return running.run(self._steps, ds, perform)
 
-    def _check_for_scans(self, fields: Mapping[str, Any]) -> None:
-        """Refuse what fails on every scan that has only these fields."""
+    def _parameters(self) -> list[Mapping[str, Any]]:
+        return [self._options, *(step.parameters for step in running.walk(self._steps))]
+
+    def _check_for_scans(self, fields: Mapping[str, Any], *, bare: bool) -> None:
+        """Refuse what fails on every scan that has only these fields; if *bare*, and only its signal."""
 
         def check(_: str, text: str) -> None:
             file = filled(text, fields, self._folder)
@@ -125,19 +128,34 @@ class Recipe:
                 existing_file(file)
 
         with self._blamed():
-            rehearse(self._steps, self._options, bare=True)
-            for parameters in (self._options, *(step.parameters for step in running.walk(self._steps))):
+            rehearse(self._steps, self._options, bare=bare)
+            for parameters in self._parameters():
                 with_files(parameters, check)
 
-    def _identity(self, fields: Mapping[str, Any]) -> str:
-        """Everything that decides one scan's results: not comments, layout or the order of parameters."""
+    def _files(self, fields: Mapping[str, Any]) -> dict[str, Path]:
+        """The files that it names for one scan, by their place in the recipe."""
+        found: dict[str, Path] = {}
+
+        def note(_: str, text: str) -> None:
+            found[f"recipe {len(found)}"] = filled(text, fields, self._folder)
+
+        for parameters in self._parameters():
+            with_files(dict(sorted(parameters.items())), note)
+        return found
+
+    def _identity(self, contents: Callable[[Path], Any]) -> list[Any]:
+        """What decides the results: not comments, layout, the order of parameters, or where its files lie."""
+
+        def described(_: str, text: str) -> Any:
+            return text if FIELD.search(text) else contents(filled(text, {}, self._folder))
+
         steps = [
-            (step.name, sorted(self._resolved(step.parameters, fields).items()))
+            (step.name, with_files(step.parameters, described))
             if step.name != running.BRANCH
             else [(name, len(line)) for name, line in step.branches.items()]
             for step in running.walk(self._steps)
         ]
-        return repr([sorted(self._open_options(fields).items()), steps])
+        return [with_files(self._options, described), steps]
 
     def _outline(self) -> list[str]:
         def describe(name: str, parameters: Mapping[str, Any]) -> str:

@@ -3,12 +3,12 @@ byte for byte.
 """
 
 import contextlib
+import json
 import os
 import resource
 import signal
 import socket
-import threading
-import time
+import subprocess
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -17,8 +17,7 @@ import pytest
 import xarray as xr
 
 import dtxr
-from dtxr.cohort import lock
-from dtxr.io.store.node import Node
+from tests.cohort.tools import cohort_of, kept_values, run, times
 from tests.support import command, contents, free_port, running, study, wait_for
 
 pytestmark = pytest.mark.slow
@@ -39,6 +38,11 @@ def pipeline(ds):  # the signal is read while it is written, so this stalls in t
 
 dtxr.open_cohort(folder / "*/dwi.nii.gz").run(pipeline, sys.argv[2], workers=1)  # with no __main__ guard
 """
+
+
+def results(store):
+    """Without the states, which count how often each scan was done."""
+    return {name: data for name, data in contents(store).items() if not name.startswith(".dtxr-runs")}
 
 
 def faulty(folder):
@@ -83,7 +87,10 @@ def test_a_driver_killed_in_the_middle_of_a_write_leaves_only_whole_scans(tmp_pa
     (tmp_path / "stall").touch()
     with running(script, tmp_path, store):
         wait_for(lambda: (tmp_path / "stalled").exists() and (store / "s0").exists())
-    assert list(store.glob(".dtxr-work/*/tensor")) and dtxr.cohort_table(store).status["s2"] == "pending"
+    assert (
+        list(store.glob(".dtxr-runs/work/*/*/new/tensor"))
+        and dtxr.cohort_table(store).status["s2"] == "pending"
+    )
     with warnings.catch_warnings(action="ignore"):  # xarray notes that the run has not listed its groups yet
         seen = xr.open_datatree(store, engine="zarr").children
     assert "s2" not in seen and all(node.tensor.notnull().all() for node in seen.values())
@@ -114,10 +121,10 @@ def test_a_full_disk_fails_the_scan_and_keeps_the_old_result(tmp_path, client):
         and contents(store / "s0") == before
     )
     cohort.run([{"fit": "ols"}], store, client=client, progress=False)
-    assert contents(store) == contents(tmp_path / "clean.zarr")
+    assert results(store) == results(tmp_path / "clean.zarr")
 
 
-def test_two_runs_on_one_store_take_turns(tmp_path, client):
+def test_two_runs_of_the_same_scans_leave_what_one_would(tmp_path, client):
     cohort = study(tmp_path, 4)
     cohort.run(["fit"], tmp_path / "clean.zarr", client=client, progress=False)
     with ThreadPoolExecutor() as pool:
@@ -125,25 +132,62 @@ def test_two_runs_on_one_store_take_turns(tmp_path, client):
             pool.submit(cohort.run, ["fit"], tmp_path / "out.zarr", client=client, progress=False)
             for _ in range(2)
         ]
-    assert sorted(tuple(set(run.result().status)) for run in runs) == [("done",), ("skipped",)]
-    assert contents(tmp_path / "out.zarr") == contents(tmp_path / "clean.zarr")
+    assert {status for each in runs for status in each.result().status} <= {"done", "skipped"}
+    assert results(tmp_path / "out.zarr") == results(tmp_path / "clean.zarr")
+    assert dtxr.list_kept(tmp_path / "out.zarr").empty
 
 
-def test_a_lease_excludes_others_until_its_holder_ends_or_dies(tmp_path):
-    root, inside, waited = Node.at(tmp_path), [], threading.Event()
-    (tmp_path / ".dtxr-lease-old").write_text(f'["elsewhere", 1, {time.time() - 1000}]')
+ARRAY = """
+import fcntl, os, pathlib, signal, sys, time
+import distributed, dtxr
+from dtxr.cohort.cluster import LOOPBACK
+from dtxr.io.store import disk
+from tests.cohort.tools import times
 
-    def hold():
-        with lock._lease(root, waited.set):
-            inside.append(1)
-            waited.wait(30)
-            time.sleep(0.1)
-            assert inside.pop() and not inside
+folder, tasks = pathlib.Path(sys.argv[1]), 20
+fcntl.flock = lambda *_: None
 
-    with ThreadPoolExecutor() as pool:
-        for run in [pool.submit(hold) for _ in range(2)]:
-            run.result()
-    assert waited.is_set() and not list(tmp_path.iterdir())
+def pipeline(ds):  # no task can finish until all are computing
+    (folder / f"computing-{ds.attrs['scan']}").touch()
+    while len(list(folder.glob("computing-*"))) < tasks:
+        time.sleep(0.2)
+    if ds.attrs["scan"] in ("s01", "s02"):
+        os.kill(os.getpid(), signal.SIGTERM if ds.attrs["scan"] == "s01" else signal.SIGKILL)
+    return times(10, "part")(ds)
+
+def fatal(fs, source, target, rename=disk.rename, **options):  # under the lock, in the middle of publishing
+    rename(fs, source, target, **options)
+    if target.endswith(("s03/v", "s04/zarr.json", "s15")) and f"/s{task:02}" in target:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+children = []
+for task in range(tasks):  # forked, since twenty imports would take most of the time
+    if not (child := os.fork()):
+        disk.rename = fatal
+        with distributed.Client(processes=False, protocol="tcp://", n_workers=1, **LOOPBACK):
+            table = dtxr.open_cohort(folder / "*.nii")[task : task + 1].run(pipeline, folder / "s.zarr")
+        os._exit(int(table.status.iloc[0] != "done"))
+    children.append(child)
+print([os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) for child in children])
+"""
+
+
+def test_twenty_jobs_compute_at_once_without_flock_and_the_killed_ones_harm_nothing(tmp_path):
+    cohort, store = cohort_of(tmp_path, **{f"s{n:02}": n + 1 for n in range(20)}), tmp_path / "s.zarr"
+    run(cohort[:10], times(1), store)
+    with running("-c", ARRAY, tmp_path, stdout=subprocess.PIPE) as array:
+        codes = json.loads(array.communicate(timeout=240)[0])
+    assert codes == [-15 if n == 1 else -9 if n in (2, 3, 4, 15) else 0 for n in range(20)]
+    rows = dtxr.cohort_table(store)
+    assert (
+        {"s01", "s02", "s15"} <= set(rows.index[rows.status != "done"]) <= {"s01", "s02", "s03", "s04", "s15"}
+    )
+    assert run(cohort[:1], times(10, "part"), store) == "d"  # any writer finishes what the killed ones began
+    seen = xr.open_datatree(store, engine="zarr")
+    for n, name in enumerate(rows.index, 1):
+        assert (seen[name].v == (n if name in ("s01", "s02") else 10 * n)).all()
+    assert {("s03", 4), ("s04", 5)} < set(kept_values(store)) and len(kept_values(store)) == 9
+    assert not list(store.glob(".dtxr-runs/work/*"))
 
 
 def listening(port):
@@ -196,3 +240,17 @@ def test_a_scheduler_and_workers_started_apart_write_to_disk_and_to_s3(tmp_path,
         assert dtxr.cohort_table(url, storage_options=options).equals(
             dtxr.cohort_table(tmp_path / "out.zarr")
         )
+        assert [
+            cohort[:1].run(steps, url, client=address, storage_options=options, progress=False).status["s0"]
+            for steps in (["fit"], "routine")
+        ] == ["done"] * 2
+        assert len(dtxr.list_kept(url, storage_options=options)) == 1
+        xr.testing.assert_equal(dtxr.open_zarr(url, group="s0", storage_options=options).fa, tree["s0"].fa)
+        dtxr.remove_scans(url, ["s0", "s1"], storage_options=options)
+        stage = dtxr.open_cohort(url, storage_options=options)
+        for expected in ("done", "skipped"):
+            assert (
+                stage.run(["eigen"], tmp_path / "2.zarr", client=address, progress=False).status["s2"]
+                == expected
+            )
+        assert not [file for file in fs.find(url) if "/s0" in file.replace("/s2/s0", "")]

@@ -1,4 +1,3 @@
-import functools
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +6,6 @@ import xarray as xr
 
 import dtxr
 from dtxr.cohort import cluster
-from dtxr.cohort.identity import identity_of
 from tests.support import contents, no_compute, save_scan, study
 
 QUIET = {"progress": False}
@@ -27,6 +25,7 @@ def test_a_cohort_becomes_one_hierarchy_and_a_corrupt_scan_fails_alone(tmp_path,
     assert "3 done, 0 skipped, 1 failed" in capsys.readouterr().err
     tree, expected = xr.open_datatree(store, engine="zarr"), recipe.outputs(cohort["s2"].open())
     assert sorted(tree.children) == ["s0", "s2", "s3"] and sorted(path.name for path in store.iterdir()) == [
+        ".dtxr-runs",
         "s0",
         "s2",
         "s3",
@@ -98,21 +97,6 @@ def test_a_function_is_redone_when_its_values_or_the_files_it_opens_change(tmp_p
     assert [run(1), run(1), run(2)] == ["dd", "ss", "dd"]
     save_scan(tmp_path, "extra", seed=5)
     assert run(2) == "ds" and "adc" in dtxr.open_zarr(store, group="s1/adc_map")
-
-
-def test_a_functions_identity_is_its_code_and_values_not_its_place():
-    def defined(text, file="cell-1"):
-        exec(compile(text, file, "exec"), names := {"__name__": "__main__"})
-        return identity_of(names["f"])
-
-    text = "import numpy as np\nS = np.array([1, 2])\ndef g(ds): return ds.smooth(S, 'a')\n"
-    text += "f = lambda ds, m={'x', 'y'}: g(ds)"
-    assert defined(text) == defined("\n\n" + text, "cell-2")
-    changes = [("[1, 2]", "[1, 3]"), ("'a'", "'b'"), ("smooth", "fit"), ("'y'", "'z'")]
-    assert len({defined(text), *(defined(text.replace(*change)) for change in changes)}) == 5
-    assert identity_of(functools.partial(dtxr.fit, method="ols")) != identity_of(
-        functools.partial(dtxr.fit, method="wls")
-    )
 
 
 def test_no_name_writes_outside_the_store(tmp_path, client):

@@ -1,5 +1,8 @@
 import contextlib
+import glob
+import os
 import re
+import time
 
 import numpy as np
 import pandas as pd
@@ -9,8 +12,9 @@ from hypothesis import strategies as st
 
 import dtxr
 from dtxr.cohort.scan import group_of
+from dtxr.io.sidecars import beside
 from dtxr.io.store.node import Node
-from tests.support import assert_truth, data, oblique, save_scan, study
+from tests.support import assert_truth, data, oblique, save_scan
 
 LAYOUTS = [
     *[
@@ -118,14 +122,54 @@ def test_a_pattern_passes_over_freesurfers_files_beside_the_scans(tmp_path):
     assert [len(dtxr.open_cohort(tmp_path / pattern)) for pattern in ("*/*", "*/*.mgz")] == [2, 1]
 
 
-def test_scans_are_named_by_what_differs(tmp_path):
-    assert [scan.name for scan in study(tmp_path, 2)] == ["s0", "s1"]
-    assert [scan.name for scan in dtxr.open_cohort(["a/x.nii", "a/y.nii.gz"])] == ["x", "y"]
-    assert [scan.name for scan in dtxr.open_cohort(["a/x.nii", "a/y.nii", "b/x.nii"])] == [
-        "a_x",
-        "a_y",
-        "b_x",
-    ]
+def names(source):
+    return [scan.name for scan in dtxr.open_cohort(source)]
+
+
+@pytest.mark.parametrize(
+    ("path", "name"),
+    [
+        ("a/{}.nii.gz", "{}"),
+        ("study/{}/dwi.nii", "{}"),
+        ("hcp/{}/T1w/Diffusion/data.nii.gz", "{}_T1w_Diffusion"),
+        ("{}/ses-2/dwi/DTI_64dir_AP.nii", "{}_ses-2_dwi"),
+        ("x/{}/../{}/eddy_corrected_data.nii", "{}"),
+    ],
+)
+def test_a_scans_name_is_the_same_alone_and_among_others(path, name):
+    paths, expected = ([text.replace("{}", who) for who in ("100307", "ann")] for text in (path, name))
+    assert names(paths) == expected == [*names(paths[:1]), *names(paths[1:])]
+
+
+def test_a_pattern_names_scans_from_its_first_wildcard_however_many_match(tmp_path):
+    root = tmp_path / "[old]"
+    touch(root, ["north/s1/seq7.nii"])
+    pattern = f"{glob.escape(root)}/*/*/seq7.nii"
+    assert names(pattern) == ["north_s1"]
+    touch(root, ["south/s1/seq7.nii", "north/s2/seq7.nii"])
+    assert names(pattern) == ["north_s1", "north_s2", "south_s1"]
+
+
+def test_names_that_must_depend_on_the_list_get_a_warning(tmp_path):
+    with pytest.warns(dtxr.DtxrWarning, match="'a_x' for 'x'"):
+        assert names(["a/x.nii", "a/y.nii", "b/x.nii"]) == ["a_x", "a_y", "b_x"]
+    (tmp_path / "m.csv").write_text("subject,dwi\n1,a.nii\n1,b.nii\n")
+    with pytest.warns(dtxr.DtxrWarning, match="'subject' has repeated"):
+        assert names(tmp_path / "m.csv") == ["a", "b"]
+
+
+def test_a_large_folder_is_listed_once_and_again_when_it_changes(tmp_path, monkeypatch):
+    touch(tmp_path, [f"s{n}.{ending}" for n in range(150) for ending in ("nii", "BVAL")])
+    time.sleep(0.05 if tmp_path.stat().st_mtime_ns % 10**9 else 2.1)
+    listings, listdir = [], os.listdir
+    monkeypatch.setattr(os, "listdir", lambda folder: listings.append(folder) or listdir(folder))
+    found = [beside(tmp_path / f"s{n}.nii") for n in range(150)]
+    assert found == [{"bval": tmp_path / f"s{n}.BVAL"} for n in range(150)] and len(listings) == 1
+    touch(tmp_path, ["s1_bvecs.txt"])
+    assert beside(tmp_path / "s1.nii")["bvec"].name == "s1_bvecs.txt"
+
+
+def test_a_list_that_repeats_a_scan_and_a_pattern_that_finds_none_are_refused(tmp_path):
     with pytest.raises(dtxr.CohortError, match="Two scans are called"):
         dtxr.open_cohort(["a/x.nii", "a/x.nii"])
     with pytest.raises(dtxr.CohortError, match="matches no image"):

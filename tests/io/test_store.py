@@ -105,8 +105,8 @@ ds.dti.to_zarr(sys.argv[1], overwrite=True)"""
 def test_a_newer_format_is_refused(maps, tmp_path):
     maps[["fa"]].dti.to_zarr(tmp_path / "s")
     file = tmp_path / "s/zarr.json"
-    file.write_text(file.read_text().replace('"dtxr_format": 1', '"dtxr_format": 2'))
-    with pytest.raises(dtxr.StoreError, match=r"format 2.*Upgrade"):
+    file.write_text(file.read_text().replace('"dtxr_format": 1', '"dtxr_format": 3'))
+    with pytest.raises(dtxr.StoreError, match=r"format 3.*Upgrade"):
         dtxr.open_zarr(tmp_path / "s")
 
 

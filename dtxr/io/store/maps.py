@@ -13,6 +13,7 @@ from xarray.backends.zarr import encode_zarr_attr_value
 from dtxr.io.files import PathLike
 from dtxr.io.store.arrays import chunk_shape, is_plain, sign, writing_array
 from dtxr.io.store.node import Node, mark, unmarked
+from dtxr.io.store.sharing.ledger import warn_unless_done
 from dtxr.io.store.snapshot import Snapshot
 from dtxr.io.store.staging import replacing
 from dtxr.model.errors import StoreError
@@ -105,7 +106,9 @@ def open_zarr(
     storage_options
         For fsspec, such as credentials.
     """
-    return read_dataset(Node.at(store, group, storage_options))
+    ds = read_dataset(node := Node.at(store, group, storage_options))
+    warn_unless_done(node)
+    return ds
 
 
 def read_dataset(node: Node) -> xr.Dataset:

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,15 +12,21 @@ import fsspec
 import zarr
 
 from dtxr.io.files import PathLike
+from dtxr.io.store import disk
 from dtxr.model import checks
 from dtxr.model.errors import ParameterError, StoreError
 
-#: The version of the store format. Its attribute is written last, so it also marks a group as complete.
-FORMAT = 1
+#: The newest store format. A group's attribute is written last, so it also marks the group as complete.
+FORMAT = 2
 FORMAT_KEY, KIND_KEY, _APPENDED_KEY = "dtxr_format", "dtxr_kind", "dtxr_appended"
+
+#: On each group that a run made: the label of its pipeline.
+PIPELINE_KEY = "dtxr_pipeline"
 
 METADATA = "zarr.json"
 OWN_PREFIX = ".dtxr-"
+#: The hidden folder of a store that runs write to, and the file in it that makes the store a cohort's.
+LEDGER, COHORT_FILE = f"{OWN_PREFIX}runs", "cohort"
 CHUNK_KEYS = {"name": "default", "configuration": {"separator": "."}}
 NO_MEMBERS: dict[str, Any] = {"kind": "inline", "must_understand": False, "metadata": {}}
 _LISTING = b'"consolidated_metadata": {'
@@ -59,6 +64,26 @@ class Node:
                     "no part may be empty, start with '.' or '__', or hold '\\'."
                 )
         return replace(self, group=(*self.group, *names))
+
+    def hidden(self, *names: str) -> Self:
+        """A folder in this one that is no part of the hierarchy."""
+        return replace(self, root="/".join((str(self), *names)), group=())
+
+    def in_its_hierarchy(self) -> Self:
+        """The same node from the outermost root that lists it, for a path such as ``study.zarr/template``."""
+        folder, _, name = self.root.replace(os.sep, "/").rpartition("/")
+        if not folder.strip("/").partition("://")[2 if "://" in self.root else 0] or name.startswith(
+            (".", "__")
+        ):
+            return self
+        parent = replace(self, root=folder, group=())
+        try:
+            head = parent.head() or {}
+        except StoreError:
+            return self
+        if head.get("consolidated_metadata") is None and FORMAT_KEY not in head.get("attributes", {}):
+            return self
+        return replace(parent, group=(name, *self.group)).in_its_hierarchy()
 
     @property
     def ancestors(self) -> list[Self]:
@@ -158,25 +183,15 @@ class Node:
 
         If *consolidated*, it lists all below, as xarray wants.
         """
-        pieces = self._document(attrs, consolidated)
-        if not self.is_local:
-            self.put(METADATA, "".join(pieces).encode())
-            return
-        partial = Path(self.path, f"{OWN_PREFIX}{uuid.uuid4().hex}")
-        partial.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("w") as file:
-                file.writelines(pieces)
-            partial.replace(partial.with_name(METADATA))
-        finally:
-            partial.unlink(missing_ok=True)
+        partial = f"{self.path}/{OWN_PREFIX}{disk.unique()}"
+        disk.replace(self.fs, f"{self.path}/{METADATA}", self.document(attrs, consolidated), partial)
 
     def put_listing(self, *, consolidated: bool = True) -> None:
         """Renew or drop the listing of a group, and leave its attributes."""
         appended = {_APPENDED_KEY: True} if is_appended(self.head() or {"zarr_format": 3}) else {}
         self.put_group(self.attrs() | appended, consolidated=consolidated)
 
-    def _document(self, attrs: Mapping[str, Any], consolidated: bool) -> Iterator[str]:
+    def document(self, attrs: Mapping[str, Any], consolidated: bool) -> Iterator[str]:
         """The JSON text member by member, since a large cohort's would fill much memory."""
         document: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": dict(attrs)}
         if not consolidated:
@@ -189,14 +204,16 @@ class Node:
 
     def _members(self) -> Iterator[tuple[str, Any]]:
         for name in self.entries():
-            document = None if name == METADATA else self.metadata(name)
+            try:
+                document = None if name == METADATA else self.metadata(name)
+            except StoreError:  # one damaged member must not hide the others
+                continue
             if document is not None and document.get("node_type") == "group":
-                listed, child = (
-                    document.get("consolidated_metadata"),
-                    replace(self, group=(*self.group, name)),
-                )
+                child = replace(self, group=(*self.group, name))
+                listed = (document.get("consolidated_metadata") or NO_MEMBERS)["metadata"]
+                is_fresh = {path for path in listed if "/" not in path} == set(child.entries()) - {METADATA}
                 yield name, {**document, "consolidated_metadata": NO_MEMBERS}
-                for path, member in listed["metadata"].items() if listed else child._members():
+                for path, member in listed.items() if is_fresh else child._members():
                     yield f"{name}/{path}", member
             elif document is not None:
                 yield name, document
@@ -234,6 +251,8 @@ class Node:
 
     def _unmarked_kind(self) -> str | None:
         """xarray replaces a group's attributes when it appends. Only dtxr names its chunks ``c.0.0``."""
+        if self.fs.exists(f"{self.path}/{LEDGER}/{COHORT_FILE}"):
+            return "cohort"
         if (self.head() or {}).get("node_type") != "group" or str(self).rpartition("/")[2].startswith(
             OWN_PREFIX
         ):
@@ -250,7 +269,8 @@ def is_appended(document: Mapping[str, Any]) -> bool:
 
 
 def mark(kind: str) -> dict[str, Any]:
-    return {FORMAT_KEY: FORMAT, KIND_KEY: kind}
+    """Only a cohort's root has changed since format 1, so older releases still open the other groups."""
+    return {FORMAT_KEY: FORMAT if kind == "cohort" else 1, KIND_KEY: kind}
 
 
 def unmarked(attrs: Mapping[Any, Any]) -> dict[Any, Any]:

@@ -14,7 +14,8 @@ from typing import Any, Self
 
 from zarr.storage import WrapperStore
 
-from dtxr.io.files import Stamp, stamp_of
+from dtxr.io.digests import digest_of, stream_digest
+from dtxr.io.files import Stamp, note_stamp, stamp_of
 from dtxr.io.store.arrays import is_signed, is_whole
 from dtxr.io.store.node import METADATA, NO_MEMBERS, Node, is_appended, unmarked
 from dtxr.model.checks import listed
@@ -52,6 +53,7 @@ class Snapshot:
     def for_reading(cls, node: Node) -> Self:
         snapshot = cls.of(node)
         snapshot._warn_of_gaps()
+        note_stamp(f"{node}/", snapshot.stamp)
         return snapshot
 
     def _warn_of_gaps(self) -> None:
@@ -72,6 +74,14 @@ class Snapshot:
                 "written there, and leaves such chunks out unless it is given write_empty_chunks=True. "
                 "If it did not write these variables, the chunks are lost."
             )
+
+    def stamp(self) -> Stamp:
+        return store_stamp(self.node, self.attrs, self.stamps)
+
+    def digest(self) -> str:
+        """Of the contents, which are all read for it."""
+        fs, path = self.node.fs, self.node.path
+        return digest_of(self.attrs, [(key, stream_digest(fs.open(f"{path}/{key}"))) for key in self.stamps])
 
     def zarr_store(self) -> "_Guarded":
         return _Guarded(self.node.zarr_store(read_only=True), self)
@@ -100,6 +110,11 @@ class Snapshot:
                 f"{self.node} is damaged: its file {key} is {'missing' if data is None else 'cut short'}. "
                 + (f"Run the scan {scan!r} again to repair it." if scan else "Write it again.")
             )
+
+
+def store_stamp(node: Node, *parts: Any) -> Stamp:
+    """It also says whether the store needs options, without which a request may go to another server."""
+    return [digest_of(*parts), bool(node.options) and not node.is_local]
 
 
 def _is_listable(node: Node) -> bool:

@@ -12,6 +12,7 @@ from zarr.codecs import BloscCodec
 from dtxr.io.store.arrays import BLOSC, sign
 from dtxr.io.store.maps import write_dataset
 from dtxr.io.store.node import KIND_KEY, Node, mark, unmarked
+from dtxr.io.store.sharing.ledger import warn_unless_done
 from dtxr.io.store.snapshot import Snapshot
 from dtxr.model.errors import StoreError
 from dtxr.model.grid import Grid
@@ -38,7 +39,7 @@ def dataset_attrs(lines: LazyStreamlines) -> dict[str, Any]:
     return {**lines.attrs, **{f"grid_{key}": value for key, value in reference.items()}}
 
 
-def write_streamlines(lines: LazyStreamlines, node: Node) -> dict[str, Any]:
+def write_streamlines(lines: LazyStreamlines, node: Node, **notes: Any) -> dict[str, Any]:
     """Fill and mark an empty node, a few partitions at a time. Returns their number and total points."""
     write_dataset(xr.Dataset(coords=labels_of("axis")), node)
     group = zarr.open_group(node.zarr_store(), mode="a", zarr_format=3, use_consolidated=False)
@@ -73,7 +74,7 @@ def write_streamlines(lines: LazyStreamlines, node: Node) -> dict[str, Any]:
             arrays[name].append(np.concatenate(held))
     for name in arrays:
         sign(node.child(name))
-    node.put_group(unmarked(dataset_attrs(lines)) | mark("tractogram"))
+    node.put_group(unmarked(dataset_attrs(lines)) | notes | mark("tractogram"))
     return {"streamlines": arrays["n_points"].shape[0], "points": arrays["points"].shape[0]}
 
 
@@ -102,6 +103,7 @@ def _read(node: Node) -> tuple[LazyStreamlines, Groups]:
         affine = np.reshape(attrs.pop("grid_affine"), (4, 4))
         grid = Grid((nz, ny, nx), affine, attrs.pop("grid_source_axes"), axes=axes)
     snapshot = Snapshot.for_reading(node)
+    warn_unless_done(node)
     ds = _opened(snapshot)
     groups = Groups.from_dataset(ds)
     ends = np.concatenate([[0], np.cumsum(ds["n_points"].values, dtype=np.int64)])
