@@ -36,12 +36,15 @@ def map_figures(ds: xr.Dataset) -> dict[str, float]:
     if not names:
         return {}
     data = [ds.variables[name].transpose(*SPACE).data for name in names]
-    arrays = [lazy(array, getattr(data[0], "chunks", -1)) for array in data]
-    pieces = da.map_blocks(
-        _in_mask, *arrays, masked="mask" in names, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), object)
-    )
+    if isinstance(data[0], np.ndarray):
+        pieces = _in_mask(*map(np.asarray, data), masked="mask" in names)
+    else:
+        arrays, meta = [lazy(array, data[0].chunks) for array in data], np.empty((0, 0, 0), object)
+        pieces = da.map_blocks(
+            _in_mask, *arrays, masked="mask" in names, chunks=(1, 1, 1), meta=meta
+        ).compute()
     figures = {}
-    for name, parts in zip(names, zip(*pieces.compute().ravel(), strict=True), strict=True):
+    for name, parts in zip(names, zip(*pieces.ravel(), strict=True), strict=True):
         values = np.concatenate(parts)
         if name == "mask" and "grid" in ds.coords:
             figures["brain_ml"] = len(values) * Grid.of(ds).voxel_volume / 1000

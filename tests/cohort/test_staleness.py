@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import dtxr
-from dtxr.cohort import inputs, job
+from dtxr.cohort import inputs, job, writing
 from tests.cohort.tools import (
     Killed,
     cohort_of,
@@ -235,7 +235,8 @@ def test_a_worker_with_another_dtxr_is_refused(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("most", [2**22, 100])
 def test_the_routine_recipe_writes_at_most_60_files_a_scan(tmp_path, most, monkeypatch):
-    monkeypatch.setattr(job, "_MOST_VOXELS", most)
+    monkeypatch.setattr(writing, "_MOST_VOXELS", most)
+    monkeypatch.setattr(writing, "_MOST_BYTES", most * 64)
     (image, _), store = save_scan(tmp_path, shape=(6, 5, 9)), tmp_path / "s.zarr"
     recipe = dtxr.Recipe({"open": {"chunks": {"z": 1}}, "steps": ["auto_mask", "fit", "shape_measures"]})
     cohort = dtxr.Cohort([dtxr.Scan("a", image)])

@@ -62,9 +62,9 @@ def chunk_shape(variable: xr.Variable) -> tuple[int, ...]:
     return tuple(max(n, 1) for n in sizes.values())
 
 
-def writing_array(variable: xr.Variable, node: Node) -> da.Array | None:
+def writing_array(variable: xr.Variable, node: Node, chunks: tuple[int, ...] | None) -> da.Array | None:
     """Write the array's metadata now. Computing the result, if there is one, writes its chunks."""
-    chunks, dtype = chunk_shape(variable), variable.dtype.newbyteorder("<")
+    chunks, dtype = chunks or chunk_shape(variable), variable.dtype.newbyteorder("<")
     is_text = dtype.kind == "O"
     document = {
         "zarr_format": 3,

@@ -47,8 +47,13 @@ def to_zarr(
         stage.put_group(write_dataset(ds, stage) | mark("dataset"))
 
 
-def write_dataset(ds: xr.Dataset, node: Node) -> dict[str, Any]:
-    """Fill an empty node with the arrays. Returns the attributes of its group, which is yet to be written."""
+def write_dataset(
+    ds: xr.Dataset, node: Node, chunks: Mapping[Any, tuple[int, ...]] | None = None
+) -> dict[str, Any]:
+    """Fill an empty node with the arrays. Returns the attributes of its group, which is yet to be written.
+
+    A variable keeps its chunks, unless *chunks* names others for it.
+    """
     ds = with_whole_frame(ds)
     if odd := [name for name in ds.variables if not isinstance(name, str) or "/" in name]:
         raise StoreError(f"Zarr cannot store a variable called {odd[0]!r}. Rename it.")
@@ -66,7 +71,10 @@ def write_dataset(ds: xr.Dataset, node: Node) -> dict[str, Any]:
         if unusual:  # such as dates, which xarray must encode
             options: dict[str, Any] = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
             xr.Dataset(unusual).to_zarr(node.zarr_store(), mode="w-", **options)
-        writes = [writing_array(variable, members[name]) for name, variable in variables.items()]
+        writes = [
+            writing_array(variable, members[name], (chunks or {}).get(name))
+            for name, variable in variables.items()
+        ]
     except TypeError as error:
         if not re.search("attr|JSON", str(error), re.IGNORECASE):
             raise
