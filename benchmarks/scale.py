@@ -46,10 +46,11 @@ def _run(cohort, store, client, expected, **options):
     assert (cohort.run(RECIPE, store, client=client, progress=False, **options).status == expected).all()
 
 
-def _seconds(func):
+def _seconds(func, repeats=1):
     start = time.perf_counter()
-    func()
-    return time.perf_counter() - start
+    for _ in range(repeats):
+        func()
+    return (time.perf_counter() - start) / repeats
 
 
 def scale(bench):
@@ -72,7 +73,7 @@ def scale(bench):
             }
         for what in steps[FEW]:
             for count in [FEW, MANY] * 3:  # in turns, so that a machine whose speed drifts slows both alike
-                times.setdefault((what, count), []).append(_seconds(steps[count][what]))
+                times.setdefault((what, count), []).append(_seconds(steps[count][what], MANY // count))
     for what in dict.fromkeys(what for what, _ in times):
         large, small = (1000 * np.median(times[what, count]) / count for count in (MANY, FEW))
         change = large / small - 1

@@ -50,7 +50,10 @@ class Planner:
             plan = plan._replace(
                 state=replace(state, status=FAILED, error=why), settled=Outcome("failed", error=why)
             )
-        return plan._replace(state=None) if plan.state == held.state else plan
+        if plan.state is None or plan.state == held.state:
+            return plan._replace(state=None)
+        # A large study's old records would fill the memory. They are read again when the state is written.
+        return plan if plan.state.status == DONE else plan._replace(state=replace(plan.state, record=None))
 
     def _decided(self, plan: Plan, state: State, held: Held) -> Plan:
         scan, store, node = plan.scan, self._store, self._store.node(plan.scan.name)

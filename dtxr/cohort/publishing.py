@@ -37,12 +37,9 @@ class Publisher:
     def _announced(self, plan: Plan) -> State | None:
         assert plan.state is not None
         held = self._store.held(plan.scan.name)
-        if result_id(held.record) == plan.seen:
-            return plan.state
-        # Another run has got there since.
-        if plan.settled is not None or _is_anothers(plan, held):
-            return None
-        return replace(plan.state, record=held.record)
+        if result_id(held.record) != plan.seen and (plan.settled is not None or _is_anothers(plan, held)):
+            return None  # another run has got there since
+        return plan.state if plan.state.status == DONE else replace(plan.state, record=held.record)
 
     def new_stage(self, plan: Plan) -> Stage:
         return self._ledger.work.stage(self._owner, self._store.group(plan.scan.name))

@@ -19,6 +19,8 @@ from dtxr.model.errors import DtxrError, StoreError, warn
 
 #: The label of a pipeline that a store of format 1 did not name.
 UNKNOWN = "unknown"
+#: Most of a record's size, which only a run needs.
+_BULKY = ("inputs", "files")
 
 
 class Held(NamedTuple):
@@ -86,7 +88,8 @@ def states_of(root: Node) -> dict[str, State]:
     for state in listed_states(root, attrs) if is_listed_only(root, attrs) else Ledger(root).states():
         held = held_in(root.child(group_of(state.name)), state) if state.status == DONE else None
         if held and held.record and held.is_group and upstream.stands(held.record, root):
-            found[state.name] = replace(state, record=held.record)
+            brief = {key: value for key, value in held.record.items() if key not in _BULKY}
+            found[state.name] = replace(state, record=brief)
         else:
             found[state.name] = replace(state, status=FAILED if state.status == FAILED else DUE, record=None)
     return dict(sorted(found.items()))

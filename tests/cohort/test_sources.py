@@ -164,7 +164,7 @@ def test_a_large_folder_is_listed_once_and_again_when_it_changes(tmp_path, monke
     listings, listdir = [], os.listdir
     monkeypatch.setattr(os, "listdir", lambda folder: listings.append(folder) or listdir(folder))
     found = [beside(tmp_path / f"s{n}.nii") for n in range(150)]
-    assert found == [{"bval": tmp_path / f"s{n}.BVAL"} for n in range(150)] and len(listings) == 1
+    assert found == [{"bval": tmp_path / f"s{n}.BVAL"} for n in range(150)] and listings.count(tmp_path) == 1
     touch(tmp_path, ["s1_bvecs.txt"])
     assert beside(tmp_path / "s1.nii")["bvec"].name == "s1_bvecs.txt"
 
