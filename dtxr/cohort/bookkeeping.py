@@ -127,59 +127,78 @@ def record_of(node: Node) -> dict[str, Any] | None:
 
 
 def if_current(
-    record: Record, scan: Scan, files: Mapping[str, str], expected: str, options: Options
+    record: Record, scan: Scan, files: Mapping[str, str], options: Options, shared: dict[str, Any]
 ) -> Record | None:
-    """The record with today's path and stamps, if it was made from the same contents; or else None."""
-    if record["fingerprint"] != expected or "token" not in record:
-        return None
+    """The record with today's paths and stamps, if it was made from the same contents; or else None.
+
+    *shared* remembers the stamps of stores, which many scans may have opened.
+    """
     move = move_of(record["made_at"], origin_of(scan))
     options = (scan.node.options if isinstance(scan, StoredScan) else None) or options
-    cells, whole = record["row"]["cells"], record["row"]["whole"]
-    if (whole and set(scan.info) - set(cells)) or any(
-        scan.info.get(title) not in (cell, (isinstance(cell, str) and moved(cell, move)) or cell)
-        for title, cell in cells.items()
-    ):
+    if _row_differs(record, scan.info, move):
         return None
-    renewed: dict[str, Any] = {"inputs": {}, "opened": {}, "path": origin_of(scan)}
-    # Whether a file that a function opened has moved with the study cannot be told, so both places count.
-    places = [("inputs", role, [address]) for role, address in files.items()]
-    places += [("opened", old, list(dict.fromkeys([old, moved(old, move)]))) for old in record["opened"]]
-    for kind, key, addresses in places:
-        renewed[kind][key] = _if_unchanged(record[kind][key], addresses, options)
-        if renewed[kind][key] is None:
+    inputs, opened = {}, {}
+    for role, address in files.items():
+        if (entry := _if_unchanged(record["inputs"][role], [address], options, {})) is None:
             return None
-    return {
-        **record,
-        **renewed,
-        **({"upstream": dict(scan.upstream)} if isinstance(scan, StoredScan) else {}),
-    }
+        inputs[role] = entry | {"path": entry["path"] and address}
+    for address, old in record["opened"].items():
+        # Whether a file that a function opened has moved with the study cannot be told, so both places count.
+        places = list(dict.fromkeys([address, moved(address, move)]))
+        if (entry := _if_unchanged(old, places, options, shared if address[-1] == "/" else {})) is None:
+            return None
+        opened[address] = entry
+    upstream = {"upstream": dict(scan.upstream)} if isinstance(scan, StoredScan) else {}
+    return {**record, "inputs": inputs, "opened": opened, "path": origin_of(scan), **upstream}
 
 
-def has_changed(record: Record, newer: Record | None) -> bool:
-    """Whether an input of a result is known to differ from its file, or from that of a *newer* result."""
-    if "token" not in record:
-        return any(
-            stamp and (now := stamp_at(path)) and now[0] != stamp[0]
-            for path, stamp in record["inputs"].items()
-        )
-    newer = newer if newer and "token" in newer else record
-    move = move_of(record["made_at"], newer["path"])
-    for role, entry in record["inputs"].items():
-        if not role.startswith("recipe") and newer["inputs"].get(role, entry)["digest"] != entry["digest"]:
-            return True
-    places = [(entry.get("path"), entry) for entry in record["inputs"].values()] + list(
-        record["opened"].items()
+def _row_differs(record: Record, info: Mapping[str, str], move: tuple[str, str]) -> bool:
+    cells = record["row"]["cells"]
+    return bool(record["row"]["whole"] and set(info) - set(cells)) or any(
+        info.get(title) not in (cell, moved(cell, move) if isinstance(cell, str) else cell)
+        for title, cell in cells.items()
     )
-    places = [(moved(address, move), entry) for address, entry in places if address and "://" not in address]
-    return any(stamp_at(at) is not None and not _if_unchanged(entry, [at], None) for at, entry in places)
 
 
-def _if_unchanged(entry: Mapping[str, Any], addresses: list[str], options: Options) -> dict[str, Any] | None:
+def relocated(record: Record, newer: Record | None) -> Record:
+    """An older record, with the paths at which the scan was last seen."""
+    if newer is None or "token" not in record:
+        return record
+    move = move_of(record["path"], newer["path"])
+    inputs = {
+        role: e | {"path": e["path"] and moved(e["path"], move)} for role, e in record["inputs"].items()
+    }
+    return {**record, "inputs": inputs, **{key: newer[key] for key in ("path", "home") if key in newer}}
+
+
+def has_changed(record: Record, newer: Record | None, info: Mapping[str, str]) -> bool:
+    """Whether an input is known to differ: from its file, the scan's row, or that of a *newer* result."""
+    if "token" not in record:
+        stamps = record["inputs"].items()
+        return any(stamp and (now := stamp_at(path)) and now[0] != stamp[0] for path, stamp in stamps)
+    move, inputs = move_of(record["made_at"], record["path"]), record["inputs"]
+    latest = newer["inputs"] if newer and "token" in newer else inputs
+    own = [role for role in inputs if role in latest and not role.startswith("recipe")]
+    if _row_differs(record, info, move) or any(
+        latest[role]["digest"] != inputs[role]["digest"] for role in own
+    ):
+        return True
+    places = [(entry["path"], entry) for entry in inputs.values()]
+    places += [(moved(address, move), entry) for address, entry in record["opened"].items()]
+    return any(
+        at and "://" not in at and stamp_at(at) is not None and not _if_unchanged(entry, [at], None, {})
+        for at, entry in places
+    )
+
+
+def _if_unchanged(
+    entry: Mapping[str, Any], addresses: list[str], options: Options, known: dict[str, Any]
+) -> dict[str, Any] | None:
     needs_options = "://" in addresses[0] and any(stamp and stamp[-1] for stamp in entry["stamps"])
     if needs_options and not options:
         return None
-    options = options if needs_options else None
-    found = {address: stamp for address in addresses if (stamp := stamp_at(address, options)) is not None}
+    known |= {at: stamp_at(at, options if needs_options else None) for at in addresses if at not in known}
+    found = {address: known[address] for address in addresses if known[address] is not None}
     if not found or not entry["digest"]:
         return dict(entry) if not found and entry["digest"] is None else None
     for address, stamp in found.items():

@@ -13,8 +13,6 @@ from dtxr.io.store.node import FORMAT_KEY, METADATA, PIPELINE_KEY, Node, is_appe
 from dtxr.io.store.snapshot import Snapshot, stamp_in
 from dtxr.model.errors import DtxrError
 
-#: What each kind of result left among the figures of format 1, which lists no groups.
-_TRACES = ("_streamlines", "_brain_ml", "_mean")
 #: Often all zeros, and then xarray drops their chunks when it writes them again.
 _OFTEN_BLANK = ("grid", "flags")
 
@@ -24,8 +22,13 @@ def made_groups(node: Node, record: Record) -> list[str]:
     if "groups" in record:
         attrs = {name: _attrs(node.child(name)) for name in record["groups"]}
         return [name for name, own in attrs.items() if PIPELINE_KEY in own or FORMAT_KEY not in own]
-    traces = [key for key in record["figures"] if key.endswith(_TRACES)]
-    return [name for name in node.groups() if any(key.startswith(f"{name}_") for key in traces)]
+    # Format 1 lists no groups, but streamlines and maps left their figures.
+    return [
+        name
+        for name in _groups(node)
+        for figures in [("streamlines", "brain_ml", *(f"{own}_mean" for own in node.child(name).entries()))]
+        if any(f"{name}_{figure}" in record["figures"] for figure in figures)
+    ]
 
 
 def _attrs(node: Node) -> dict[str, object]:

@@ -7,8 +7,10 @@ import contextlib
 import dataclasses
 import functools
 import os
+import re
 import types
 import uuid
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +22,7 @@ import pandas as pd
 import xarray as xr
 
 from dtxr.cohort.inputs import digest_now, is_zarr
-from dtxr.cohort.own_code import Imports, held_by, is_own, module_of, names_in
+from dtxr.cohort.own_code import Imports, globals_in, held_by, is_own, module_of
 from dtxr.io.digests import bytes_digest, digest_of
 from dtxr.io.files import ending_of
 from dtxr.io.store.node import KIND_KEY, Node
@@ -50,24 +52,39 @@ def identity_of(pipeline: Any) -> str:
 def identify(pipeline: Any) -> Identity:
     with Imports() as imports:
         walk = _Walk(imports, portable=False)
-        return Identity(digest_of(walk.described(pipeline)), walk.files, tuple(sorted(walk.modules)))
+        return Identity(walk.digest(pipeline), walk.files, tuple(sorted(walk.modules)))
 
 
 def portable_identity(function: Any, modules: Collection[str]) -> str:
     """What must be the same in any process: no file is read, and of foreign objects only the type."""
     with Imports(modules) as imports:
-        return digest_of(_Walk(imports, portable=True).described(function))
+        return _Walk(imports, portable=True).digest(function)
 
 
 class _Walk:
     def __init__(self, imports: Imports, portable: bool) -> None:
         self._imports, self._portable = imports, portable
         self._code: dict[int, tuple[int, Any]] = {}  # which is described once, and then by its number
+        self._held: dict[str, types.ModuleType] = {}  # the user's modules that are values
+        self._attributes: set[str] = set()  # that any code may take from them
+        self._texts: set[str] = set()
         self.files: dict[str, str | None] = {}
         self.modules: set[str] = set()
 
+    def digest(self, pipeline: Any) -> str:
+        """A module may be handed from one function to another, so it is followed once all are known."""
+        parts, followed = [self.described(pipeline)], set[tuple[str, str]]()
+        while True:
+            wanted = self._attributes | (self._texts if "getattr" in self._attributes else set())
+            new = {(name, own) for name, module in self._held.items() for own in wanted & set(vars(module))}
+            if not (new := {pair for pair in new - followed if not pair[1].startswith("__")}):
+                return digest_of(parts)
+            followed |= new
+            parts += [(own, self.described(vars(self._held[name])[own])) for name, own in sorted(new)]
+
     def described(self, value: Any, within: tuple[int, ...] = ()) -> Any:
         if isinstance(value, str | os.PathLike):
+            self._texts.add(str(value))
             return self._contents(value) or repr(value)
         if value is None or isinstance(value, bool | int | float | complex | bytes):
             return repr(value)
@@ -76,13 +93,22 @@ class _Walk:
         if id(value) in within:
             return "itself"
         inner = functools.partial(self.described, within=(*within, id(value)))
+        kind = type(value)
         if isinstance(value, list | tuple):
-            return list(map(inner, value))
-        if isinstance(value, set | frozenset):
-            return sorted(repr(inner(item)) for item in value)
+            return [*map(inner, value), *([] if kind in (list, tuple) else [inner(kind)])]
+        if isinstance(
+            value, set | frozenset
+        ):  # in one order, since a class is described where it is first met
+            items = sorted(value, key=lambda item: re.sub(r"0x\w+", "", repr(item)))
+            return sorted(repr(inner(item)) for item in items)
         if isinstance(value, types.CodeType):
-            return [value.co_code, value.co_names, inner(value.co_consts)]
+            self._attributes.update(value.co_names)
+            parameters = value.co_varnames[: value.co_argcount + value.co_kwonlyargcount]
+            return [value.co_code, value.co_names, parameters, inner(value.co_consts)]
         if isinstance(value, types.ModuleType):
+            if is_own(value):
+                self._held[value.__name__] = value
+                self.modules.add(value.__name__)
             return value.__name__
         if isinstance(value, np.ndarray | np.generic | da.Array) and (known := _array_digest(value)):
             return known
@@ -107,18 +133,14 @@ class _Walk:
         return kind.__name__
 
     def _referred_to(self, function: types.FunctionType) -> list[Any]:
-        names = sorted(set(names_in(function.__code__)))
-        used = [function.__globals__[name] for name in names if name in function.__globals__]
-        used += [*_cells(function), function.__defaults__, function.__kwdefaults__]
-        used += self._imports.made_by(function)
-        used += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-        seen = set()
-        for item in used:  # which grows, to follow `package.module.helper`
-            if isinstance(item, types.ModuleType) and item.__name__ not in seen and is_own(item):
-                seen.add(item.__name__)
-                used += [vars(item)[name] for name in names if name in vars(item)]
-        self.modules |= seen
-        return [function.__code__, used]
+        names = sorted(set(globals_in(function.__code__)) & set(function.__globals__))
+        attributes = {name: item for name, item in vars(function).items() if not name.startswith("__")}
+        return [
+            function.__code__,
+            [function.__globals__[name] for name in names],
+            [_cells(function), function.__defaults__, function.__kwdefaults__, attributes],
+            self._imports.made_by(function),
+        ]
 
     def _contents(self, text: Any) -> Any:
         """What a path stands for, if it names a file of arrays, or a store other than a cohort's."""
@@ -152,15 +174,23 @@ def _parts(value: Any) -> Any:
     """What a value is made of; None if it is another library's own affair."""
     if isinstance(value, np.ndarray):
         return [value.shape, value.ravel().tolist()]
+    if isinstance(value, xr.DataTree):
+        return [value.to_dataset(inherit=False), _sorted(value.children)]
     if isinstance(value, xr.DataArray):
-        return [value.name, value.variable, dict(value.coords.variables)]
+        return [value.name, value.variable, _sorted(value.coords.variables)]
     if isinstance(value, xr.Dataset | xr.Variable):
-        attrs = {key: item for key, item in value.attrs.items() if key != "history"}  # which holds paths
-        return [attrs, dict(value.variables) if isinstance(value, xr.Dataset) else [value.dims, value.data]]
+        attrs = [pair for pair in _sorted(value.attrs) if pair[0] != "history"]  # which holds paths
+        return [
+            attrs,
+            _sorted(value.variables) if isinstance(value, xr.Dataset) else [value.dims, value.data],
+        ]
     if isinstance(value, pd.DataFrame | pd.Series):
-        return [[axis.tolist() for axis in value.axes], value.to_numpy()]
-    if isinstance(value, Mapping):
-        return sorted(([key, item] for key, item in value.items()), key=lambda pair: repr(pair[0]))
+        kinds = [value.dtype] if isinstance(value, pd.Series) else list(value.dtypes)
+        orders = [list(kind.categories) if isinstance(kind, pd.CategoricalDtype) else None for kind in kinds]
+        return [[axis.tolist() for axis in value.axes], value.to_numpy(), orders]
+    if isinstance(value, Mapping):  # whose order may be that of its steps
+        kind = None if type(value) is dict else type(value)
+        return [list(value.items()), kind, value.default_factory if isinstance(value, defaultdict) else None]
     if isinstance(value, functools.partial | functools.partialmethod):
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.MethodType):
@@ -187,6 +217,10 @@ def _parts(value: Any) -> Any:
     return None
 
 
+def _sorted(mapping: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
+    return sorted(mapping.items(), key=lambda pair: repr(pair[0]))
+
+
 def _members(kind: type) -> list[Any]:
     """Its methods, its values and its bases; not what Python notes on it."""
     return [
@@ -195,7 +229,7 @@ def _members(kind: type) -> list[Any]:
             (name, member)
             for name, member in sorted(vars(kind).items())
             if not isinstance(member, _SLOTS)
-            and (not (name[0] == name[-1] == "_") or isinstance(member, types.FunctionType))
+            and (not (name[0] == name[-1] == "_") or callable(member) or isinstance(member, classmethod))
             and name != "_abc_impl"
         ],
     ]

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from dtxr.cohort.bookkeeping import Record, has_changed
+from dtxr.cohort.bookkeeping import Record, has_changed, relocated
 from dtxr.cohort.condition import is_damaged
 from dtxr.cohort.publishing import stranding
 from dtxr.cohort.states import UNKNOWN
@@ -69,15 +69,16 @@ def restore_kept(
     with shelf.writing() as owner:
         for name, kept in newest.items():
             stage = shelf.ledger.work.stage(owner, shelf.group(name))
-            current = shelf.held(name).record
-            if is_damaged(kept.node, kept.record) or has_changed(kept.record, current):
+            held = shelf.held(name)
+            record, info = relocated(kept.record, held.record), held.state.info if held.state else {}
+            if is_stale := is_damaged(kept.node, record) or has_changed(record, held.record, info):
                 stale.append(name)
             with shelf.ledger.held() as journal:
                 held = shelf.held(name)
                 if not shelf.still_keeps(kept) or (held.record is None and held.is_group):
                     raise StoreError(f"{shelf.node(name)} was changed by another writer: not restored.")
-                info = held.state.info if held.state else {}
-                state = State(name, DUE if name in stale[-1:] else DONE, info, record=kept.record)
+                shelf.put_states([State(name, DUE, info, record=held.record)])  # until the journal ends
+                state = State(name, DUE if is_stale else DONE, info, record=record)
                 displaced = shelf.replace(journal, state, kept, stage, keep=True)
             for said in stranding(displaced.stranded):
                 warn(f"{name}: {said}")

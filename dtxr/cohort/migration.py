@@ -22,8 +22,9 @@ def bring_up_to_date(ledger: Ledger) -> None:
             for name in (COHORT_FILE, "scans"):  # of an attempt that was interrupted
                 disk.delete(fs, f"{ledger.path}/{name}")
             ledger.put_states((group_of(state.name), state) for state in listed_states(root, attrs))
+            # What killed writers left; but a group that one had set aside may be its only copy.
             for name in disk.names_in(fs, root.path) if attrs.get(FORMAT_KEY) == 1 else []:
-                if name.startswith(OWN_PREFIX) and name != LEDGER:  # what killed writers left
+                if name.startswith(OWN_PREFIX) and name != LEDGER and not name.endswith("-old"):
                     disk.delete(fs, f"{root.path}/{name}")
             disk.replace(fs, f"{ledger.path}/{COHORT_FILE}", ["2"], f"{ledger.path}/next")
         ledger.unlist()

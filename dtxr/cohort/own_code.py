@@ -2,6 +2,7 @@
 
 import contextlib
 import dis
+import functools
 import importlib
 import importlib.util
 import io
@@ -13,6 +14,7 @@ from collections.abc import Collection, Iterator
 from pathlib import PurePath
 from typing import Any, Self
 
+_CACHE = type(functools.cache(len))
 _STANDARD = sysconfig.get_path("stdlib")
 
 
@@ -46,12 +48,21 @@ def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from _nested(constant)
 
 
-def names_in(code: types.CodeType) -> Iterator[str]:
-    """The global names and the attributes that it uses."""
-    for each in _nested(code):
-        yield from each.co_names
-        if "getattr" in each.co_names:
-            yield from (text for text in each.co_consts if isinstance(text, str) and text.isidentifier())
+def globals_in(code: types.CodeType) -> Iterator[str]:
+    steps = (step for each in _nested(code) for step in dis.get_instructions(each))
+    return (step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
+
+
+def is_cache(value: Any) -> bool:
+    """Whether it is a function of the user's under ``functools.cache``."""
+    return isinstance(value, _CACHE) and is_own(str(value.__module__))
+
+
+def clear_caches(modules: Collection[str]) -> None:
+    """A file that a cached helper has opened before would go unseen, and may have changed."""
+    for module in filter(None, map(sys.modules.get, modules)):
+        for value in filter(is_cache, list(vars(module).values())):
+            value.cache_clear()
 
 
 def held_by(value: Any) -> list[Any]:

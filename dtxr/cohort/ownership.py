@@ -18,7 +18,6 @@ class Ownership:
     def __init__(self, store: Store, overwrite: bool) -> None:
         self._store, self._overwrite = store, overwrite
         self._has_moved = functools.cache(self._study_has_moved)
-        self._groups = functools.cache(store.ledger.groups)
 
     def check(self, scan: Scan, record: Record) -> bool:
         """Raise if it is another scan. False if that cannot be told, and ``overwrite=True`` must decide."""
@@ -41,16 +40,18 @@ class Ownership:
             return False
         raise taken(scan, record, is_gone)
 
+    @functools.cached_property
+    def _images(self) -> list[tuple[str, str]]:
+        """The paths and digests of some stored scans."""
+        ledger = self._store.ledger
+        states = filter(None, map(ledger.state, ledger.groups()[:200]))
+        inputs = (state.record["inputs"] for state in states if state.record and "source" in state.record)
+        images = (own.get("voxels", own["dwi"]) for own in inputs)
+        return [(image["path"], image["digest"]) for image in images if image["path"]]
+
     def _study_has_moved(self, move: tuple[str, str]) -> bool:
         """Whether another stored scan, with the same contents, lies where this move would have put it."""
-        states = filter(None, map(self._store.ledger.state, self._groups()[:1000]))
-        records = (state.record for state in states if state.record and "source" in state.record)
-        images = (record["inputs"].get("voxels", record["inputs"]["dwi"]) for record in records)
-        places = (
-            (moved(image["path"], move), image["digest"])
-            for image in images
-            if image["path"] and moved(image["path"], move) != image["path"]
-        )
+        places = ((moved(path, move), digest) for path, digest in self._images if moved(path, move) != path)
         there = ((path, digest) for path, digest in places if os.path.exists(path))  # noqa: PTH110
         return any(digest_now(path) == digest for path, digest in itertools.islice(there, _WITNESSES))
 

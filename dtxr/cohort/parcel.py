@@ -4,6 +4,8 @@ A pickle only names what a module holds. A worker may have imported that module 
 """
 
 import contextlib
+import functools
+import io
 import os
 import pickle
 import sys
@@ -16,12 +18,13 @@ from typing import Any, Self
 import cloudpickle
 
 from dtxr.cohort.identity import portable_identity
-from dtxr.cohort.own_code import forget
+from dtxr.cohort.own_code import forget, is_cache
 from dtxr.io.store.sharing.owner import machine
 from dtxr.model.checks import listed
 from dtxr.model.errors import CohortError, ParameterError, one_line
 
 _LOCK = threading.Lock()
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
 #: Which of its pickles was found right, by parcel.
 _CHECKED: dict[str, int] = {}
 
@@ -85,4 +88,24 @@ def _by_value(function: Callable[..., Any], names: Collection[str]) -> bytes:
         for name in (set(names) & set(sys.modules)) - cloudpickle.list_registry_pickle_by_value():
             cloudpickle.register_pickle_by_value(sys.modules[name])
             stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-        return bytes(cloudpickle.dumps(function))
+        _ByValue(file := io.BytesIO()).dump(function)
+        return file.getvalue()
+
+
+class _ByValue(cloudpickle.Pickler):
+    """Also for what a module often holds, and a pickle can only name: locks and cached functions."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) in _LOCKS:
+            return _new_lock, (_LOCKS.index(type(value)),)
+        if is_cache(value):
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
+
+
+def _new_lock(reentrant: int) -> Any:
+    return threading.RLock() if reentrant else threading.Lock()
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)

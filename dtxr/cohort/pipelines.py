@@ -13,6 +13,7 @@ import xarray as xr
 
 from dtxr.cohort.bookkeeping import Row
 from dtxr.cohort.identity import Identity, identify
+from dtxr.cohort.own_code import clear_caches
 from dtxr.cohort.parcel import Parcel
 from dtxr.cohort.scan import Scan, StoredScan
 from dtxr.io.digests import digest_of
@@ -100,6 +101,7 @@ class FunctionPipeline(_Known):
 
     def outputs(self, scan: Scan, ds: xr.Dataset, row: Row) -> Outputs:
         function = self.function.opened() if isinstance(self.function, Parcel) else self.function
+        clear_caches(self.identity.modules)
         if self.takes_scan is None:
             result = function(ds)
         elif self.takes_scan:

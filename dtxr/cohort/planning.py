@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -33,6 +33,7 @@ class Planner:
     def __init__(self, store: Store, pipeline: Pipeline, overwrite: bool) -> None:
         self._store, self._pipeline, self._overwrite = store, pipeline, overwrite
         self._ownership, self._digest = Ownership(store, overwrite), pipeline.digest
+        self._stamps: dict[str, Any] = {}
 
     def plan(self, scan: Scan) -> Plan:
         try:
@@ -61,8 +62,10 @@ class Planner:
         expected = fingerprint(scan, self._digest, files)
 
         def serving(record: Record, place: Node) -> Record | None:
-            renewed = not state.forced and if_current(record, scan, files, expected, store.root.options)
-            return renewed if renewed and not is_damaged(place, record) else None
+            if state.forced or record["fingerprint"] != expected:
+                return None
+            renewed = if_current(record, scan, files, store.root.options, self._stamps)
+            return None if renewed is None or is_damaged(place, record) else store.at_home(renewed)
 
         if held.record and held.is_group and (record := serving(held.record, node)):
             skipped = Outcome("skipped", warnings=tuple(record["warnings"]))

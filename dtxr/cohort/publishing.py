@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from dtxr.cohort.bookkeeping import Record, record_of
+from dtxr.cohort.bookkeeping import Record, has_changed, record_of
 from dtxr.cohort.job import Outcome
 from dtxr.cohort.ownership import taken
 from dtxr.cohort.planning import Plan
@@ -55,7 +55,8 @@ class Publisher:
         if outcome.status == "failed":
             with self._ledger.held():
                 held = self._store.held(plan.scan.name)
-                if held.state is not None and not _is_anothers(plan, held):
+                is_done = held.state and held.state.status == DONE and result_id(held.record) != plan.seen
+                if held.state is not None and not is_done and not _is_anothers(plan, held):
                     self._store.put_states([replace(held.state, status=FAILED, error=outcome.error)])
         return outcome
 
@@ -71,6 +72,8 @@ class Publisher:
                 raise StoreError("Its result was cleared away before it was published. Run it again.")
             if held.record and _is_anothers(plan, held, record):
                 raise taken(scan, held.record)
+            if result_id(held.record) != plan.seen and has_changed(record, None, scan.info):
+                raise StoreError("Its inputs changed while it ran, and another run has done it since.")
             if held.record is None and held.is_group and plan.keep:
                 raise StoreError(
                     f"{store.node(scan.name)} was written while it ran. Pass overwrite=True to replace it."
@@ -82,9 +85,9 @@ class Publisher:
         return stranding(displaced.stranded)
 
     def notices(self) -> list[str]:
-        said = [f"{self._restored:,} result(s) were taken back from those kept, without computing."] * bool(
-            self._restored
-        )
+        said = []
+        if self._restored:
+            said.append(f"{self._restored:,} result(s) were taken back from those kept, without computing.")
         if self._kept:
             said.append(
                 f"{self._kept.total():,} displaced result(s) of {listed(self._kept)} are kept in the store. "

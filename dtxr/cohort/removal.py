@@ -49,16 +49,20 @@ def remove_scans(
         for name in chosen:
             with ledger.held():
                 # The state goes last, so that a removal that was interrupted can be repeated.
-                shelf.put_states([replace(ledger.state(group_of(name)) or states[name], status=DUE)])
+                held = shelf.held(name)
+                shelf.put_states([state := replace(held.state or states[name], status=DUE)])
                 ledger.drop_listings()
                 ledger.work.purge({group_of(name)})
-                for path in (shelf.node(name).path, f"{ledger.path}/kept/{group_of(name)}"):
-                    disk.delete(fs, path)
+                if (
+                    held.record or state.record or not held.is_group
+                ):  # else it is the user's, and had that name
+                    disk.delete(fs, shelf.node(name).path)
+                disk.delete(fs, f"{ledger.path}/kept/{group_of(name)}")
                 disk.delete(fs, ledger.state_file(group_of(name)))
     gone, people = set(chosen), {_person(states[name]) for name in chosen} - {None}
     if others := [name for name, state in states.items() if name not in gone and _person(state) in people]:
         warn(f"The same participants still have the scan(s) {checks.listed(others)} in the store.")
-    own = set(shelf.root.entries()) - {METADATA, *map(group_of, states)}
+    own = set(shelf.root.entries()) - {METADATA, *map(group_of, set(states) - gone)}
     if mentions := [path for name in sorted(own) for path in _mentioning(shelf.root, name, gone)]:
         warn(
             f"Your own group(s) {checks.listed(mentions)} still hold data of a removed scan. Write them anew."

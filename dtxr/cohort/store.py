@@ -78,6 +78,10 @@ class Store:
     def held(self, name: str) -> Held:
         return held_in(self.node(name), None if self.alone else self.ledger.state(group_of(name)))
 
+    def at_home(self, record: Record) -> Record:
+        """A later stage notes where its store is, so that both stores can move together."""
+        return {**record, "home": str(self.root)} if "upstream" in record else record
+
     def kept_groups(self) -> list[str]:
         return disk.names_in(self.ledger.fs, f"{self.ledger.path}/kept")
 
@@ -115,18 +119,14 @@ class Store:
     ) -> Displaced:
         """Put the result that *state* records in its place. The user's groups stay where they can.
 
-        What it displaces is kept if it holds one that cannot; or if *keep*, unless it is the same result.
+        What it displaces is kept if the user has written to it, or if *keep* and it is another result.
         """
         node, group, old = self.node(state.name), self.group(state.name), self.held(state.name).record
-        shelved, record = self.kept(group), dict(state.record or {})
+        shelved, record = self.kept(group), state.record or {}
+        source = incoming if isinstance(incoming, Node) else incoming.node
         if isinstance(incoming, Node):
-            record["serial"] = 1 + max(r.get("serial", 0) for r in (old or {}, *(k.record for k in shelved)))
-        if "upstream" in record:
-            record["home"] = str(self.root)
-        state, source = (
-            replace(state, record=record),
-            incoming if isinstance(incoming, Node) else incoming.node,
-        )
+            serial = 1 + max(each.get("serial", 0) for each in (old or {}, *(k.record for k in shelved)))
+            state = replace(state, record=self.at_home({**record, "serial": serial}))
         if not self.alone:
             self.ledger.unlist()
         if node.is_local and isinstance(incoming, Node) and not os.path.lexists(node.path):
@@ -137,9 +137,9 @@ class Store:
         users = users_groups(node, old) if old else []
         staying = [path for path in users if can_stay(node, path, source)]
         stranded, aside = tuple(path for path in users if path not in staying), stage.old
-        if old and (
-            stranded or (keep and (old.get("token", 0) != record.get("token") or is_edited(node, old, users)))
-        ):
+        # Of format 1 it is known neither whose result it is, nor which groups are the user's.
+        is_other = old and ("token" not in old or (keep and old["token"] != record.get("token")))
+        if old and (is_other or stranded or is_edited(node, old, users)):
             number = 1 + max((int(kept.node.path.rpartition("/")[2]) for kept in shelved), default=0)
             aside = self.ledger.folder.hidden("kept", group, str(number))
             journal.write(

@@ -150,12 +150,12 @@ class Recipe:
             return text if FIELD.search(text) else contents(filled(text, {}, self._folder))
 
         steps = [
-            (step.name, with_files(step.parameters, described))
+            (step.name, sorted(with_files(step.parameters, described).items()))
             if step.name != running.BRANCH
             else [(name, len(line)) for name, line in step.branches.items()]
             for step in running.walk(self._steps)
         ]
-        return [with_files(self._options, described), steps]
+        return [sorted(with_files(self._options, described).items()), steps]
 
     def _outline(self) -> list[str]:
         def describe(name: str, parameters: Mapping[str, Any]) -> str:

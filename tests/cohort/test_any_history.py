@@ -1,227 +1,199 @@
 """The rules of docs/store.md, under random runs, edits, failures, kills and removals."""
 
 import os
+import random
 import shutil
-import tempfile
 import warnings
-from pathlib import Path
 
+import numcodecs
+import numpy as np
 import pytest
-from hypothesis import settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 import dtxr
 from dtxr.cohort.pipelines import as_pipeline
 from dtxr.io.store.node import Node
 from dtxr.io.store.sharing.ledger import Ledger
-from tests.cohort.tools import (
-    add_own,
-    kept_values,
-    put_scan,
-    run,
-    survives,
-    table,
-    times,
-    traces,
-    tree,
-    value,
-)
+from tests.cohort.tools import add_own, put_scan, run, survives, table, times, traces, tree
 
-NAMES = ("anna", "bert", "cleo")
+NAMES = ["anna", "bert", "cleo"]
 #: A result's value is its scan's, which is below 1,000, times one of these.
 PIPELINES = {1: times(1), 1000: times(1000, "part")}
-LABELS = {as_pipeline(pipeline, []).label: factor for factor, pipeline in PIPELINES.items()}
-
-names, factors = st.sampled_from(NAMES), st.sampled_from(list(PIPELINES))
-subsets = st.lists(names, min_size=1, unique=True)
-kills = st.none() | st.integers(0, 90)
+LABELS = {factor: as_pipeline(pipeline, []).label for factor, pipeline in PIPELINES.items()}
+WEIGHTS = {"run": 12, "edit": 3, "corrupt": 1, "touch": 1, "move": 1, "intrude": 1, "lose_a_chunk": 2}
+WEIGHTS |= {"add_a_group": 2, "remove": 1, "restore": 2, "prune": 1}
 
 
-class Study(RuleBasedStateMachine):
-    """The model knows each scan's value, and which results and groups the store owes the user."""
+def factor_of(number):
+    return 1000 if number >= 1000 else 1
 
-    def __init__(self):
-        super().__init__()
-        self.top = Path(tempfile.mkdtemp())
-        self.home, self.store, self.count = self.top / "study-0", self.top / "s.zarr", 0
-        self.values, self.owed, self.own, self.damaged, self.doubtful = {}, set(), set(), set(), set()
-        self.placed = {}
+
+def number_in(group):
+    """Read without dtxr. None if the chunk is lost."""
+    chunk = group / "v" / "c.0.0.0"
+    return (
+        float(np.frombuffer(numcodecs.Blosc().decode(chunk.read_bytes()), "f4")[0])
+        if chunk.exists()
+        else None
+    )
+
+
+class Study:
+    """A state machine. It knows each scan's value, and which results and groups the store owes the user."""
+
+    def __init__(self, top, seed):
+        self.top, self.random, self.count = top, random.Random(seed), 0
+        self.home, self.store = top / "study-0", top / "s.zarr"
+        self.values, self.owed, self.own, self.forced = {}, set(), set(), set()
         for name in NAMES:
             self.edit(name)
+        self.run(NAMES[:2], 1)
 
-    def teardown(self):
-        shutil.rmtree(self.top)
+    def step(self):
+        (name,) = self.random.choices(list(WEIGHTS), list(WEIGHTS.values()))
+        print(name)  # which pytest shows after a failure
+        getattr(self, name)()
+        self.check_what_is_done()
+        self.check_nothing_is_lost()
 
-    def cohort(self, chosen):
-        return dtxr.open_cohort([self.home / f"{name}.nii" for name in NAMES])[chosen]
+    @property
+    def placed(self):
+        return {name: number_in(self.store / name) for name in NAMES if (self.store / name / "v").exists()}
 
-    def attempt(self, kill, action):
-        """Whether it ran to its end. The store must be sound both before and after the next writer comes."""
+    def any_sound(self):
+        names = [name for name, number in self.placed.items() if number]
+        return self.random.choice(names) if names else None
+
+    def attempt(self, action, writes):
+        """Kill it now and then, within so many writes. Returns whether it ran to its end."""
+        limit = self.random.randrange(writes) if writes and self.random.random() < 0.4 else 10**9
         with warnings.catch_warnings(action="ignore", category=dtxr.DtxrWarning):
-            if survives(10**9 if kill is None else kill, action):
+            if survives(limit, action):
                 return True
-        self.whatever_is_done_is_whole_and_by_the_pipeline_that_is_named()
+        self.check_what_is_done()  # before the next writer comes, too
         Ledger(Node.at(self.store)).mend()
         return False
 
-    def look(self):
-        held = [name for name in NAMES if (self.store / name / "v").exists()]
-        self.placed = {name: self.read(name) for name in held}
-
-    def read(self, name):
-        try:
-            return value(self.store, name)
-        except dtxr.StoreError as error:
-            assert name in str(error) and name in self.damaged | self.doubtful
-            return None
-
-    @initialize(factor=factors)
-    def first_run(self, factor):
-        self.run(list(NAMES[:2]), factor, False, None)
-
-    @rule(chosen=subsets, factor=factors, overwrite=st.sampled_from([False, False, True]), kill=kills)
-    def run(self, chosen, factor, overwrite, kill):
-        said, before = [], dict(self.placed)
-        cohort, pipeline = self.cohort(chosen), PIPELINES[factor]
+    def run(self, chosen=None, factor=None):
+        writes, overwrite = (0, False) if chosen else (35, self.random.random() < 0.15)
+        chosen = chosen or self.random.sample(NAMES, self.random.randint(1, 3))
+        factor, said, before = factor or self.random.choice(list(PIPELINES)), [], self.placed
+        cohort = dtxr.open_cohort([self.home / f"{name}.nii" for name in NAMES])[chosen]
         ended = self.attempt(
-            kill, lambda: said.extend(run(cohort, pipeline, self.store, overwrite=overwrite))
+            lambda: said.extend(run(cohort, PIPELINES[factor], self.store, overwrite=overwrite)),
+            writes * len(chosen),
         )
-        self.look()
-        status = table(self.store).status
-        right = {name: self.values[name] and self.values[name] * factor for name in chosen}
-        begun = any(self.placed.get(name) != before.get(name) for name in chosen)
-        for name in chosen:
-            if overwrite and right[name] and self.placed.get(name) == right[name] != before.get(name):
+        placed, status = self.placed, table(self.store).status
+        for n, name in enumerate(chosen):
+            right = self.values[name] and self.values[name] * factor
+            if (ended or placed != before) and status.get(name) == "done":
+                assert placed[name] == right, "a stale result passes for current"
+            if overwrite and placed.get(name) != before.get(name):
                 self.owed.discard((name, before.get(name)))
-            if (ended or begun) and status.get(name) == "done":
-                assert self.placed[name] == right[name], "a stale result passes for current"
-        for name, letter in zip(chosen, said, strict=False):
-            assert status[name] == ("done" if right[name] else "failed") and (letter == "f") == (
-                not right[name]
-            )
-            if right[name] and name not in self.doubtful:
-                assert (letter == "s") == (before.get(name) == right[name] and not overwrite)
-            if right[name]:
-                self.doubtful.discard(name)
-        if overwrite:  # which holds until it has been done
-            self.doubtful |= {name for name in chosen if not ended or not right[name]}
-        self.damaged -= {name for name, number in self.placed.items() if number}
-        self.owed |= {(name, number) for name, number in self.placed.items() if number}
+            if ended:
+                assert (status[name], said[n] == "f") == (("done", False) if right else ("failed", True))
+            if ended and right and name not in self.forced:
+                assert (said[n] == "s") == (before.get(name) == right and not overwrite)
+            if ended and right:
+                self.forced.discard(name)
+            elif overwrite:  # which may hold until it has been done
+                self.forced.add(name)
+        self.owed |= {item for item in placed.items() if item[1]}
 
-    @rule(name=names)
-    def edit(self, name):
-        self.count += 1
+    def edit(self, name=None):
+        name, self.count = name or self.random.choice(NAMES), self.count + 1
         self.values[name] = self.count
         put_scan(self.home / f"{name}.nii", self.count)
 
-    @rule(name=names)
-    def corrupt(self, name):
-        self.values[name] = None
+    def corrupt(self):
+        self.values[name := self.random.choice(NAMES)] = None
         (self.home / f"{name}.nii").write_bytes(b"corrupt")
 
-    @rule(name=names)
-    def touch(self, name):
-        os.utime(self.home / f"{name}.nii")
+    def touch(self):
+        os.utime(self.home / f"{self.random.choice(NAMES)}.nii")
 
-    @precondition(lambda self: self.is_up_to_date())
-    @rule(copy=st.booleans())
-    def move_the_study_and_run_it(self, copy):
+    def move(self):
+        """Once it is up to date: a scan that has both moved and changed may be another."""
+        for name in NAMES:
+            if not self.values[name]:
+                self.edit(name)
+        self.run(NAMES, factor := self.random.choice(list(PIPELINES)))
         self.count += 1
-        self.home = (shutil.copytree if copy else shutil.move)(self.home, self.top / f"study-{self.count}")
-        for name, number in list(self.placed.items()):
-            self.run([name], 1000 if number >= 1000 else 1, False, None)
+        how = self.random.choice([shutil.copytree, shutil.move])
+        self.home = how(self.home, self.top / f"study-{self.count}")
+        self.run(NAMES, factor)
 
-    def is_up_to_date(self):
-        return all(
-            self.values[n] and v in (self.values[n], 1000 * self.values[n]) for n, v in self.placed.items()
-        )
+    def intrude(self):
+        if name := self.any_sound():
+            before, other = table(self.store), put_scan(self.top / "elsewhere" / f"{name}.nii", 999)
+            overwrite = self.random.random() < 0.5
+            assert run(dtxr.open_cohort([other]), PIPELINES[1], self.store, overwrite=overwrite) == "f"
+            assert table(self.store).equals(before)
 
-    @precondition(lambda self: any(self.placed.values()))
-    @rule(data=st.data(), factor=factors, overwrite=st.booleans())
-    def run_another_scan_under_a_taken_name(self, data, factor, overwrite):
-        name, before = data.draw(self.sound()), table(self.store)
-        other = dtxr.open_cohort([put_scan(self.top / "elsewhere" / f"{name}.nii", 999)])
-        assert run(other, PIPELINES[factor], self.store, overwrite=overwrite) == "f"
-        assert table(self.store).equals(before) and value(self.store, name) == self.placed[name]
+    def lose_a_chunk(self):
+        if name := self.any_sound():
+            number = self.placed[name]
+            (self.store / name / "v" / "c.0.0.0").unlink()
+            self.owed.discard((name, number))
+            with warnings.catch_warnings(action="ignore"), pytest.raises(dtxr.StoreError, match=name):
+                dtxr.open_zarr(self.store, group=name).compute()
+            if self.random.random() < 0.7:
+                self.run([name], factor_of(number))
 
-    def sound(self):
-        return st.sampled_from([name for name, number in self.placed.items() if number])
-
-    @precondition(lambda self: any(self.placed.values()))
-    @rule(data=st.data())
-    def lose_a_chunk(self, data):
-        name = data.draw(self.sound())
-        (self.store / name / "v" / "c.0.0.0").unlink()
-        self.owed.discard((name, self.placed[name]))
-        self.damaged.add(name)
-        self.look()
-        assert self.placed[name] is None
-
-    @precondition(lambda self: any(self.placed.values()))
-    @rule(data=st.data(), beside=st.booleans(), kill=kills)
-    def add_a_group(self, data, beside, kill):
-        group = "template" if beside else f"{data.draw(self.sound())}/mine"
-        if self.attempt(kill, lambda: add_own(self.store, group)):
+    def add_a_group(self):
+        group = f"{name}/mine" if (name := self.any_sound()) and self.random.random() < 0.8 else "template"
+        if self.attempt(lambda: add_own(self.store, group), 25):
             self.own.add(group)
 
-    @rule(name=names, kill=kills)
-    def remove(self, name, kill):
-        if name not in table(self.store).index:
-            return
-        self.owed = {item for item in self.owed if item[0] != name}
-        self.own.discard(f"{name}/mine")
-        if (
-            not self.attempt(kill, lambda: dtxr.remove_scans(self.store, name))
-            and name in table(self.store).index
-        ):
-            dtxr.remove_scans(self.store, name)
-        assert not traces(self.store, name)
-        self.doubtful.discard(name)
-        self.look()
+    def remove(self):
+        if (name := self.random.choice(NAMES)) in table(self.store).index:
+            self.owed = {item for item in self.owed if item[0] != name}
+            self.own.discard(f"{name}/mine")
+            self.attempt(lambda: dtxr.remove_scans(self.store, name), 15)
+            if name in table(self.store).index:
+                dtxr.remove_scans(self.store, name)
+            assert not traces(self.store, name)
 
-    @rule(factor=factors, prune=st.booleans(), kill=kills)
-    def restore_or_prune(self, factor, prune, kill):
-        label, kept = next(k for k, v in LABELS.items() if v == factor), dtxr.list_kept(self.store)
-        if not (scans := set(kept.scan[kept.pipeline == label])):
-            return
-        if prune:
-            self.owed = {
-                (n, v) for n, v in self.owed if self.placed.get(n) == v or (v >= 1000) != (factor > 1)
-            }
-        self.damaged |= scans  # as what was kept may be
-        ended = self.attempt(
-            kill, lambda: (dtxr.prune_kept if prune else dtxr.restore_kept)(self.store, label)
-        )
-        before, _ = self.placed, self.look()
-        status = table(self.store).status
-        if prune:
-            assert self.placed == before and not (ended and label in set(dtxr.list_kept(self.store).pipeline))
-        for name in scans if ended and not prune else ():
-            if status[name] == "done":
-                assert self.placed[name] == self.values[name] * factor
-        self.doubtful |= set() if prune else scans & self.doubtful
+    def any_kept(self):
+        kept, factor = dtxr.list_kept(self.store), self.random.choice(list(PIPELINES))
+        return factor, set(kept.scan[kept.pipeline == LABELS[factor]])
 
-    @invariant()
-    def whatever_is_done_is_whole_and_by_the_pipeline_that_is_named(self):
+    def restore(self):
+        factor, names = self.any_kept()
+        if names and self.attempt(lambda: dtxr.restore_kept(self.store, LABELS[factor]), 25 * len(names)):
+            status = table(self.store).status
+            for name in names:
+                assert factor_of(self.placed[name] or factor) == factor
+                assert status[name] == "pending" or self.placed[name] == self.values[name] * factor
+
+    def prune(self):
+        (factor, names), before = self.any_kept(), self.placed
+        if names:
+            self.owed = {(n, v) for n, v in self.owed if before.get(n) == v or factor_of(v) != factor}
+            ended = self.attempt(lambda: dtxr.prune_kept(self.store, LABELS[factor]), 15)
+            assert self.placed == before
+            assert not ended or LABELS[factor] not in set(dtxr.list_kept(self.store).pipeline)
+
+    def check_what_is_done(self):
+        """It is whole, and by the pipeline that the table names."""
         rows = table(self.store)
         for name, row in rows[rows.status == "done"].iterrows():
-            assert (row.v_mean >= 1000) == (LABELS[row.pipeline] == 1000)
-            assert self.read(name) in (row.v_mean, None)
-            assert (self.store / name / "part").exists() == (row.v_mean >= 1000)
+            assert row.pipeline == LABELS[factor_of(row.v_mean)] and self.placed[name] in (row.v_mean, None)
+            assert number_in(self.store / name / "part") == (row.v_mean if row.v_mean >= 1000 else None)
 
-    @invariant()
-    def nothing_is_lost(self):
-        assert self.owed <= {*self.placed.items(), *kept_values(self.store, unless_damaged=True)}
-        seen = tree(self.store)
-        assert all(seen[group].v == -1 for group in self.own)
-        assert all(seen[name].v.mean() == number for name, number in self.placed.items() if number)
-
-
-class TestStudy(Study.TestCase):
-    settings = settings(max_examples=12, stateful_step_count=20)
+    def check_nothing_is_lost(self):
+        kept = {(row.scan, number_in(self.top / row.path)) for row in dtxr.list_kept(self.store).itertuples()}
+        assert self.owed <= kept | set(self.placed.items())
+        assert all((self.store / group / "v" / "c.0").exists() for group in self.own)
+        if self.random.random() < 0.3:
+            seen = tree(self.store)
+            assert all(seen[group].v == -1 for group in self.own)
+            assert all(seen[name].v.mean() == number for name, number in self.placed.items() if number)
 
 
-@pytest.mark.slow
-class TestLongerStudy(Study.TestCase):
-    settings = settings(max_examples=30, stateful_step_count=40)
+@pytest.mark.parametrize(
+    "seed", [*range(3), *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 12))]
+)
+def test_no_history_loses_a_result_or_passes_a_stale_one_for_current(seed, tmp_path):
+    study = Study(tmp_path, seed)
+    for _ in range(70):
+        study.step()

@@ -12,7 +12,7 @@ import xarray as xr
 import dtxr
 from dtxr.cohort.identity import identity_of
 from dtxr.cohort.own_code import forget
-from tests.cohort.tools import cohort_of, save_labels, value
+from tests.cohort.tools import cohort_of, put_scan, run, save_labels, value
 from tests.support import ROOT
 
 PLAIN, CALL = "def k(): return §", "from lab import k\ndef f(ds): return k()"
@@ -27,6 +27,23 @@ EDITS = {
         "class A:\n def k(self): return §\nclass B(A):\n def __call__(s, ds): return s.k()",
         "import lab\nf = lab.B()",
     ),
+    "module handed on": ("N = §", "import lab\ndef g(m): return m.N\ndef f(ds): return g(lab)"),
+    "name in a variable": ("N = §", "import lab\nWHICH = 'N'\ndef f(ds): return getattr(lab, WHICH)"),
+    "order of steps": ("k = dict(sorted({'a': 0, 'b': 0}.items(), reverse=§ > 1))", CALL),
+    "named tuple": (
+        "import typing\nclass T(typing.NamedTuple):\n n: int\n def m(s): return §\nk = T(0)",
+        CALL,
+    ),
+    "default of a dict": ("import collections\nk = collections.defaultdict(lambda: §)", CALL),
+    "static call": ("class k:\n @staticmethod\n def __call__(): return §", CALL),
+    "function's attribute": ("def k(): return k.n\nk.n = §", CALL),
+    "parameter's name": ("def k(a§): return 0", CALL),
+    "tree": ("import xarray\nk = xarray.DataTree(xarray.Dataset(attrs={'n': §}))", CALL),
+    "categories": (
+        "import pandas as p\nk = p.Series(p.Categorical([5], sorted([5, 6], reverse=§ > 1)))",
+        CALL,
+    ),
+    "set of members": ("import enum\nE = enum.Enum('E', 'a b c d e f')\nk = [set(E), §]", CALL),
     "static method": ("class k:\n @staticmethod\n def m(): return §", CALL),
     "class method": ("class k:\n @classmethod\n def m(cls): return §", CALL),
     "property": ("class k:\n @property\n def m(self): return §", CALL),
@@ -93,7 +110,7 @@ def test_an_identity_is_the_same_in_every_process(tmp_path):
     for n, (module, _) in enumerate(EDITS.values()):
         (tmp_path / f"m{n}.py").write_text(module.replace("§", "1") + "\nS = {'a', 'b', 'c'}")
     code = "".join(f"import m{n}\n" for n in range(len(EDITS)))
-    code += f"def f(): return {', '.join(f'm{n}' for n in range(len(EDITS)))}, m0.k, m0.S, m5.B\n"
+    code += f"def f(): return {', '.join(f'm{n}' for n in range(len(EDITS)))}, m0.k, m0.S, m0.B\n"
     code += "from dtxr.cohort.identity import identity_of\nprint(identity_of(f))"
     (tmp_path / "main.py").write_text(code)
     assert len({subprocess.check_output([sys.executable, tmp_path / "main.py"], cwd=ROOT) for _ in "ab"}) == 1
@@ -106,6 +123,26 @@ def test_a_functions_identity_is_its_code_and_values_not_its_place():
     changes = [("", ""), ("[1, 2]", "[1, 3]"), ("'a'", "'b'"), ("smooth", "fit"), ("'y'", "'z'")]
     assert len({identity_of(defined(text.replace(*change))) for change in changes}) == 5
     assert len({identity_of(functools.partial(dtxr.fit, method=method)) for method in ("ols", "wls")}) == 2
+
+
+def test_a_variable_that_only_shares_an_attributes_name_is_no_part_of_it():
+    assert len({identity_of(defined(f"{more}\ndef f(ds): return ds.fa")) for more in ("", "fa = 1")}) == 1
+
+
+def test_a_file_that_a_cached_helper_opens_counts_for_every_scan(lab, tmp_path):
+    cohort, store, atlas = cohort_of(tmp_path, a=1, b=1), tmp_path / "s.zarr", str(tmp_path / "atlas.nii")
+    lab(
+        MODULE.format(factor="k()", more=f"import dtxr\nATLAS = {atlas!r}")
+        .replace("§", "0")
+        .replace("CALLS.append(1)", "")
+        .replace("return FACTOR", "return dtxr.open_image(ATLAS).values.max()")
+    )
+    for number in (2, 7):
+        put_scan(atlas, number)
+        assert (
+            run(cohort, importlib.import_module("lab").pipeline, store) == "dd"
+            and value(store, "b") == number
+        )
 
 
 def test_a_recipe_is_known_by_the_values_of_its_arrays_wherever_they_came_from(maps, tmp_path):
@@ -141,16 +178,19 @@ def on_workers(lab, client, tmp_path):
         lambda folder: (sys.path.insert(0, folder), setattr(sys, "dont_write_bytecode", True)), str(tmp_path)
     )
 
-    def run(function, **options):
+    def values(function, **options):
         client.run(lambda: importlib.invalidate_caches() or (__import__("lab") and None))
         results = cohort.run(function, store, client=client, progress=False, **options)
         return set(results.error) - {""} or {value(store, name) for name in "abcd"}
 
-    yield run
+    yield values
     client.run(lambda folder: (sys.path.remove(folder), forget(["lab"])), str(tmp_path))
 
 
-@pytest.mark.parametrize(("factor", "more"), [("k()", ""), ("FACTOR + 0 * NOW", "NOW = time.time()")])
+@pytest.mark.parametrize(
+    ("factor", "more"),
+    [("k()", ""), ("k() * bool(OWN)", "import threading\nOWN = time.time(), threading.Lock()")],
+)
 def test_workers_run_the_code_and_values_that_the_run_was_started_with(lab, on_workers, factor, more):
     for number in (1, 20):
         lab(MODULE.format(factor=factor, more=more).replace("§", str(number)))

@@ -249,3 +249,38 @@ def test_one_scans_store_keeps_results_and_groups_too(tmp_path, capsys):
     assert "skipped" in command(capsys, "run", "routine", image, store)[1]
     assert "adc-" in command(capsys, "kept", store, "--prune")[1] and not list(store.glob(".*"))
     assert command(capsys, "kept", store)[1] == "No result is kept.\n" and value(store, "mine") == -1
+
+
+@pytest.mark.parametrize("group", ["a", "a/part"])
+def test_a_damaged_group_around_one_of_the_users_is_repaired(tmp_path, group):
+    cohort, store = cohort_of(tmp_path, a=1), tmp_path / "s.zarr"
+    run(cohort, times(1, "part"), store)
+    add_own(store, f"{group}/mine")
+    (store / group / "zarr.json").write_text("{")
+    assert [run(cohort, times(1, "part"), store) for _ in "12"] == ["d", "s"]
+    assert xr.open_datatree(store, engine="zarr")[f"{group}/mine"].v == -1
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_even_overwrite_keeps_a_result_that_the_user_has_written_to(tmp_path):
+    cohort, store = cohort_of(tmp_path, a=1), tmp_path / "s.zarr"
+    run(cohort, times(1, "part"), store)
+    xr.Dataset({"mine": 5}).to_zarr(store / "a" / "part", mode="w")
+    run(cohort, times(1, "part"), store, overwrite=True)
+    assert xr.open_zarr(dtxr.list_kept(store).path[0] + "/part").mine == 5
+
+
+def test_removing_a_scan_that_was_refused_the_name_of_a_users_group_leaves_that(tmp_path, store):
+    run(cohort_of(tmp_path, a=1), times(1), store)
+    add_own(store, "template")
+    assert run(cohort_of(tmp_path, template=1), times(1), store) == "f"
+    assert dtxr.remove_scans(store, "template") == ["template"] and value(store, "template") == -1
+
+
+def test_a_study_is_still_known_after_two_moves_and_a_restore(tmp_path, store):
+    for folder, factor in [("one", 1), ("two", 2), ("three", 2)]:
+        run(cohort_of(tmp_path / folder, a=1, b=2), times(factor), store)
+    dtxr.restore_kept(store, dtxr.list_kept(store).pipeline[0])
+    assert run(cohort_of(tmp_path / "three", a=3, b=4), times(1), store) == "dd"
+    assert run(cohort_of(tmp_path / "four", a=3, b=4), times(1), store) == "ss"
+    assert run(cohort_of(tmp_path / "five", a=3, b=5), times(1), store) == "sd"

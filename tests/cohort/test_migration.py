@@ -64,15 +64,18 @@ def test_a_migration_that_is_killed_at_any_write_leaves_the_store_whole(old, tmp
     assert writes > 15
 
 
-def test_its_results_are_kept_when_they_are_redone_and_can_be_restored_or_removed(old, tmp_path):
-    add_own(old, "a%2F1/mine")
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_its_results_are_kept_when_redone_and_can_be_restored_or_removed(old, tmp_path, overwrite):
+    add_own(old, "a%2F1/tract")
     scan, fa = (
         dtxr.Scan("a/1", put_scan(tmp_path / "a.nii", 1), info={"age": "31"}),
         table(old).fa_mean["a/1"],
     )
-    assert run(dtxr.Cohort([scan]), times(1), old) == "d" and list(tree(old)["a%2F1"].children) == ["mine"]
+    assert run(dtxr.Cohort([scan]), times(1), old, overwrite=overwrite) == "d" and list(
+        tree(old)["a%2F1"].children
+    ) == ["tract"]
     assert dtxr.restore_kept(old, "unknown") == ["a/1"] and table(old).fa_mean["a/1"] == fa
-    assert len(dtxr.open_tracts(old, group="a%2F1/tracts")) == 6 and value(old, "a%2F1/mine") == -1
+    assert len(dtxr.open_tracts(old, group="a%2F1/tracts")) == 6 and value(old, "a%2F1/tract") == -1
     dtxr.remove_scans(old, "a/1")
     assert not traces(old, "a/1") and not traces(old, "a%2F1") and list(table(old).index) == ["b"]
 

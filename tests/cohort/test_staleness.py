@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from tests.cohort.tools import (
     run,
     run_table,
     save_labels,
+    survives,
     table,
     times,
     tree,
@@ -273,3 +275,49 @@ def test_a_remote_store_that_needed_options_is_not_asked_without_them(tmp_path, 
     assert [run(cohort, opening(None), tmp_path / "s.zarr") for _ in "12"] == ["d", "s"]
     monkeypatch.setattr(inputs, "Snapshot", None)
     assert [run(cohort, opening(options), tmp_path / "s.zarr") for _ in "12"] == ["d", "d"]
+
+
+def test_a_restored_result_is_pending_if_its_row_has_changed_even_after_a_kill(tmp_path):
+    (scan,), first = cohort_of(tmp_path, a=1), tmp_path / "s.zarr"
+    for age in ("30", "60"):
+        cohort = dtxr.Cohort([replace(scan, info={"age": age})])
+        run(cohort, lambda ds, scan: times(float(scan.info["age"]))(ds), first)
+    label = table(first).pipeline["a"]
+    for writes in range(0, 100, 3):
+        store = shutil.copytree(first, tmp_path / f"{writes}.zarr")
+        with warnings.catch_warnings(action="ignore"):
+            ended = survives(writes, lambda store=store: dtxr.restore_kept(store, label))
+        assert table(store).status["a"] == "pending" or value(store, "a") == 60
+        if ended:
+            break
+    assert ended and value(store, "a") == 30
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_slow_run_neither_replaces_nor_hides_what_a_later_one_has_done(tmp_path, fails):
+    cohort, store = cohort_of(tmp_path, a=1), tmp_path / "s.zarr"
+
+    def slow(ds):
+        result = times(1)(ds.compute())
+        run(cohort_of(tmp_path, a=5), times(1), store)
+        return None if fails else result
+
+    assert run(cohort, slow, store) == "f" and table(store).loc["a", ["status", "v_mean"]].tolist() == [
+        "done",
+        5,
+    ]
+
+
+def test_a_store_that_all_scans_opened_is_looked_at_once(tmp_path, monkeypatch):
+    cohort, first, store = cohort_of(tmp_path, a=1, b=2, c=3), tmp_path / "1.zarr", tmp_path / "2.zarr"
+
+    def relative(ds):
+        return times(1 / dtxr.cohort_table(first).v_mean.max())(ds)
+
+    run(cohort, times(1), first)
+    run(cohort, relative, store)
+    looks, stamp = [], inputs.cohort_stamp
+    monkeypatch.setattr(inputs, "cohort_stamp", lambda root: looks.append(root) or stamp(root))
+    assert run(cohort, relative, store) == "sss" and len(looks) == 1
+    run(cohort, times(2), first)
+    assert run(cohort, relative, store) == "ddd" and value(store, "c") == 0.5

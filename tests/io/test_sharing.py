@@ -82,6 +82,7 @@ def test_only_the_work_of_the_dead_is_cleared_and_the_last_writer_lists_the_root
     for name, beat in (living | {f"{here}-{NO_PROCESS}-1": now, "far-1-gone": now - 10**6}).items():
         (work / name).mkdir(parents=True)
         (work / name / "alive").write_text(json.dumps(beat))
+    (work / f"{here}-{os.getpid()}-interrupted" / "stage").mkdir(parents=True)
     run(cohort, times(1), store)
     assert {folder.name for folder in work.iterdir()} == set(living)
     for name in list(living)[:2]:

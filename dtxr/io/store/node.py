@@ -78,8 +78,10 @@ class Node:
             return self
         parent = replace(self, root=folder, group=())
         try:
+            if parent.fs.exists(f"{parent.path}/{LEDGER}/{COHORT_FILE}"):  # whose root may be large
+                return replace(parent, group=(name, *self.group))
             head = parent.head() or {}
-        except StoreError:
+        except (StoreError, OSError):
             return self
         if head.get("consolidated_metadata") is None and FORMAT_KEY not in head.get("attributes", {}):
             return self

@@ -3,6 +3,7 @@
 Each step may be repeated, and is struck off once it is done. Paths start at the store's root.
 """
 
+import contextlib
 import json
 import os
 from collections.abc import Iterable
@@ -88,8 +89,9 @@ class Journal:
 
     def _list(self, path: str) -> None:
         node = replace(self._root, group=tuple(filter(None, path.split("/"))))
-        if node.head() is not None:
-            node.put_listing()
+        with contextlib.suppress(StoreError):  # a damaged group must not stop every later writer
+            if node.head() is not None:
+                node.put_listing()
 
     def _write(self, path: str, document: Any) -> None:
         self._put(f"{self._path}/{path}", document)

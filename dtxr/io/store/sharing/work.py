@@ -89,7 +89,8 @@ class Work:
         return disk.names_in(self.folder.fs, self.folder.path)
 
     def _is_running(self, owner: str, silence: float) -> bool:
-        if is_here(owner):
-            return not has_ended(owner)
+        """A worker that outlived its run may make the folder again, but not the sign of life."""
         renewed = disk.read_json(self.folder.fs, f"{self.folder.path}/{owner}/{_ALIVE}")
-        return renewed is not None and time.time() - renewed < silence
+        return renewed is not None and (
+            not has_ended(owner) if is_here(owner) else time.time() - renewed < silence
+        )
