@@ -36,6 +36,12 @@ def maps(head):
     return head.dti.auto_mask().dti.fit().dti.shape_measures()
 
 
+@pytest.fixture(autouse=True)
+def no_waiting_for_the_disk(monkeypatch):
+    """No test cuts the power. Other processes still sync, and one test sees that the calls are made."""
+    monkeypatch.setattr("os.fsync", lambda descriptor: None)
+
+
 @pytest.fixture(scope="session")
 def client():
     """Two worker processes, not made the default scheduler."""

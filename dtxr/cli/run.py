@@ -81,6 +81,8 @@ def run(
             )
     scan = dtxr.Scan("dicom" if dicom else stem_of(Path(input).name), as_path(input), files, picked)
     cohort = dtxr.Cohort([scan]) if alone else dtxr.open_cohort(input)
+    if alone and (place := single.place_in_cohort(scan, root)):
+        (cohort, output), alone, root = place, False, Node.at(place[1])
     if dry_run:
         print(steps)
         pipeline = as_pipeline(steps, list(cohort))

@@ -4,11 +4,11 @@ Paths decide nothing. A record is a JSON object, whose keys docs/store.md lists.
 """
 
 import contextlib
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 from dtxr.cohort.inputs import Options, digest_at, digest_now, move_of, moved, stamp_at
+from dtxr.cohort.row import Row
 from dtxr.cohort.scan import Scan, StoredScan, is_dicom, origin_of
 from dtxr.io.bids import inherited
 from dtxr.io.digests import digest_of
@@ -59,29 +59,6 @@ def source_of(scan: Scan, digests: Mapping[str, str | None]) -> str | None:
 def source_now(scan: Scan) -> str | None:
     files = {} if isinstance(scan, StoredScan) else files_of(scan)
     return source_of(scan, {role: digest_now(files[role]) for role in IMAGE if role in files})
-
-
-@dataclass
-class Row(Mapping[str, str]):
-    """A scan's row, which notes the cells that a pipeline looks at."""
-
-    cells: Mapping[str, str]
-    seen: dict[str, str | None] = field(default_factory=dict)
-    whole: bool = False
-
-    def __getitem__(self, title: str) -> str:
-        self.seen[str(title)] = self.cells.get(title)
-        return self.cells[title]
-
-    def __iter__(self) -> Iterator[str]:
-        self.whole, self.seen = True, self.seen | dict(self.cells)
-        return iter(self.cells)
-
-    def __len__(self) -> int:
-        return len(list(iter(self)))
-
-    def __repr__(self) -> str:
-        return repr(dict(self))
 
 
 def made_from(

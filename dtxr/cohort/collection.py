@@ -108,7 +108,7 @@ class Cohort:
         workers
             The number of worker processes in that local cluster.
         overwrite
-            Redo the scans that are up to date, too, and do not keep the results that are replaced.
+            Redo the scans that are up to date, too, and do not keep the results that it replaces.
         spread
             Take one scan after another, each chunk by chunk over the whole cluster. By default that is
             done when the scans are large (over 1 GiB) and fewer than the workers.

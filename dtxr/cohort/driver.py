@@ -17,7 +17,7 @@ from dtxr.cohort.pipelines import Pipeline
 from dtxr.cohort.planning import Plan, Planner
 from dtxr.cohort.progress import Progress
 from dtxr.cohort.publishing import Publisher
-from dtxr.cohort.removal import absence, absent_from
+from dtxr.cohort.removal import absences
 from dtxr.cohort.scan import Scan
 from dtxr.cohort.store import Store
 from dtxr.io.store.node import Node
@@ -71,7 +71,7 @@ def run(
         if todo:
             bar.start(len(todo))
             (batch.one_by_one if spread else batch.side_by_side)(todo)
-        absent = absent_from(store, everyone)
+        absent = absences(store, everyone, (plan.scan.name for plan in todo))
     table = outcome_table({scan.name: outcomes[scan.name] for scan in scans})
     if not progress and len(noted := table[(table["warnings"] != "") & (table["status"] == "done")]):
         warn(
@@ -79,7 +79,7 @@ def run(
             f"{noted['warnings'].iloc[0]}"
         )
     bar.summarise(table)
-    bar.notify([*publisher.notices(), *absence(absent)])
+    bar.notify([*publisher.notices(), *absent])
     return table
 
 

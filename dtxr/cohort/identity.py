@@ -29,7 +29,7 @@ from dtxr.io.store.node import KIND_KEY, Node
 from dtxr.model.errors import DtxrError
 from dtxr.recipe import Recipe
 
-#: A text that names such a file, or a store, stands for its contents: dtxr does not see them being opened.
+#: A text that names such a file, or a store, stands for its contents.
 _DATA = (".npy", ".npz", ".nc")
 #: The bytes of a lazy array that is still computed to know it.
 _LARGEST = 2**30
@@ -77,10 +77,21 @@ class _Walk:
         while True:
             wanted = self._attributes | (self._texts if "getattr" in self._attributes else set())
             new = {(name, own) for name, module in self._held.items() for own in wanted & set(vars(module))}
-            if not (new := {pair for pair in new - followed if not pair[1].startswith("__")}):
+            new = {pair for pair in new - followed if not pair[1].startswith("__")}
+            found = [(own, vars(self._held[name])[own]) for name, own in sorted(new)]
+            for kind in (xr.Dataset, xr.DataArray):  # the user's accessors
+                for own in sorted(wanted & set(vars(kind))):
+                    accessor = getattr(kind, own)
+                    if (
+                        isinstance(accessor, type)
+                        and is_own(module_of(accessor))
+                        and id(accessor) not in self._code
+                    ):
+                        found.append((own, accessor))
+            if not found:
                 return digest_of(parts)
             followed |= new
-            parts += [(own, self.described(vars(self._held[name])[own])) for name, own in sorted(new)]
+            parts += [(own, self.described(value)) for own, value in found]
 
     def described(self, value: Any, within: tuple[int, ...] = ()) -> Any:
         if isinstance(value, str | os.PathLike):

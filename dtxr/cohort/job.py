@@ -5,14 +5,17 @@ import os
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
-from dtxr.cohort.bookkeeping import RECORD_KEY, Row, files_of, fingerprint, made_from, token_of
+from dtxr.cohort.audit import auditing
+from dtxr.cohort.bookkeeping import RECORD_KEY, files_of, fingerprint, made_from, token_of
 from dtxr.cohort.figures import scan_figures
 from dtxr.cohort.inputs import digest_now, stamp_at
-from dtxr.cohort.pipelines import Pipeline
+from dtxr.cohort.pipelines import FunctionPipeline, Pipeline
+from dtxr.cohort.row import Row
 from dtxr.cohort.scan import Scan, StoredScan, discreet
 from dtxr.cohort.states import held_at, result_id
 from dtxr.cohort.worker import LOCAL
@@ -53,10 +56,17 @@ def process(scan: Scan, pipeline: Pipeline, stage: Node) -> list[str]:
         ds = pipeline.open(scan)
         figures = {**upstream.get("figures", {}), **scan_figures(ds)}
         ds.attrs["scan"] = scan.name
-        attrs, made, groups = write_outputs(pipeline.outputs(scan, ds, row), stage, label)
+        with auditing(isinstance(pipeline, FunctionPipeline)) as others:
+            attrs, made, groups = write_outputs(pipeline.outputs(scan, ds, row), stage, label)
     _check_inputs(scan, pipeline)
-    named = {os.path.realpath(address) for address in pipeline.identity.files}  # which its identity covers
+    # What the identity or a store's stamp covers is left out, and so are scratch files.
+    named = {os.path.realpath(address) for address in pipeline.identity.files}
+    known = named | set(map(os.path.realpath, stamps))
     stamps = {a: s for a, s in stamps.items() if a in files.values() or os.path.realpath(a) not in named}
+    for address, stamp in others.items():
+        path = Path(address).resolve()
+        if known.isdisjoint(map(str, (path, *path.parents))) and stamp and os.path.lexists(address):
+            stamps[address] = stamp
     record = {
         "name": scan.name,
         "pipeline": label,

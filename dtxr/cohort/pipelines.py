@@ -11,10 +11,10 @@ from typing import Any, Self, TypeAlias
 
 import xarray as xr
 
-from dtxr.cohort.bookkeeping import Row
 from dtxr.cohort.identity import Identity, identify
 from dtxr.cohort.own_code import clear_caches
 from dtxr.cohort.parcel import Parcel
+from dtxr.cohort.row import Row
 from dtxr.cohort.scan import Scan, StoredScan
 from dtxr.io.digests import digest_of
 from dtxr.io.files import PathLike

@@ -19,6 +19,7 @@ from dtxr.model.errors import DtxrError, StoreError, one_line
 
 #: States that are written under one hold of the lock, so that other runs get their turns.
 _BATCH = 200
+_REMOVED = "It was removed from the store while it ran."
 
 
 class Publisher:
@@ -55,8 +56,10 @@ class Publisher:
         if outcome.status == "failed":
             with self._ledger.held():
                 held = self._store.held(plan.scan.name)
-                is_done = held.state and held.state.status == DONE and result_id(held.record) != plan.seen
-                if held.state is not None and not is_done and not _is_anothers(plan, held):
+                if held.state is None:
+                    return outcome._replace(error=one_line(StoreError(_REMOVED)))
+                is_done = held.state.status == DONE and result_id(held.record) != plan.seen
+                if not is_done and not _is_anothers(plan, held):
                     self._store.put_states([replace(held.state, status=FAILED, error=outcome.error)])
         return outcome
 
@@ -67,7 +70,7 @@ class Publisher:
         with self._ledger.held() as journal:
             held = store.held(scan.name)
             if held.state is None and not store.alone:
-                raise StoreError(f"{scan.name!r} was removed from the store while it ran.")
+                raise StoreError(_REMOVED)
             if record is None or not (store.still_keeps(plan.kept) if plan.kept else stage.is_whole()):
                 raise StoreError("Its result was cleared away before it was published. Run it again.")
             if held.record and _is_anothers(plan, held, record):

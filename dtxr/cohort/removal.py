@@ -62,10 +62,15 @@ def remove_scans(
     gone, people = set(chosen), {_person(states[name]) for name in chosen} - {None}
     if others := [name for name, state in states.items() if name not in gone and _person(state) in people]:
         warn(f"The same participants still have the scan(s) {checks.listed(others)} in the store.")
+    if twins := _twins(
+        (s for name, s in states.items() if name not in gone), map(states.__getitem__, chosen)
+    ):
+        warn(f"A removed scan is still in the store under another name: {twins}.")
     own = set(shelf.root.entries()) - {METADATA, *map(group_of, set(states) - gone)}
     if mentions := [path for name in sorted(own) for path in _mentioning(shelf.root, name, gone)]:
         warn(
-            f"Your own group(s) {checks.listed(mentions)} still hold data of a removed scan. Write them anew."
+            f"Your own group(s) {checks.listed(mentions)} still hold data of a removed scan. Write them "
+            "anew; or, if they are a later stage, call remove_scans() on that store too."
         )
     return chosen
 
@@ -103,15 +108,32 @@ def _mentioning(root: Node, path: str, names: set[str]) -> Iterator[str]:
             yield from _mentioning(root, f"{path}/{name}", names)
 
 
-def absent_from(store: Store, everyone: Collection[str]) -> list[str]:
-    """The stored scans that are not among these names."""
-    known = set(map(group_of, everyone))
-    return [unquote(group) for group in store.ledger.groups() if group not in known]
+def absences(store: Store, everyone: Collection[str], ran: Iterable[str]) -> list[str]:
+    """A notice of the stored scans that are not among *everyone*; a warning if one *ran* by a new name."""
+    known, ledger = set(map(group_of, everyone)), store.ledger
+    absent = [group for group in ledger.groups() if group not in known]
+    if not absent:
+        return []
+    new = [state for name in ran if (state := ledger.state(group_of(name)))]
+    if new and (twins := _twins(filter(None, map(ledger.state, absent)), new)):
+        warn(
+            f"The store holds one scan under two names, and its tables count it twice: {twins}. "
+            "Take the first out with dtxr.remove_scans()."
+        )
+    return [
+        f"The store holds {len(absent):,} scan(s) that this input does not have: "
+        f"{checks.listed(map(unquote, absent))}. They stay in its tables until dtxr.remove_scans(), or the "
+        "command `dtxr remove`, takes them out."
+    ]
 
 
-def absence(absent: list[str]) -> list[str]:
-    said = (
-        f"The store holds {len(absent):,} scan(s) that this input does not have: {checks.listed(absent)}. "
-        "They stay in its tables until dtxr.remove_scans(), or the command `dtxr remove`, takes them out."
-    )
-    return [said] if absent else []
+def _twins(states: Iterable[State], others: Iterable[State]) -> str:
+    """Those that have the image of one of the *others*. Several series may have one DICOM folder."""
+
+    def keys(state: State) -> list[tuple[str, str | None]]:
+        found = (state.record.get(key) for key in ("path", "source")) if state.record else ()
+        return [(key, state.info.get("series")) for key in found if key]
+
+    names = {key: other.name for other in others for key in keys(other)}
+    pairs = {state.name: names[key] for state in states for key in keys(state) if key in names}
+    return checks.listed(f"{name} (as {other})" for name, other in pairs.items())

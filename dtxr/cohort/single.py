@@ -2,22 +2,38 @@
 
 import contextlib
 import time
+from dataclasses import replace
 
 import dask
 import pandas as pd
 
 from dtxr.cohort.bookkeeping import record_of
+from dtxr.cohort.collection import Cohort
 from dtxr.cohort.job import Outcome, outcome_table, process
 from dtxr.cohort.ownership import Ownership
 from dtxr.cohort.pipelines import Pipeline
 from dtxr.cohort.planning import Planner
 from dtxr.cohort.progress import Progress
 from dtxr.cohort.publishing import Publisher
-from dtxr.cohort.scan import Scan
+from dtxr.cohort.scan import Scan, group_of
+from dtxr.cohort.states import states_of
 from dtxr.cohort.store import Store
-from dtxr.io.store.node import Node
+from dtxr.io.store.node import KIND_KEY, Node
 from dtxr.io.store.staging import check_target, replacing
 from dtxr.model.errors import StoreError
+
+
+def place_in_cohort(scan: Scan, node: Node) -> tuple[Cohort, str] | None:
+    """If *node* is a scan's group in a cohort's store: the cohort of one that goes there, and the store."""
+    node = node.in_its_hierarchy()
+    if len(node.group) != 1 or node.ancestors[0].attrs().get(KIND_KEY) != "cohort":
+        return None
+    states = states_of(node.ancestors[0])
+    name = next((name for name in states if group_of(name) == node.group[0]), None)
+    if name is None:
+        return None
+    own = replace(scan, name=name, info={**states[name].info, **scan.info})
+    return Cohort([own])._among(tuple(states)), node.root
 
 
 def is_rerun(scan: Scan, node: Node, overwrite: bool) -> bool:

@@ -119,10 +119,14 @@ class _Upstream:
         state = ledger.state(group) if ledger else None
         if ledger is None or state is None:
             return True
-        if state.status != DONE or state.record is None:
+        held = held_in(ledger.root.child(group), state)
+        if (
+            state.status != DONE
+            or held.record is None
+            or result_id(held.record) != record["upstream"]["result"]
+        ):
             return False
-        is_same = result_id(state.record) == record["upstream"]["result"]
-        return is_same and self.stands(state.record, ledger.root, depth + 1)
+        return self.stands(held.record, ledger.root, depth + 1)
 
 
 def pipelines_of(records: Mapping[str, Record], what: object) -> dict[str, str]:

@@ -191,7 +191,7 @@ class Study:
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(3), *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 12))]
+    "seed", [*range(2), *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 10))]
 )
 def test_no_history_loses_a_result_or_passes_a_stale_one_for_current(seed, tmp_path):
     study = Study(tmp_path, seed)

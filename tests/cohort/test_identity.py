@@ -44,6 +44,12 @@ EDITS = {
         CALL,
     ),
     "set of members": ("import enum\nE = enum.Enum('E', 'a b c d e f')\nk = [set(E), §]", CALL),
+    "accessor": (
+        "import xarray\nclass A:\n def k(s): return §\n"
+        "if hasattr(xarray.Dataset, 'own'): del xarray.Dataset.own\n"
+        "xarray.register_dataset_accessor('own')(A)",
+        "import lab\ndef f(ds): return ds.own.k()",
+    ),
     "static method": ("class k:\n @staticmethod\n def m(): return §", CALL),
     "class method": ("class k:\n @classmethod\n def m(cls): return §", CALL),
     "property": ("class k:\n @property\n def m(self): return §", CALL),
@@ -87,6 +93,8 @@ def lab(tmp_path, monkeypatch):
         forget(["lab", "labs", "labs.more"] if reload else [])
 
     yield write
+    if hasattr(xr.Dataset, "own"):
+        del xr.Dataset.own
     forget(["lab", "labs", "labs.more"])
 
 

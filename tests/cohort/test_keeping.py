@@ -106,7 +106,7 @@ def test_a_group_that_cannot_stay_is_kept_with_the_old_result(tmp_path, store):
 def test_what_xarray_appended_or_the_user_replaced_is_not_lost(tmp_path, group):
     cohort, store = cohort_of(tmp_path, a=1), tmp_path / "s.zarr"
     run(cohort, times(1, "part"), store)
-    more = (2 * dtxr.open_zarr(store, group="a").v.compute()).to_dataset(name="mine")
+    more = xr.Dataset({"mine": ("own", [1, 2])})
     more.to_zarr(store, group=group, mode="a")
     assert run(cohort, times(1, "part"), store) == "s" and table(store).v_mean["a"] == 1
     assert dtxr.stack_scans(store, group=group and group[2:]).v.max() == 1
@@ -284,3 +284,30 @@ def test_a_study_is_still_known_after_two_moves_and_a_restore(tmp_path, store):
     assert run(cohort_of(tmp_path / "three", a=3, b=4), times(1), store) == "dd"
     assert run(cohort_of(tmp_path / "four", a=3, b=4), times(1), store) == "ss"
     assert run(cohort_of(tmp_path / "five", a=3, b=5), times(1), store) == "sd"
+
+
+def test_a_scan_that_is_stored_under_two_names_gets_a_warning(tmp_path, store):
+    (scan,) = cohort_of(tmp_path, old=1)
+    run(dtxr.Cohort([scan]), times(1), store)
+    with pytest.warns(dtxr.DtxrWarning, match=r"count it twice: old \(as new\)"):
+        run(cohort_of(tmp_path, new=1, other=2), times(1), store)
+    with pytest.warns(dtxr.DtxrWarning, match=r"under another name: old \(as new\)"):
+        dtxr.remove_scans(store, "new")
+
+
+def test_one_scan_that_is_run_into_its_group_of_a_cohort_follows_the_cohorts_rules(tmp_path, capsys, client):
+    cohort, store = bids(tmp_path, "sub-1", "sub-2"), tmp_path / "s.zarr"
+    run(cohort, times(1), store)
+    (tmp_path / "r.yaml").write_text("[adc]")
+    for group, code in [("sub-1", 0), ("sub-2", 1)]:
+        line = [
+            "run",
+            tmp_path / "r.yaml",
+            cohort[0].path,
+            store / group,
+            "--scheduler",
+            client.scheduler.address,
+        ]
+        assert command(capsys, *line)[0] == code
+    assert kept_values(store) == [("sub-1", 1)] and table(store).dx.tolist() == ["dx-1", "dx-2"]
+    assert run(cohort, times(1), store) == "ds"

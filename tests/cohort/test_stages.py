@@ -82,3 +82,10 @@ def test_stores_that_moved_together_are_not_redone_and_stay_linked(tmp_path):
         assert dtxr.cohort_table(new / "2.zarr").v_mean.tolist() == [2, 5]
     run(cohort[:1], times(2), new / "1.zarr")
     assert table(new / "2.zarr").status.tolist() == ["pending", "done"]
+
+
+def test_a_result_that_the_user_replaced_upstream_is_pending_downstream(tmp_path):
+    run(cohort_of(tmp_path, a=1), times(1), first := tmp_path / "1.zarr")
+    run(dtxr.open_cohort(first), plus_one, tmp_path / "2.zarr")
+    add_own(first, "a")
+    assert table(tmp_path / "2.zarr").status["a"] == "pending"

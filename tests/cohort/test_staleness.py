@@ -1,10 +1,12 @@
 """Nothing stale passes for current, and nothing current is redone."""
 
+import json
 import os
 import shutil
 import warnings
 from dataclasses import replace
 
+import nibabel as nib
 import numpy as np
 import pytest
 import xarray as xr
@@ -142,8 +144,6 @@ def test_a_study_that_only_moved_is_not_redone_but_one_that_changed_is(tmp_path,
 
 
 def test_the_voxels_beside_a_header_are_the_scan(tmp_path):
-    import nibabel as nib
-
     def pair(folder, number):
         image = put_scan(tmp_path / folder / "a.nii", number)
         nib.save(nib.load(image), image.with_suffix(".hdr"))
@@ -153,21 +153,44 @@ def test_the_voxels_beside_a_header_are_the_scan(tmp_path):
     assert [run(pair(*step), times(1), tmp_path / "s.zarr") for step in steps] == list("dfsd")
 
 
-@pytest.mark.parametrize("opener", [dtxr.open_zarr, xr.open_zarr])
-def test_a_store_that_the_pipeline_opens_is_part_of_it(tmp_path, opener):
-    cohort, store, template = cohort_of(tmp_path, a=1), tmp_path / "s.zarr", tmp_path / "template.zarr"
+@pytest.mark.parametrize("how", ["dtxr", "xarray", "a whole path", "numpy", "nibabel"])
+def test_a_store_or_an_array_that_the_pipeline_opens_is_part_of_it(tmp_path, how):
+    cohort, store, whole = cohort_of(tmp_path, a=1), tmp_path / "s.zarr", tmp_path / "t.zarr"
+    factor = {
+        "dtxr": lambda: dtxr.open_zarr(tmp_path / "t.zarr").v,
+        "xarray": lambda: xr.open_zarr(tmp_path / "t.zarr").v,
+        "a whole path": lambda: xr.open_zarr(whole).v,
+        "numpy": lambda: np.load(tmp_path / "t.npy"),
+        "nibabel": lambda: nib.load(tmp_path / "t.nii").get_fdata(),
+    }[how]
 
-    def by_dtxr(ds):
-        return times(float(dtxr.open_zarr(tmp_path / ("template" + ds.attrs["scan"][1:] + ".zarr")).v))(ds)
-
-    def by_xarray(ds):
-        return times(float(xr.open_zarr(template).v))(ds)
+    def opening(ds):
+        np.save(scratch := tmp_path / "scratch.npy", factor().max())
+        number = float(np.load(scratch))
+        scratch.unlink()
+        return times(number)(ds)
 
     said = ""
-    for factor in (1, 1, 2):
-        dtxr.to_zarr(xr.Dataset({"v": factor}), template, overwrite=True)
-        said += run(cohort, by_dtxr if opener is dtxr.open_zarr else by_xarray, store)
+    for number in (1, 1, 2):
+        dtxr.to_zarr(xr.Dataset({"v": ("n", [number])}).chunk(), whole, overwrite=True)
+        np.save(tmp_path / "t.npy", number)
+        put_scan(tmp_path / "t.nii", number)
+        said += run(cohort, opening, store)
     assert said == "dsd" and value(store, "a") == 2
+
+
+@pytest.mark.parametrize(
+    "read", [dict, json.dumps, str, lambda row: row.copy(), lambda row: {**row}, lambda row: "b" in row]
+)
+def test_the_row_is_a_dict_and_any_look_at_it_counts(tmp_path, read):
+    (scan,), store = cohort_of(tmp_path, a=1), tmp_path / "s.zarr"
+
+    def noting(ds, scan):
+        return times(1)(ds)["maps"].assign_attrs(row=read(scan.info))
+
+    rows = [{"a": "1"}, {"a": "1"}, {"a": "1", "b": "2"}]
+    assert [run(dtxr.Cohort([replace(scan, info=row)]), noting, store) for row in rows] == list("dsd")
+    assert dtxr.open_zarr(store, group="a").row == read(rows[-1])
 
 
 def test_a_scan_fails_if_a_file_of_its_pipeline_changes_during_the_run(tmp_path):

@@ -12,12 +12,16 @@ from xarray.backends.zarr import encode_zarr_attr_value
 
 from dtxr.io.files import PathLike
 from dtxr.io.store.arrays import chunk_shape, is_plain, sign, writing_array
-from dtxr.io.store.node import Node, mark, unmarked
+from dtxr.io.store.node import Node, is_appended, mark, unmarked
 from dtxr.io.store.sharing.ledger import warn_unless_done
 from dtxr.io.store.snapshot import Snapshot
 from dtxr.io.store.staging import replacing
 from dtxr.model.errors import StoreError
 from dtxr.model.frame import with_whole_frame
+
+#: Those that are no dimension's index.
+_COORDINATES = ["grid", "bval", "bvec", "phase_encoding", "phase_signed", "readout_time"]
+_COORDINATES += ["name", "source_name", "target_name"]
 
 
 def to_zarr(
@@ -129,7 +133,10 @@ def read_dataset(node: Node) -> xr.Dataset:
             f"{node} holds several results. "
             f"Pass group=, one of {members[:10]}, or use xarray.open_datatree()."
         )
-    ds: xr.Dataset = xr.open_zarr(Snapshot.for_reading(node).zarr_store(), consolidated=True, zarr_format=3)
+    snapshot = Snapshot.for_reading(node)
+    ds: xr.Dataset = xr.open_zarr(snapshot.zarr_store(), consolidated=True, zarr_format=3)
     ds.attrs = unmarked(ds.attrs)
+    if is_appended(snapshot.document):  # which drops the attribute that names them
+        ds = ds.set_coords([name for name in _COORDINATES if name in ds.data_vars])
     lazy = {name: coord.variable for name, coord in ds.coords.items() if coord.chunks is not None}
     return with_whole_frame(ds.assign_coords({name: coord.compute() for name, coord in lazy.items()}))

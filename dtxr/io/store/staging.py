@@ -49,7 +49,7 @@ def check_target(node: Node, overwrite: bool, *, parents: bool = True) -> None:
     if metadata.get("attributes", {}).get(KIND_KEY) == "cohort" or Ledger(node).is_cohorts():
         raise StoreError(
             f"{node} holds a whole cohort, so one result does not replace it. "
-            "Pass group=, or delete it yourself."
+            "Name a new group inside it, or another path."
         )
     check_members(node, set(entries))
 

@@ -82,8 +82,13 @@ class Work:
         for owner in self._owners():
             for name in disk.names_in(fs, f"{self.folder.path}/{owner}"):
                 if name.partition("-")[0] in digests:
-                    for part in ("/started", ""):
-                        disk.delete(fs, f"{self.folder.path}/{owner}/{name}{part}")
+                    stage = f"{self.folder.path}/{owner}/{name}"
+                    disk.delete(fs, f"{stage}/started")
+                    for _ in range(20):  # a worker may be writing there; its run clears away what comes later
+                        with contextlib.suppress(OSError):
+                            disk.delete(fs, stage)
+                        if not fs.exists(stage):
+                            break
 
     def _owners(self) -> list[str]:
         return disk.names_in(self.folder.fs, self.folder.path)
