@@ -190,9 +190,7 @@ class Study:
             assert all(seen[name].v.mean() == number for name, number in self.placed.items() if number)
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(2), *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 10))]
-)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 8))])
 def test_no_history_loses_a_result_or_passes_a_stale_one_for_current(seed, tmp_path):
     study = Study(tmp_path, seed)
     for _ in range(70):

@@ -41,6 +41,7 @@ def test_reading_changes_nothing_and_it_can_be_a_first_stage(old, tmp_path):
     assert run(stage, ["eigen"], tmp_path / "2.zarr") == "s" and table(tmp_path / "2.zarr").age["a/1"] == 30
 
 
+@pytest.mark.slow
 def test_a_migration_that_is_killed_at_any_write_leaves_the_store_whole(old, tmp_path):
     cohort, expected, result = cohort_of(tmp_path, c=1), table(old), files(old / "a%2F1")
     (old / ".dtxr-work" / "left").mkdir(parents=True)

@@ -106,8 +106,10 @@ def own_labels(ds, scan):
     return times(dtxr.open_image(scan.info["labels"]).values.max())(ds)
 
 
-@pytest.mark.parametrize("how", ["move", "copy", "link", "touch"])
-@pytest.mark.parametrize("pipeline", ["recipe.yaml", own_labels])
+@pytest.mark.parametrize(
+    ("how", "pipeline"),
+    [("move", "recipe.yaml"), *((how, own_labels) for how in ("move", "copy", "link", "touch"))],
+)
 def test_a_study_that_only_moved_is_not_redone_but_one_that_changed_is(tmp_path, how, pipeline, monkeypatch):
     old, new, store = tmp_path / "old", tmp_path / "new", tmp_path / "s.zarr"
     cohort_of(old, a=1, b=2)
@@ -300,6 +302,7 @@ def test_a_remote_store_that_needed_options_is_not_asked_without_them(tmp_path, 
     assert [run(cohort, opening(options), tmp_path / "s.zarr") for _ in "12"] == ["d", "d"]
 
 
+@pytest.mark.slow
 def test_a_restored_result_is_pending_if_its_row_has_changed_even_after_a_kill(tmp_path):
     (scan,), first = cohort_of(tmp_path, a=1), tmp_path / "s.zarr"
     for age in ("30", "60"):

@@ -84,3 +84,18 @@ def test_maps_of_format_1_combine_with_new_ones(stores):
     plain = xr.open_zarr(stores / "maps.zarr")
     for ds in (maps, plain):
         assert ds.dti.region_stats(xr.where(ds.fa > 0.5, 1, 0))["count"] == (maps.fa > 0.5).sum()
+
+
+def test_a_cohort_of_format_2_opens_whole_with_its_kept_results_and_second_stage(tmp_path):
+    with zipfile.ZipFile(Path(__file__).with_name("format-2.zip")) as archive:
+        archive.extractall(tmp_path)
+    first, second = tmp_path / "cohort.zarr", tmp_path / "stage.zarr"
+    table, tree = dtxr.cohort_table(first), xr.open_datatree(first, engine="zarr")
+    assert dict(table.status) == {"a/1": "done", "b": "failed"} and table.age.tolist() == [30, 40]
+    assert_ring(dtxr.stack_scans(first, scans=["a/1"]).isel(subject=0))
+    assert len(dtxr.open_tracts(first, group="a%2F1/tracts")) == table.tracts_streamlines["a/1"] > 0
+    assert tree["a%2F1/mine"].v == -1 and dtxr.open_zarr(second, group="a%2F1").fa.equals(tree["a%2F1"].fa)
+    assert dtxr.cohort_table(second).status["a/1"] == "done"
+    dtxr.restore_kept(first, dtxr.list_kept(first).pipeline[0])
+    assert float(dtxr.open_zarr(first, group="a%2F1").s0.mean()) == pytest.approx(1000)
+    assert dtxr.cohort_table(second).status["a/1"] == "pending"
