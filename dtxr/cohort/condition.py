@@ -78,7 +78,7 @@ def _is_lost(node: Node, record: Record, file: str, exists: bool) -> bool:
     group, array = (node.child(top), rest[0]) if top in record["groups"] else (node, top)
     try:
         if not exists:
-            return not (array in _OFTEN_BLANK and is_appended(group.head() or {"zarr_format": 3}))
+            return not (array in _OFTEN_BLANK and is_appended(group.head()))
         if file.endswith(METADATA):
             return node.head(str(Path(file).parent)) is None
         return not is_whole(node.fs.cat_file(f"{node.path}/{file}"))
@@ -90,7 +90,7 @@ def is_edited(node: Node, record: Record, users: list[str]) -> bool:
     """Whether the user has written to it, other than in these groups of their own."""
     groups = [node, *map(node.child, made_groups(node, record))]
     with contextlib.suppress(DtxrError):
-        if any(is_appended(group.head() or {"zarr_format": 3}) for group in groups):
+        if any(is_appended(group.head()) for group in groups):
             return True
     own = tuple(f"{path}/" for path in users)
     return any(
@@ -108,7 +108,10 @@ def can_stay(node: Node, path: str, incoming: Node) -> bool:
     if parents[-1].head() is None or name.casefold() in map(str.casefold, parents[-1].entries()):
         return False
     try:
-        nested = {"/".join(each.group[len(incoming.group) :]) or "/": _opened(each) for each in parents}
+        nested = {
+            "/".join(each.group[len(incoming.group) :]) or "/": Snapshot.of(each).dataset(chunks=None)
+            for each in parents
+        }
         nested |= dict(_tree(node, path))
     except (DtxrError, OSError, ValueError):  # which is no worse in one place than in the other
         return True
@@ -120,13 +123,6 @@ def can_stay(node: Node, path: str, incoming: Node) -> bool:
 
 
 def _tree(node: Node, path: str) -> Iterator[tuple[str, xr.Dataset]]:
-    yield path, _opened(node.child(path))
+    yield path, Snapshot.of(node.child(path)).dataset(chunks=None)
     for name in _groups(node.child(path)):
         yield from _tree(node, f"{path}/{name}")
-
-
-def _opened(node: Node) -> xr.Dataset:
-    ds: xr.Dataset = xr.open_zarr(
-        Snapshot.of(node).zarr_store(), consolidated=True, zarr_format=3, chunks=None
-    )
-    return ds

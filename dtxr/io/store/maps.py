@@ -134,7 +134,7 @@ def read_dataset(node: Node) -> xr.Dataset:
             f"Pass group=, one of {members[:10]}, or use xarray.open_datatree()."
         )
     snapshot = Snapshot.for_reading(node)
-    ds: xr.Dataset = xr.open_zarr(snapshot.zarr_store(), consolidated=True, zarr_format=3)
+    ds = snapshot.dataset()
     ds.attrs = unmarked(ds.attrs)
     if is_appended(snapshot.document):  # which drops the attribute that names them
         ds = ds.set_coords([name for name in _COORDINATES if name in ds.data_vars])

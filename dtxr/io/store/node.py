@@ -190,7 +190,7 @@ class Node:
 
     def put_listing(self, *, consolidated: bool = True) -> None:
         """Renew or drop the listing of a group, and leave its attributes."""
-        appended = {_APPENDED_KEY: True} if is_appended(self.head() or {"zarr_format": 3}) else {}
+        appended = {_APPENDED_KEY: True} if is_appended(self.head()) else {}
         self.put_group(self.attrs() | appended, consolidated=consolidated)
 
     def document(self, attrs: Mapping[str, Any], consolidated: bool) -> Iterator[str]:
@@ -265,8 +265,10 @@ class Node:
         return "tractogram" if {"points", "n_points"} <= set(members) else "dataset"
 
 
-def is_appended(document: Mapping[str, Any]) -> bool:
+def is_appended(document: Mapping[str, Any] | None) -> bool:
     """Whether another program has written to this group. The zarr library orders the keys its own way."""
+    if not document:
+        return False
     return next(iter(document), None) != "zarr_format" or _APPENDED_KEY in document.get("attributes", {})
 
 

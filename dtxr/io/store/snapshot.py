@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import xarray as xr
 from zarr.storage import WrapperStore
 
 from dtxr.io.digests import digest_of, stream_digest
@@ -83,8 +84,11 @@ class Snapshot:
         fs, path = self.node.fs, self.node.path
         return digest_of(self.attrs, [(key, stream_digest(fs.open(f"{path}/{key}"))) for key in self.stamps])
 
-    def zarr_store(self) -> "_Guarded":
-        return _Guarded(self.node.zarr_store(read_only=True), self)
+    def dataset(self, **options: Any) -> xr.Dataset:
+        """As xarray opens it, with every chunk checked when it is read."""
+        store = _Guarded(self.node.zarr_store(read_only=True), self)
+        ds: xr.Dataset = xr.open_zarr(store, consolidated=True, zarr_format=3, **options)
+        return ds
 
     def check(self, key: str, data: Any) -> None:
         """Raise unless *data*, which was just read as the chunk *key*, is what the group held."""

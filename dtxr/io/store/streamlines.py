@@ -104,7 +104,7 @@ def _read(node: Node) -> tuple[LazyStreamlines, Groups]:
         grid = Grid((nz, ny, nx), affine, attrs.pop("grid_source_axes"), axes=axes)
     snapshot = Snapshot.for_reading(node)
     warn_unless_done(node)
-    ds = _opened(snapshot)
+    ds = snapshot.dataset(chunks=None)
     groups = Groups.from_dataset(ds)
     ends = np.concatenate([[0], np.cumsum(ds["n_points"].values, dtype=np.int64)])
     starts = range(0, max(len(ends) - 1, 1), LINES_PER_PARTITION)
@@ -116,11 +116,6 @@ def _read(node: Node) -> tuple[LazyStreamlines, Groups]:
     return LazyStreamlines.of(items, grid, attrs).then(partial(_read_span, snapshot=snapshot)), groups
 
 
-def _opened(snapshot: Snapshot) -> xr.Dataset:
-    ds: xr.Dataset = xr.open_zarr(snapshot.zarr_store(), consolidated=True, zarr_format=3, chunks=None)
-    return ds
-
-
 def _read_span(span: dict[str, slice], snapshot: Snapshot) -> Streamlines:
-    part = Streamlines.from_dataset(_opened(snapshot).isel(span))
+    part = Streamlines.from_dataset(snapshot.dataset(chunks=None).isel(span))
     return replace(part, groups=part.groups.shifted(-span["streamline"].start))
