@@ -79,7 +79,8 @@ def test_only_the_work_of_the_dead_is_cleared_and_the_last_writer_lists_the_root
     cohort, store, now = cohort_of(tmp_path, a=1, b=2), tmp_path / "s.zarr", time.time()
     work, here = store / ".dtxr-runs" / "work", owner.machine()
     living = {f"{here}-{os.getpid()}-1": 0, "far-1-busy": now, "far-1-suspended": now - 3600}
-    for name, beat in (living | {f"{here}-{NO_PROCESS}-1": now, "far-1-gone": now - 10**6}).items():
+    dead = {f"{here}-{NO_PROCESS}-1": now, "far-1-gone": now - 10**6, "cleared-by-one-that-was-killed": now}
+    for name, beat in (living | dead).items():
         (work / name).mkdir(parents=True)
         (work / name / "alive").write_text(json.dumps(beat))
     (work / f"{here}-{os.getpid()}-interrupted" / "stage").mkdir(parents=True)

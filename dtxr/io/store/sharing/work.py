@@ -95,6 +95,8 @@ class Work:
 
     def _is_running(self, owner: str, silence: float) -> bool:
         """A worker that outlived its run may make the folder again, but not the sign of life."""
+        if owner.startswith(_CLEARED):  # it still holds its last one
+            return False
         renewed = disk.read_json(self.folder.fs, f"{self.folder.path}/{owner}/{_ALIVE}")
         return renewed is not None and (
             not has_ended(owner) if is_here(owner) else time.time() - renewed < silence
