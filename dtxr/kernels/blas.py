@@ -1,0 +1,35 @@
+"""Keep BLAS to one thread while a task uses it: Dask owns the threads."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_LOCK = threading.Lock()
+_state: dict[str, Any] = {"users": 0}
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 (SciPy brings a BLAS of its own, which must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """The limit holds for the whole process, so the first task in sets it and the last one out lifts it."""
+    with _LOCK:
+        if not _state["users"]:
+            _state["limit"] = _controller().limit(limits=1, user_api="blas")
+        _state["users"] += 1
+    try:
+        yield
+    finally:
+        with _LOCK:
+            _state["users"] -= 1
+            if not _state["users"]:
+                _state.pop("limit").restore_original_limits()
