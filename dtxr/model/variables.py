@@ -11,6 +11,8 @@ from dtxr.kernels.fitting import model as bits
 
 SPACE = ("z", "y", "x")
 DIFFUSIVITY = "mm2/s"
+#: The source of what describes the scan as it was taken: no later step makes that stale.
+ACQUISITION = "acquisition"
 
 
 class Dimension(NamedTuple):
@@ -24,6 +26,8 @@ DIMENSIONS = {
     "axis": Dimension(("x", "y", "z"), "vector"),
     "eigen": Dimension((1, 2, 3), "apart"),
     "channel": Dimension(("red", "green", "blue"), "channels"),
+    "motion_parameter": Dimension(("shift_x", "shift_y", "shift_z", "turn_x", "turn_y", "turn_z")),
+    "example": Dimension(("b0_before", "b0_after", "weighted_before", "weighted_after")),
 }
 
 FLAGS = {
@@ -49,6 +53,35 @@ class Spec:
 VARIABLES = {
     "dwi": Spec("diffusion-weighted signal", dims=("volume",), made_by="open_dwi", source=""),
     "mask": Spec("brain mask", dtype="bool", made_by="auto_mask", source=""),
+    "noise": Spec("standard deviation of the noise", made_by="denoise", source=ACQUISITION),
+    "preview": Spec("two volumes before and after cleaning", dims=("example",), made_by="denoise", source=""),
+    "motion": Spec(
+        "the head's shift in mm and turn in degrees",
+        dims=("volume", "motion_parameter"),
+        made_by="correct",
+        source=ACQUISITION,
+    ),
+    "displacement": Spec(
+        "mean displacement of the head", "mm", ("volume",), made_by="correct", source=ACQUISITION
+    ),
+    "eddy": Spec(
+        "mean displacement by eddy currents", "mm", ("volume",), made_by="correct", source=ACQUISITION
+    ),
+    "eddy_axis": Spec(
+        "line along which eddy currents were corrected",
+        dims=("volume", "axis"),
+        made_by="correct",
+        source=ACQUISITION,
+    ),
+    "replaced_slices": Spec(
+        "slices that had lost their signal",
+        dims=("volume",),
+        dtype="bool",
+        made_by="correct",
+        source=ACQUISITION,
+    ),
+    "field": Spec("off-resonance field", "Hz", made_by="correct", source=ACQUISITION),
+    "distortion": Spec("displacement by the field", "mm", made_by="correct", source=ACQUISITION),
     "adc": Spec("apparent diffusion coefficient", DIFFUSIVITY, made_by="adc", source="dwi"),
     "tensor": Spec("diffusion tensor", DIFFUSIVITY, ("component",), made_by="fit", source="dwi"),
     "s0": Spec("signal without diffusion weighting", made_by="fit", source="dwi"),
@@ -160,7 +193,7 @@ def derived_from(ds: xr.Dataset, source: str) -> list[Hashable]:
     """The variables of *ds* that go stale when *source* changes, at first or second hand."""
 
     def descends(spec: Spec) -> bool:
-        return spec.source == source or (bool(spec.source) and descends(VARIABLES[spec.source]))
+        return spec.source == source or (spec.source in VARIABLES and descends(VARIABLES[spec.source]))
 
     return names_where(ds, descends)
 

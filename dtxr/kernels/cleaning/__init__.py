@@ -1,0 +1,1 @@
+"""Noise, ringing, motion, eddy currents and distortion."""
