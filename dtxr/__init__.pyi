@@ -19,6 +19,7 @@ from .functions import track as track
 from .io.dwi import from_arrays as from_arrays
 from .io.dwi import open_dwi as open_dwi
 from .io.export import export as export
+from .io.fieldmaps import open_fieldmap as open_fieldmap
 from .io.images import open_image as open_image
 from .io.scans import save_dwi as save_dwi
 from .io.store.maps import open_zarr as open_zarr

@@ -2,15 +2,18 @@
 
 import functools
 import inspect
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, TypeVar
 
 import xarray as xr
 
 from dtxr.io import tracts as files
 from dtxr.io.arguments import opening
+from dtxr.io.fieldmaps import open_fieldmap
 from dtxr.io.files import PathLike, ending_of
+from dtxr.io.reversed_series import open_reverse
 from dtxr.io.store.node import Node
 from dtxr.io.store.streamlines import read_streamlines
 from dtxr.model.grid import Grid
@@ -25,6 +28,7 @@ from dtxr.ops.tracts.volumes import check_meets
 from dtxr.tractogram import Tractogram
 
 P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def _tracing(func: Callable[P, LazyStreamlines]) -> Callable[P, Tractogram]:
@@ -33,6 +37,23 @@ def _tracing(func: Callable[P, LazyStreamlines]) -> Callable[P, Tractogram]:
         return Tractogram(func(*args, **kwargs))
 
     call.__dict__["__signature__"] = inspect.signature(func).replace(return_annotation=Tractogram)
+    return call
+
+
+def with_field_files(func: Callable[P, R]) -> Callable[P, R]:
+    """*func*, with paths passed for its keywords ``reverse`` and ``fieldmap`` opened."""
+    openers: dict[str, Callable[[PathLike], xr.Dataset]] = {
+        "reverse": open_reverse,
+        "fieldmap": open_fieldmap,
+    }
+
+    @functools.wraps(func)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        for name, opener in openers.items():
+            if isinstance(path := kwargs.get(name), str | os.PathLike):
+                kwargs[name] = opener(path)
+        return func(*args, **kwargs)
+
     return call
 
 

@@ -105,15 +105,18 @@ def folder_bytes(folder: Path) -> int:
     return sum((stamp_of(file) or [0])[0] for file in files_in(folder))
 
 
-def read_series(folder: Path, series: int | str | None, chunks: ChunksLike) -> Series:
-    """Convert the folder in a temporary one, and hold the chosen series in memory."""
+def read_series(folder: Path, series: int | str | None, chunks: ChunksLike, *, plain: bool = False) -> Series:
+    """Convert the folder in a temporary one, and hold the chosen series in memory.
+
+    With *plain*, a folder's only series need not be diffusion-weighted.
+    """
     _check_folder(folder)
     # What is opened here is gone afterwards, and so must not count as an input.
     with _scratch() as scratch, watching():
         said, complete = _convert(folder, Path(scratch))
         outputs = sorted(map(_output, Path(scratch).glob("*.nii")), key=lambda o: (len(o.label), o.label))
         failure = "" if complete else f"dcm2niix could not convert all of the folder{_quoted(said)}"
-        chosen = _choose(outputs, series, folder, failure)
+        chosen = outputs[0] if plain and len(outputs) == 1 else _choose(outputs, series, folder, failure)
         name, header, table = f"DICOM series {chosen.label}", read_header(chosen.image), chosen.table()
         voxels = header.voxels
         unscaled = replace(header, voxels=replace(voxels, slope=1.0, intercept=0.0))

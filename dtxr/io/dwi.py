@@ -99,7 +99,7 @@ def open_dwi(
     if not paths:
         raise ParameterError("open_dwi() was given an empty list of files.")
     options = zip(Given._fields[1:], (series, bval, bvec, grad, phase_encoding, readout_time), strict=True)
-    cleaning = {"b0_threshold": b0_threshold, "b_scaling": b_scaling}
+    cleaning: dict[str, Any] = {"b0_threshold": b0_threshold, "b_scaling": b_scaling}
     runs = [
         open_run(Given(*given), bvec_frame, chunks, alone=len(paths) == 1, **cleaning)
         for given in zip(paths, *(_per_run(name, value, path) for name, value in options), strict=True)
@@ -123,7 +123,7 @@ def open_dwi(
         **{name: value for name, value in stated.items() if value is not None},
         **({"match_gain": match_gain} if runs[1:] else {}),
     )
-    ds = _dataset(run, mask, attrs)
+    ds = dataset_of(run, mask, attrs)
     ds.encoding["source"] = str(as_path(paths[-1]))
     return ds
 
@@ -199,10 +199,10 @@ def from_arrays(
     attrs = recorded(
         {}, "from_arrays", frame=frame, b0_threshold=run.table.b0_threshold, b_scaling=b_scaling, mask=mask
     )
-    return _dataset(run, mask, attrs)
+    return dataset_of(run, mask, attrs)
 
 
-def _dataset(run: Run, mask: Any, attrs: dict[str, Any]) -> xr.Dataset:
+def dataset_of(run: Run, mask: Any, attrs: dict[str, Any]) -> xr.Dataset:
     coords = run.grid.coords() | run.table.coords() | run.phase.coords()
     ds = xr.Dataset({"dwi": (("volume", *SPACE), run.signal, attrs_of("dwi"))}, coords, attrs)
     return with_mask(ds, mask, "dwi")

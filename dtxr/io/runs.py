@@ -48,14 +48,24 @@ class Run(NamedTuple):
 
 
 def open_run(
-    given: Given, bvec_frame: str | None, chunks: ChunksLike, *, alone: bool, **cleaning: Any
+    given: Given,
+    bvec_frame: str | None,
+    chunks: ChunksLike,
+    *,
+    alone: bool,
+    plain: bool = False,
+    **cleaning: Any,
 ) -> Run:
-    """A run that is not *alone* may be a single volume. *cleaning* goes to `clean_table`."""
+    """A run that is not *alone* may be a single volume. A *plain* DICOM series may lack a table, and is
+    then all b0. *cleaning* goes to `clean_table`.
+    """
     path = as_path(given.path)
     if given.grad is not None and (given.bval is not None or given.bvec is not None):
         raise ParameterError("Pass either grad=, or bval= and bvec=, not both.")
     if path.is_dir():
-        series = dicom.read_series(path, given.series, chunks)
+        series = dicom.read_series(path, given.series, chunks, plain=plain)
+        if plain and series.table is None:
+            given = given._replace(bval=np.zeros(len(series.signal)), bvec=np.zeros((3, len(series.signal))))
         name, grid, signal, raw = series.name, series.grid, series.signal, _table_of(series, given)
         axes, skipped = grid.source_affine[:3, :3], []
         known = phase.from_sidecar(series.sidecar, grid, axes, len(signal), name)
