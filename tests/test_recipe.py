@@ -54,6 +54,14 @@ def test_branches_start_where_they_stand_and_files_are_the_scans_own(files):
         recipe(ds)
 
 
+@pytest.mark.parametrize("fields", [{}, {"brain": None}, {"brain": "n/a"}])
+def test_an_optional_field_is_none_for_a_scan_without_it(files, fields):
+    recipe = dtxr.Recipe({"open": {"mask": "{brain?}"}, "steps": [{"fit": {"grad_dev": "{bent?}/g.nii"}}]})
+    ds = dtxr.open_dwi(files)
+    assert "mask" not in recipe(ds, **fields) and "grad_dev=None" in recipe(ds, **fields).history
+    assert "mask" in recipe(ds, brain=files.with_name("sub-01_dwi_labels.nii.gz"))
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -72,6 +80,7 @@ def test_branches_start_where_they_stand_and_files_are_the_scans_own(files):
         ("- fit:\n  method: wls", r"indentation"),
         ("- fit: {method: wls, method: ols}", r"line 1.*given twice"),
         ("- fit\n- region_stats:\n    labels: {folder}/a.nii", r"Put quotes"),
+        ("- fit: {grad_dev: {bent?}}", r"Put quotes"),
         ("step: [fit]", r"Did you mean 'steps'"),
         ("{open: {b_scaling: sometimes}, steps: [fit]}", r"open: Unknown b_scaling"),
         ("&a [*a]", r"nested"),

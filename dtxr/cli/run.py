@@ -44,6 +44,10 @@ def run(
         Path | None,
         typer.Option(help="A folder for a long CSV of each region table, profile and connectome."),
     ] = None,
+    reverse: Annotated[
+        Path | None, typer.Option(help="A scan's series with the opposite phase encoding.")
+    ] = None,
+    fieldmap: Annotated[Path | None, typer.Option(help="A scan's field map.")] = None,
 ) -> None:
     """Run a recipe on one scan or a cohort. A second run does only what is left.
 
@@ -69,17 +73,21 @@ def run(
         raise ParameterError("--workers sizes a local cluster, so it cannot go with --scheduler.")
     if picked and alone and not dicom:
         raise ParameterError(f"--series picks from a DICOM folder, and {input} is not one.")
-    if (files or picked) and not alone:
+    partners = {kind: str(file) for kind, file in given(reverse=reverse, fieldmap=fieldmap).items()}
+    if (own := files | picked | partners) and not alone:
         raise ParameterError(
-            f"--{next(iter(files | picked))} is for one scan. For a cohort, add that column to a manifest."
+            f"--{next(iter(own))} is for one scan. For a cohort, add that column to a manifest."
         )
+    _check_partners(partners, steps)
     if table is not None:
         check_table_path(table)
         if alone:
             raise ParameterError(
                 "--table is for a cohort. For one scan, see --tables, dtxr info or dtxr report."
             )
-    scan = dtxr.Scan("dicom" if dicom else stem_of(Path(input).name), as_path(input), files, picked)
+    scan = dtxr.Scan(
+        "dicom" if dicom else stem_of(Path(input).name), as_path(input), files, picked | partners
+    )
     cohort = dtxr.Cohort([scan]) if alone else dtxr.open_cohort(input)
     if alone and (place := single.place_in_cohort(scan, root)):
         (cohort, output), alone, root = place, False, Node.at(place[1])
@@ -98,6 +106,21 @@ def run(
     if tables is not None and not dry_run and (results["status"] != "failed").any():
         _save_tables(output, tables, alone)
     raise typer.Exit(int((results["status"] == "failed").any()))
+
+
+def _check_partners(partners: dict[str, str], recipe: "dtxr.Recipe") -> None:
+    from dtxr.io.files import existing_file
+
+    if len(partners) > 1:
+        raise ParameterError("Pass --reverse or --fieldmap, not both. A reversed series is usually better.")
+    for kind, path in partners.items():
+        if kind not in recipe._field_names():
+            raise ParameterError(
+                f"{recipe.name} makes no use of --{kind}. Run from_scanner, or add the step "
+                f'correct: {{{kind}: "{{{kind}}}"}}.'
+            )
+        if not Path(path).is_dir():
+            existing_file(path)
 
 
 def _save_tables(store: str, folder: Path, alone: bool) -> None:

@@ -11,20 +11,11 @@ from dtxr.cohort.collection import Cohort
 from dtxr.cohort.columns import aside
 from dtxr.cohort.participants import Key, participants
 from dtxr.cohort.scan import Scan
+from dtxr.io.bids import ENTITIES, entities_of
 from dtxr.io.files import PathLike, as_path
 from dtxr.io.formats import stem_of
 from dtxr.model.checks import suggestion
 from dtxr.model.errors import CohortError, ParameterError, warn
-
-#: The long names of the entities; any other keeps its key.
-ENTITIES = {
-    "sub": "subject",
-    "ses": "session",
-    "acq": "acquisition",
-    "rec": "reconstruction",
-    "dir": "direction",
-}
-ENTITIES |= {key: key for key in ("run", "part", "chunk", "space", "res", "desc")}
 
 #: The files in a folder whose names end as a regular expression says.
 Listing = Callable[[Path, str], list[Path]]
@@ -35,7 +26,8 @@ def open_bids(root: PathLike, **filters: str | int | Iterable[str | int | None] 
 
     Gradient tables are found by the inheritance principle. A ``.b`` file and a brain mask beside a scan
     are used. Of a complex scan only the magnitude is taken. ``.scans`` includes the columns of
-    participants.tsv and sessions.tsv; rows and scans that match nothing get a warning.
+    participants.tsv and sessions.tsv; rows and scans that match nothing get a warning. Each `Scan` finds its
+    ``reverse`` and ``fieldmap`` when they are asked for.
 
     Parameters
     ----------
@@ -68,13 +60,8 @@ def bids_images(root: Path) -> Iterator[Path]:
         for pattern in ("sub-*/dwi/sub-*", "sub-*/ses-*/dwi/sub-*")
         for file in root.glob(pattern)
         if re.search(r"_dwi\.nii(\.gz)?$", file.name, re.IGNORECASE)
-        and _entities(file).get("part", "mag") == "mag"
+        and entities_of(file).get("part", "mag") == "mag"
     )
-
-
-def _entities(file: Path) -> dict[str, str]:
-    pairs = (part.partition("-") for part in file.name.split("_")[:-1])
-    return {ENTITIES.get(key, key): value for key, dash, value in pairs if dash}
 
 
 def _name(image: Path) -> str:
@@ -82,18 +69,18 @@ def _name(image: Path) -> str:
 
 
 def _key(image: Path) -> Key:
-    entities = _entities(image)
+    entities = entities_of(image)
     return entities["subject"], entities.get("session")
 
 
 def _filtered(images: list[Path], filters: Mapping[str, Any]) -> list[Path]:
-    known = {*ENTITIES.values(), *(key for image in images for key in _entities(image))}
+    known = {*ENTITIES.values(), *(key for image in images for key in entities_of(image))}
     for given, wanted in filters.items():
         key = ENTITIES.get(given, given)
         if key not in known:
             raise ParameterError(f"Unknown entity {given!r}. {suggestion(given, sorted(known))}")
         values = list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
-        found = {image: _entities(image).get(key) for image in images}
+        found = {image: entities_of(image).get(key) for image in images}
         sought = {spelling for value in values for spelling in _sought(key, value)}
         images = [image for image in images if sought & _spellings(found[image])]
         held = ", ".join(sorted({str(label) for label in found.values()})[:20])
@@ -129,7 +116,7 @@ def _listing() -> Listing:
 
 
 def _scan(image: Path, root: Path, listing: Listing, cells: Mapping[str, str]) -> Scan:
-    entities, stem = _entities(image), stem_of(image.name)
+    entities, stem = entities_of(image), stem_of(image.name)
     levels = image.parents[: len(image.parts) - len(root.parts)]
     files = {
         kind: _inherited((listing(folder, rf"(^|_)dwi\.{kind}") for folder in levels), entities)
@@ -139,7 +126,7 @@ def _scan(image: Path, root: Path, listing: Listing, cells: Mapping[str, str]) -
         files = {"grad": image.with_name(stem + ".b")}
     # Only a mask in the scan's own space and folder is on its grid: not the anatomical one.
     masks = listing(image.parent, r"_desc-brain_mask\.nii(\.gz)?")
-    masks = [file for file in masks if _entities(file).get("space") == entities.get("space")]
+    masks = [file for file in masks if entities_of(file).get("space") == entities.get("space")]
     files["mask"] = _inherited([masks], entities | {"desc": "brain"})
     said = {t: c for t, c in cells.items() if not (t in entities and _spellings(entities[t]) & _sought(t, c))}
     info = aside(said, entities) | entities
@@ -149,6 +136,6 @@ def _scan(image: Path, root: Path, listing: Listing, cells: Mapping[str, str]) -
 def _inherited(levels: Iterable[list[Path]], entities: Mapping[str, str]) -> Path | None:
     """The nearest file whose entities the scan has too; of several, the most specific."""
     for files in levels:
-        if fitting := [file for file in files if _entities(file).items() <= entities.items()]:
-            return max(fitting, key=lambda file: len(_entities(file)))
+        if fitting := [file for file in files if entities_of(file).items() <= entities.items()]:
+            return max(fitting, key=lambda file: len(entities_of(file)))
     return None

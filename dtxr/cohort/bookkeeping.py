@@ -5,6 +5,7 @@ Paths decide nothing. A record is a JSON object, whose keys docs/store.md lists.
 
 import contextlib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, TypeAlias
 
 from dtxr.cohort.inputs import Options, digest_at, digest_now, move_of, moved, stamp_at
@@ -76,6 +77,9 @@ def made_from(
 
     inputs = {role: entry(address) | {"path": address} for role, address in files.items()}
     inputs["dwi"]["path"] = None if is_dicom(scan) else files["dwi"]
+    for role, address in files.items():
+        if role != "dwi" and Path(address).is_dir():  # of DICOM files, and often named after the patient
+            inputs[role]["path"] = None
     return {
         "path": origin_of(scan),
         "made_at": origin_of(scan),

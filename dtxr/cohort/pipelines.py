@@ -15,11 +15,11 @@ from dtxr.cohort.identity import Identity, identify
 from dtxr.cohort.own_code import clear_caches
 from dtxr.cohort.parcel import Parcel
 from dtxr.cohort.row import Row
-from dtxr.cohort.scan import Scan, StoredScan
+from dtxr.cohort.scan import PARTNERS, Scan, StoredScan
 from dtxr.io.digests import digest_of
-from dtxr.io.files import PathLike
+from dtxr.io.files import PathLike, watching
 from dtxr.model.checks import listed
-from dtxr.model.errors import ParameterError, warn
+from dtxr.model.errors import ParameterError, collecting, warn
 from dtxr.recipe import Recipe
 from dtxr.recipe.steps import MAPS, TRACTS
 from dtxr.tractogram import Tractogram
@@ -50,7 +50,14 @@ class RecipePipeline(_Known):
     recipe: Recipe
 
     def files(self, scan: Scan) -> dict[str, str]:
-        return {role: str(file) for role, file in self.recipe._files(scan.fields).items()}
+        with collecting():  # `outputs` warns of the same, and that is recorded
+            return {role: str(file) for role, file in self.recipe._files(self._fields(scan)).items()}
+
+    def _fields(self, scan: Scan) -> dict[str, str]:
+        if not self.recipe._names_partners():
+            return scan._listed_fields()
+        with watching():  # the sidecars that are only looked through are no inputs
+            return scan._listed_fields() | scan._partner_fields()
 
     def packed(self) -> Self:
         return self
@@ -59,14 +66,14 @@ class RecipePipeline(_Known):
         """A recipe holds no code."""
 
     def open(self, scan: Scan) -> xr.Dataset:
-        return scan.open(**self.recipe._open_options(scan.fields))
+        return scan.open(**self.recipe._open_options(self._fields(scan)))
 
     def outputs(self, scan: Scan, ds: xr.Dataset, row: Row) -> Outputs:
-        return self.recipe._run(ds, scan.fields)
+        return self.recipe._run(ds, self._fields(scan))
 
     def preview(self, scan: Scan) -> None:
         """Raise what can be known without computing."""
-        self.recipe._run(self.open(scan), scan.fields, skipping="check_gradients")
+        self.recipe._run(self.open(scan), self._fields(scan), skipping="check_gradients")
 
 
 @dataclass(frozen=True)
@@ -131,7 +138,7 @@ def as_pipeline(pipeline: PipelineLike, scans: Sequence[Scan]) -> Pipeline:
     if isinstance(pipeline, str | os.PathLike | list | dict):
         pipeline = Recipe(pipeline)
     if isinstance(pipeline, Recipe):
-        fields = {key: "" for scan in scans for key in scan.fields}
+        fields = dict.fromkeys([*(key for scan in scans for key in scan._listed_fields()), *PARTNERS], "")
         pipeline._check_for_scans(fields, bare=not any(isinstance(scan, StoredScan) for scan in scans))
         return RecipePipeline(_plain(Path(pipeline.name).stem), identify(pipeline), __version__, pipeline)
     if not callable(pipeline):

@@ -1,5 +1,6 @@
 """One scan of a cohort, and what its group in a store is called."""
 
+import contextlib
 import hashlib
 import os
 import re
@@ -12,19 +13,24 @@ import xarray as xr
 
 from dtxr.io.dicom import without_descriptions
 from dtxr.io.dwi import open_dwi
+from dtxr.io.files import as_path
 from dtxr.io.formats import is_image
 from dtxr.io.formats.header import chunk_sizes
 from dtxr.io.images import with_mask
+from dtxr.io.partners import Partners, partners_of
+from dtxr.io.sheets import key_of
 from dtxr.io.sidecars import beside
 from dtxr.io.store.maps import read_dataset
 from dtxr.io.store.node import Node
-from dtxr.model.errors import DatasetError, warn
+from dtxr.model.errors import CohortError, DatasetError, warn
 from dtxr.model.grid import Grid
 from dtxr.model.variables import SPACE
-from dtxr.recipe.fields import TABLES, fields_of
+from dtxr.recipe.fields import TABLES, fields_of, is_blank
 
 #: The columns that are arguments of `open_dwi`.
 FILES = (*TABLES, "mask")
+#: The columns that name what corrects a scan's distortion.
+PARTNERS = Partners._fields
 #: How what stands for the path of a DICOM folder begins.
 DICOM = "DICOM "
 #: Stored maps are cut into slabs as a scan of this many volumes is.
@@ -66,8 +72,46 @@ class Scan:
         return open_dwi(self.path, **(own | options))
 
     @property
+    def reverse(self) -> Path | None:
+        """The series with the opposite phase encoding: from a manifest's column, or else as BIDS says."""
+        return self._partners().reverse
+
+    @property
+    def fieldmap(self) -> Path | None:
+        """The field map: from a manifest's column, or else as BIDS says."""
+        return self._partners().fieldmap
+
+    @property
     def fields(self) -> dict[str, str]:
         """What a recipe's file names may refer to."""
+        with contextlib.suppress(CohortError):  # the column is about something else
+            return self._listed_fields() | self._partner_fields()
+        return self._listed_fields()
+
+    def _partner_fields(self) -> dict[str, str]:
+        return {kind: str(file) for kind, file in self._partners()._asdict().items() if file}
+
+    def _partners(self) -> Partners:
+        """Sidecars are read only now, so that a large study is listed without them."""
+        titles = dict.keys(self.info) if isinstance(self.info, dict) else self.info  # unseen by a `Row`
+        titled = {partner_column(title): title for title in titles}
+        cells = {kind: self.info.get(titled.get(kind, kind)) for kind in PARTNERS}
+        if not any(cells.values()):
+            return partners_of(image) if (image := self._image()) else Partners()
+        named = {kind: str(cell) for kind, cell in cells.items() if not is_blank(cell)}
+        for kind, cell in named.items():
+            if not is_image(cell) and not os.path.isdir(cell):  # noqa: PTH112 (never raises)
+                raise CohortError(
+                    f"The {kind} of {self.name} is {cell!r}, which is no image or DICOM folder. "
+                    "Name the file, or leave it out."
+                )
+        return Partners(**{kind: as_path(cell) for kind, cell in named.items()})
+
+    def _image(self) -> Path | None:
+        return as_path(self.path)
+
+    def _listed_fields(self) -> dict[str, str]:
+        """Those that are known without reading a file."""
         files = {key: str(file) for key, file in self.files.items()}
         return {**self.info, **files, **fields_of(self.path), "name": self.name}
 
@@ -95,11 +139,18 @@ class StoredScan(Scan):
             raise DatasetError("The stored scan has neither dwi nor tensor, so open: mask cannot be applied.")
         return with_mask(ds, options["mask"], "dwi" if "dwi" in ds else "tensor")
 
-    @property
-    def fields(self) -> dict[str, str]:
+    def _image(self) -> Path | None:
+        return Path(self.upstream["image"]) if self.upstream["image"] else None
+
+    def _listed_fields(self) -> dict[str, str]:
         """``folder`` and ``stem`` are those of the image that the first stage read."""
         image = self.upstream["image"]
         return {**self.info, **(fields_of(image) if image else {}), "name": self.name}
+
+
+def partner_column(title: str) -> str | None:
+    """Which of `PARTNERS` a column holds, whatever its case and spacing."""
+    return key if (key := key_of(str(title)).replace("_", "")) in PARTNERS else None
 
 
 def is_dicom(scan: Scan) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 from dtxr.cohort.bids import bids_images, open_bids
 from dtxr.cohort.collection import Cohort
 from dtxr.cohort.naming import ADVICE, names_of
-from dtxr.cohort.scan import FILES, Scan
+from dtxr.cohort.scan import FILES, Scan, partner_column
 from dtxr.cohort.stored import stored_scans
 from dtxr.io.dicom import holds_dicom
 from dtxr.io.files import PathLike, as_path, ending_of
@@ -18,6 +18,7 @@ from dtxr.io.formats import is_image
 from dtxr.io.sheets import key_of, read_sheet
 from dtxr.io.store.node import LEDGER, METADATA, Node
 from dtxr.model.errors import CohortError, warn
+from dtxr.recipe.fields import is_blank
 
 _IMAGE_COLUMNS = ("dwi", "path", "file", "image", "filename", "dwi_path", "dwi_file", "dicom")
 #: Beside other images these are atlases and the like, so a pattern takes them only if it matches no other.
@@ -36,10 +37,10 @@ def open_cohort(
     source
         A list of images; a pattern such as ``"study/*/dwi.nii.gz"``; a BIDS folder; a CSV or TSV manifest;
         or a cohort's store, whose finished results are then the scans. A manifest has a column ``dwi`` and
-        may have ``name``, ``bval``, ``bvec``, ``grad``, ``mask`` and any others; its paths start at its own
-        folder. Without names, a scan is called after its file; or, if that has a name such as ``dwi``, after
-        its folders. A DICOM folder may stand wherever an image does, and a manifest's column ``series``
-        picks from it.
+        may have ``name``, ``bval``, ``bvec``, ``grad``, ``mask``, ``reverse``, ``fieldmap`` and any others;
+        its paths start at its own folder. Without names, a scan is called after its file; or, if that has a
+        name such as ``dwi``, after its folders. A DICOM folder may stand wherever an image does, and a
+        manifest's column ``series`` picks from it.
     storage_options
         For a store behind fsspec, such as credentials.
     """
@@ -104,17 +105,21 @@ def _from_manifest(file: Path) -> Cohort:
     scans = []
     for name, path, (_, row) in zip(names, paths, rows, strict=True):
         files = {
-            kind: _located(row[title], file)
-            for title, kind in kinds.items()
-            if row.get(title, "na").lower() not in ("na", "n/a", "none", "-")
+            kind: _located(row[title], file) for title, kind in kinds.items() if not is_blank(row.get(title))
         }
         info = {
-            title: str(_located(cell, file)) if is_image(cell) else cell
+            title: str(_located(cell, file)) if _names_a_file(title, cell, file) else cell
             for title, cell in row.items()
             if title not in (image, named, *kinds)
         }
         scans.append(Scan(name, path, files, info))
     return Cohort(scans)
+
+
+def _names_a_file(title: str, cell: str, manifest: Path) -> bool:
+    if is_image(cell):
+        return True
+    return bool(partner_column(title)) and os.path.isdir(_located(cell, manifest))  # noqa: PTH112 (never raises)
 
 
 def _row_names(

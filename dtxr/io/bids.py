@@ -11,7 +11,22 @@ from dtxr.io.formats import stem_of
 from dtxr.io.text import read_text
 from dtxr.model.errors import FileError
 
+#: The long names of the entities; any other keeps its key.
+ENTITIES = {
+    "sub": "subject",
+    "ses": "session",
+    "acq": "acquisition",
+    "rec": "reconstruction",
+    "dir": "direction",
+}
+ENTITIES |= {key: key for key in ("run", "part", "chunk", "space", "res", "desc")}
+
 _MOST_ENTITIES = 10
+
+
+def entities_of(file: Path) -> dict[str, str]:
+    pairs = (part.partition("-") for part in file.name.split("_")[:-1])
+    return {ENTITIES.get(key, key): value for key, dash, value in pairs if dash}
 
 
 def inherited(image: Path, ending: str) -> list[Path]:

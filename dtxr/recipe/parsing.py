@@ -46,9 +46,8 @@ def load_yaml(text: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
-        hint = (
-            ' Put quotes around text that starts with "{".' if re.search(r"\{\w+\}[^\s,}\]\"']", text) else ""
-        )
+        bare = re.search(r"\{\w+\}[^\s,}\]\"']|(?<![\"'])\{\w+\?\}", text)
+        hint = ' Put quotes around text that starts with "{".' if bare else ""
         raise RecipeError(f"{line}this is not valid YAML: {error.problem}.{hint}") from error
     except (yaml.YAMLError, RecursionError, ValueError, TypeError) as error:
         raise RecipeError(f"this is not valid YAML: {str(error)[:200]}") from error

@@ -10,12 +10,14 @@ from typing import Any, Self
 import xarray as xr
 
 from dtxr.io.files import PathLike, as_path, existing_file
+from dtxr.io.formats import is_image
 from dtxr.io.images import with_mask
+from dtxr.io.partners import Partners, companions, partners_of
 from dtxr.io.text import read_text
 from dtxr.model.checks import suggestion
 from dtxr.model.errors import RecipeError, warn
 from dtxr.recipe import steps as running
-from dtxr.recipe.fields import FIELD, fields_of, filled, with_files
+from dtxr.recipe.fields import FIELD, TABLES, fields_of, filled, optional_in, with_files
 from dtxr.recipe.parsing import load_yaml, parse
 from dtxr.recipe.rehearsal import rehearse
 from dtxr.tractogram import Tractogram
@@ -88,9 +90,13 @@ class Recipe:
         ----------
         **fields
             Values for the ``{fields}`` in the recipe's file names. ``folder`` and ``stem`` are known
-            for a dataset that comes straight from `open_dwi`.
+            for a dataset that comes straight from `open_dwi`; in BIDS, so are ``reverse`` and
+            ``fieldmap``.
         """
-        fields = (fields_of(ds.encoding["source"]) if "source" in ds.encoding else {}) | fields
+        if source := ds.encoding.get("source"):
+            if self._names_partners() and set(fields).isdisjoint(Partners._fields):
+                fields |= {kind: file for kind, file in partners_of(Path(source))._asdict().items() if file}
+            fields = fields_of(source) | fields
         options = self._open_options(fields)
         if ignored := sorted(set(options) - {"mask", "chunks"}):
             warn(f"{self.name}: the scan is open already, so open: {', '.join(ignored)} is not applied.")
@@ -104,7 +110,8 @@ class Recipe:
         return with_files(parameters, lambda _, text: filled(text, fields, self._folder))
 
     def _open_options(self, fields: Mapping[str, Any]) -> dict[str, Any]:
-        return self._resolved(self._options, fields)
+        options = self._resolved(self._options, fields)
+        return {k: v for k, v in options.items() if v is not None or not optional_in(self._options[k])}
 
     def _run(
         self, ds: xr.Dataset, fields: Mapping[str, Any], skipping: str = ""
@@ -124,8 +131,13 @@ class Recipe:
 
         def check(_: str, text: str) -> None:
             file = filled(text, fields, self._folder)
-            if not FIELD.search(text):
+            if file is not None and not FIELD.search(text):
                 existing_file(file)
+            for name in set(optional_in(text)) - {*fields, *TABLES, "mask"}:
+                warn(
+                    f"{self.name} names {text!r}, but no scan has the field {name!r}. "
+                    f"{suggestion(name, fields)}"
+                )
 
         with self._blamed():
             rehearse(self._steps, self._options, bare=bare)
@@ -135,15 +147,27 @@ class Recipe:
     def _files(self, fields: Mapping[str, Any]) -> dict[str, Path]:
         """The files that it names for one scan, by their place in the recipe."""
         found: dict[str, Path] = {}
-
-        def note(_: str, text: str) -> None:
-            found[f"recipe {len(found)}"] = filled(text, fields, self._folder)
-
-        for parameters in self._parameters():
-            with_files(dict(sorted(parameters.items())), note)
+        for place, (name, text) in enumerate(self._file_names()):
+            if (file := filled(text, fields, self._folder)) is not None:
+                found[f"recipe {place}"] = file
+                if name in Partners._fields and is_image(file):
+                    found |= {f"recipe {place} {role}": other for role, other in companions(file).items()}
         return found
 
-    def _identity(self, contents: Callable[[Path], Any]) -> list[Any]:
+    def _file_names(self) -> list[tuple[str, str]]:
+        """Each text that names a file, after the name of its parameter."""
+        texts: list[tuple[str, str]] = []
+        for parameters in self._parameters():
+            with_files(dict(sorted(parameters.items())), lambda name, text: texts.append((name, text)))
+        return texts
+
+    def _field_names(self) -> set[str]:
+        return {name.removesuffix("?") for _, text in self._file_names() for name in FIELD.findall(text)}
+
+    def _names_partners(self) -> bool:
+        return not self._field_names().isdisjoint(Partners._fields)
+
+    def _identity(self, contents: Callable[[Any], Any]) -> list[Any]:
         """What decides the results: not comments, layout, the order of parameters, or where its files lie."""
 
         def described(_: str, text: str) -> Any:
