@@ -92,3 +92,12 @@ def test_bad_input_is_one_line_that_names_the_file(verb, fault, tmp_path, capsys
     code, _, error = command(capsys, verb, *rest.get(verb, ["routine", path, tmp_path / "o.zarr"]))
     assert code == 1 and error.startswith("error: ") and error.count("\n") == 1 and str(tmp_path) in error
     assert not {"x", "r.html", "o.zarr"} & {file.name for file in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_one_scan_shows_a_bar_on_a_terminal_only(terminal, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("rich.console.Console.is_terminal", terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    code, out, error = command(capsys, "run", "routine", save_scan(tmp_path)[0], tmp_path / "o.zarr")
+    assert code == 0 and "done" in out and "━" not in out
+    assert ("━" in error and "computing" in error and "writing" in error) if terminal else not error

@@ -26,6 +26,17 @@ def scan_figures(ds: xr.Dataset) -> dict[str, Any]:
     return figures
 
 
+def motion_figures(ds: xr.Dataset) -> dict[str, float]:
+    """What `correct` found: the head's mean and largest displacement in mm, and the slices it replaced."""
+    figures: dict[str, Any] = {}
+    if "displacement" in ds and ds["displacement"].dims == ("volume",) and ds.sizes["volume"]:
+        millimetres = ds["displacement"].values.astype(float)
+        figures |= {"displacement_mean": millimetres.mean(), "displacement_max": millimetres.max()}
+    if "replaced_slices" in ds and "volume" in ds["replaced_slices"].dims:
+        figures["replaced_slices"] = np.count_nonzero(np.nan_to_num(ds["replaced_slices"].values))
+    return {key: float(value) for key, value in figures.items() if np.isfinite(value)}
+
+
 def map_figures(ds: xr.Dataset) -> dict[str, float]:
     """The brain's size, the share of it that each flag marks, and each map's statistics within it."""
     names = [

@@ -46,6 +46,7 @@ def cohort_table(
         A row a scan: ``status`` (done, failed or pending), what the cohort knew of it, its grid and shells,
         ``brain_ml``, the share of the brain that each flag marks, each map's mean, median and standard
         deviation in the mask (as in ``fa_mean``), the ``pipeline`` that made it, ``error`` and ``warnings``.
+        After ``correct``, also ``displacement_mean`` and ``displacement_max`` in mm, and ``replaced_slices``.
         With *group*, a row for each scan and region, position or edge: ``scan``, the participants' columns,
         ``pipeline``, the regions' numbers and names, and the values with their units. Results of several
         pipelines get a warning.

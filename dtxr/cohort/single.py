@@ -7,6 +7,7 @@ from dataclasses import replace
 import dask
 import pandas as pd
 
+from dtxr.cohort import activity
 from dtxr.cohort.bookkeeping import record_of
 from dtxr.cohort.collection import Cohort
 from dtxr.cohort.job import Outcome, outcome_table, process
@@ -61,6 +62,7 @@ def run(
 
             client, _ = stack.enter_context(connected(address, None, [scan]))
             stack.enter_context(dask.config.set(scheduler=client))
+        stack.enter_context(activity.shown())
         if plan is None:
             warnings = process(scan, pipeline, stack.enter_context(replacing(node, overwrite)))
         else:

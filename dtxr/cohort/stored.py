@@ -12,7 +12,8 @@ from dtxr.io.store.node import Node
 from dtxr.io.store.sharing.ledger import State
 
 #: The figures of the acquisition, which a later stage's maps no longer show.
-_HANDED_ON = ("shape", "voxel_size", "volumes", "shells")
+_HANDED_ON: tuple[str, ...] = ("shape", "voxel_size", "volumes", "shells")
+_HANDED_ON += ("displacement_mean", "displacement_max", "replaced_slices", "noise_median", "left_out")
 
 
 def stored_scans(root: Node) -> tuple[list[StoredScan], list[str]]:

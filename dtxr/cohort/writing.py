@@ -8,7 +8,8 @@ import dask
 import dask.array as da
 import xarray as xr
 
-from dtxr.cohort.figures import map_figures
+from dtxr.cohort import activity
+from dtxr.cohort.figures import map_figures, motion_figures
 from dtxr.cohort.pipelines import Outputs
 from dtxr.cohort.scan import group_of
 from dtxr.io.store import disk
@@ -29,7 +30,9 @@ def write_outputs(
 ) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
     """Fill and sync the node, but for its own metadata. Returns its attributes, figures and groups."""
     _check_layout(outputs)
+    activity.begin("computing")
     outputs = _computed_together(outputs)
+    activity.begin("writing")
     main = outputs.pop(MAPS) if isinstance(outputs.get(MAPS), xr.Dataset) else xr.Dataset()
     assert isinstance(main, xr.Dataset)
     attrs = _write_maps(main, stage) | {PIPELINE_KEY: label}
@@ -39,7 +42,7 @@ def write_outputs(
         inner |= {f"{name}_{key}": value for key, value in own.items()}
     with ThreadPoolExecutor(1) as pool:  # which only waits for the disk
         synced = pool.submit(disk.sync_below, stage.fs, stage.path)
-        figures = map_figures(main)
+        figures = map_figures(main) | motion_figures(main)
         synced.result()
     return attrs, figures | inner, sorted(map(group_of, outputs))
 
@@ -48,7 +51,7 @@ def _write(output: xr.Dataset | Tractogram, node: Node, label: str) -> dict[str,
     if isinstance(output, Tractogram):
         return write_streamlines(output._lines, node, **{PIPELINE_KEY: label})
     node.put_group(_write_maps(output, node) | {PIPELINE_KEY: label} | mark("dataset"))
-    return map_figures(output.drop_vars("flags", errors="ignore"))
+    return map_figures(output.drop_vars("flags", errors="ignore")) | motion_figures(output)
 
 
 def _write_maps(ds: xr.Dataset, node: Node) -> dict[str, Any]:

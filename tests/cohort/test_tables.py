@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import dtxr
+from tests.cohort.tools import cohort_of, run
 from tests.support import command, field, stick, tractogram
 
 TILTS = {"a": 43, "b": 47, "c": 42}
@@ -166,3 +167,17 @@ def test_the_start_is_a_side_a_point_or_a_region(degrees):
         tracts.profile(start="left").compute()
     with pytest.raises(dtxr.ParameterError, match="Did you mean 'left'"):
         tracts.profile(start="lefft")
+
+
+def test_motion_and_noise_are_columns_and_reach_the_next_stage(tmp_path):
+    def moved(ds):
+        lost = xr.DataArray(np.eye(7, 2, dtype=bool), dims=("volume", "z"))
+        noise = ds.dwi.isel(volume=0, drop=True)
+        return ds.assign(displacement=("volume", [0, 1, 1, 1, 1, 1, 9.0]), replaced_slices=lost, noise=noise)
+
+    run(cohort_of(tmp_path, a=3), moved, tmp_path / "1.zarr")
+    run(dtxr.open_cohort(tmp_path / "1.zarr"), ["adc", {"keep": "adc"}], tmp_path / "2.zarr")
+    for store in ("1.zarr", "2.zarr"):
+        row = dtxr.cohort_table(tmp_path / store).loc["a"]
+        assert (row.displacement_mean, row.displacement_max, row.replaced_slices) == (2, 9, 2)
+        assert row.noise_median == 3
