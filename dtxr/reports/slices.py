@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from dtxr.kernels.cleaning.dropouts import Dropouts, in_signal
 from dtxr.kernels.jit import Array
 from dtxr.model.checks import listed
 from dtxr.model.conform import require
@@ -47,14 +48,12 @@ def has_residuals(maps: xr.Dataset) -> bool:
     return "slice_residual" in maps and {_across(maps), "volume"} <= set(maps["slice_residual"].dims)
 
 
-def dropped_in(scan: xr.Dataset, inside: Array) -> dropouts.Dropouts:
+def dropped_in(scan: xr.Dataset, inside: Array) -> Dropouts:
     dwi = single_volume(require(scan, "dwi", "report"), "report", "volume")
-    return dropouts.in_signal(
-        _by_slice(scan, dwi), _by_slice(scan, inside), GradientTable.of(scan).shell_index
-    )
+    return in_signal(_by_slice(scan, dwi), _by_slice(scan, inside), GradientTable.of(scan).shell_index)
 
 
-def judge_slices(scan: xr.Dataset, found: dropouts.Dropouts) -> Verdict:
+def judge_slices(scan: xr.Dataset, found: Dropouts) -> Verdict:
     if not found.judged.any():
         return _TOO_SMALL
     if found.loss.any():
