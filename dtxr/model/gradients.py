@@ -15,6 +15,13 @@ from dtxr.model.errors import GradientError, warn
 from dtxr.model.variables import labels_of
 
 B_SCALINGS = ("auto", "always", "never")
+#: The coordinate that keeps the directions as the scanner applied them, once ``bvec`` follows the head.
+NOMINAL = "nominal_bvec"
+
+
+def awaits_motion(ds: xr.Dataset) -> bool:
+    """Whether ``bvec`` is known only once the head's motion has been computed."""
+    return NOMINAL in ds and "bvec" in ds and ds["bvec"].chunks is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +55,11 @@ class GradientTable:
                 "dtxr.from_arrays(), which scales the b-values."
             )
         return cls(bvals, bvecs, threshold)
+
+    @classmethod
+    def nominal(cls, ds: xr.Dataset) -> Self:
+        """The table for whatever does not depend on how the head turned. It never waits for ``correct``."""
+        return cls.of(ds.assign_coords(bvec=ds[NOMINAL].variable) if awaits_motion(ds) else ds)
 
     @classmethod
     def joined(cls, tables: list[Self], b0_threshold: float | None) -> Self:

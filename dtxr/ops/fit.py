@@ -160,7 +160,7 @@ def adc(ds: xr.Dataset) -> xr.Dataset:
     xarray.Dataset
         With ``adc`` in mm²/s.
     """
-    dwi, table = require(ds, "dwi", "adc"), GradientTable.of(ds)
+    dwi, table = require(ds, "dwi", "adc"), GradientTable.nominal(ds)
     if len(table.shells()) < 2:
         raise GradientError(f"adc() needs two different b-values, but the table has {table.describe()}.")
     # The fit takes a baseline without a direction as b=0. In a trace-weighted scan none has a direction.

@@ -55,7 +55,7 @@ def select_shells(
         Without what was derived from the volumes as they were, such as ``adc``.
     """
     require(ds, "dwi", "select_shells")
-    table = GradientTable.of(ds)
+    table = GradientTable.nominal(ds)
     if (shells is None) == (max_b is None):
         raise ParameterError(
             f"select_shells() needs either shells or max_b. The scan has {table.describe()}."

@@ -54,7 +54,7 @@ def brain_of(ds: xr.Dataset, step: str, *, from_fit: bool) -> xr.Variable:
 
 
 def _measured_images(ds: xr.Dataset, step: str) -> dict[str, xr.Variable]:
-    dwi, baseline = signal_for_a_first_pass(ds, step), GradientTable.of(ds).baseline
+    dwi, baseline = signal_for_a_first_pass(ds, step), GradientTable.nominal(ds).baseline
     if baseline.all():
         return {"s0": mean_b0(ds, step)}
     return apply(partial(_b0_and_decay, baseline=baseline), {"dwi": dwi}, ["s0", "decay"])
@@ -70,7 +70,7 @@ def _fitted_images(ds: xr.Dataset, step: str) -> dict[str, xr.Variable]:
 
 def mean_b0(ds: xr.Dataset, step: str) -> xr.Variable:
     dwi = signal_for_a_first_pass(ds, step)
-    return apply(partial(_mean_of, chosen=GradientTable.of(ds).baseline), {"dwi": dwi}, ["s0"])["s0"]
+    return apply(partial(_mean_of, chosen=GradientTable.nominal(ds).baseline), {"dwi": dwi}, ["s0"])["s0"]
 
 
 def _mean_of(dwi: Array, chosen: Array) -> Array:
