@@ -31,8 +31,8 @@ def cohort_report(
     """Save one self-contained HTML page on a cohort: the scans to look at and why, then a sortable table.
 
     A scan is named if it failed, gave a warning, has an outlying figure, or its stored maps show a wrong
-    gradient table, a suspect mask, failed voxels or dropped slices. In the table each scan has a thumbnail
-    and its figures from `cohort_table`. Every scan's tensors are read, a few scans at a time.
+    gradient table, a suspect mask, failed voxels, dropped slices or much motion. In the table each scan has
+    a thumbnail and its figures from `cohort_table`. Every scan's tensors are read, a few scans at a time.
 
     Parameters
     ----------

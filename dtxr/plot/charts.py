@@ -98,12 +98,14 @@ def mountain(
 def gradients(ds: xr.Dataset, *, ax: Any = None) -> Any:
     """Show the gradient directions from above, on an equal-area map of the upper half sphere.
 
+    Of a scan whose correction is yet to be computed, they are those that the scanner applied.
+
     Parameters
     ----------
     ax
         Matplotlib axes to draw on.
     """
-    table, (ax,) = GradientTable.of(ds), canvas.axes_for(ax)
+    table, (ax,) = GradientTable.nominal(ds), canvas.axes_for(ax)
     g = table.bvecs * np.where(table.bvecs[:, 2:] < 0, -1, 1)
     places, weighted = g[:, :2] / np.sqrt(1 + g[:, 2:]), table.bvals > table.b0_threshold
     turn = np.linspace(0, 2 * np.pi, 100)

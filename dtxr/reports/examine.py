@@ -1,4 +1,4 @@
-"""From a scan, or from its stored maps, to the four verdicts."""
+"""From a scan, or from its stored maps, to the verdicts."""
 
 from typing import NamedTuple
 
@@ -15,11 +15,23 @@ from dtxr.ops.inputs import single_volume, with_results
 from dtxr.ops.mask import mean_b0
 from dtxr.ops.within import mask_of, within_mask
 from dtxr.reports.masks import find_brain, judge_mask
+from dtxr.reports.motion import judge_correction
 from dtxr.reports.slices import dropped_in, judge_slices, judge_stored_slices
 from dtxr.reports.verdicts import Verdict, judge_table, judge_voxels, obstacle, volume_of
 
 #: All that `examine_maps` reads.
-EXAMINED = ("mask", "tensor", "s0", "md", "adc", "flags", "outliers", "residual", "slice_residual")
+EXAMINED: tuple[str, ...] = (
+    "mask",
+    "tensor",
+    "s0",
+    "md",
+    "adc",
+    "flags",
+    "outliers",
+    "residual",
+    "slice_residual",
+)
+EXAMINED += ("displacement", "replaced_slices")
 #: A signal of up to so many bytes is read once and held; a larger one is read for each pass.
 _WORTH_HOLDING = 2**30
 
@@ -37,12 +49,23 @@ def as_map(ds: xr.Dataset, values: Array) -> xr.Variable:
     return xr.Variable(SPACE, values).squeeze([dim for dim in SPACE if dim not in ds.dims])
 
 
+def _is_being_cleaned(ds: xr.Dataset) -> bool:
+    """Whether each pass over the signal would clean it anew. Stored variables share no task with it."""
+    if ds["dwi"].chunks is None:
+        return False
+    results = [ds.variables[name] for name in ("preview", "displacement", "noise", "bvec") if name in ds]
+    signal = set(ds["dwi"].data.dask.layers)
+    return any(signal & set(result.data.dask.layers) for result in results if result.chunks is not None)
+
+
 def examine_scan(ds: xr.Dataset) -> Examination:
     """Mask and fit the scan. If its table determines no tensor, the maps are its ADC and b0."""
-    dwi, table = require(ds, "dwi", "report"), GradientTable.of(ds)
+    dwi = require(ds, "dwi", "report")
     single_volume(dwi, "report", "volume")
-    scan = ds.compute() if dwi.nbytes <= _WORTH_HOLDING else ds
-    brain = find_brain(scan)
+    if not (awaited := _is_being_cleaned(ds)):
+        GradientTable.of(ds)  # a fault in it is told before anything is read
+    scan = ds.compute() if awaited or dwi.nbytes <= _WORTH_HOLDING else ds
+    table, brain = GradientTable.of(scan), find_brain(scan)
     if (mask := mask_of(scan)) is not None:
         inside = volume_of(scan, mask)
         scan = within_mask(scan.assign(mask=as_map(scan, inside.copy())))
@@ -63,6 +86,7 @@ def examine_scan(ds: xr.Dataset) -> Examination:
         judge_mask(maps, inside, brain, signal=True),
         judge_slices(scan, found),
         judge_voxels(maps, inside),
+        *judge_correction(maps),
     ]
     return Examination(maps, inside, verdicts, scan, found.loss)
 
@@ -83,5 +107,6 @@ def examine_maps(maps: xr.Dataset) -> Examination:
         judge_mask(maps, inside, brain, signal=False),
         judge_stored_slices(maps, tissue),
         judge_voxels(maps, tissue),
+        *judge_correction(maps),
     ]
     return Examination(maps, inside, verdicts)

@@ -28,6 +28,7 @@ _FIGURES = {
     "brain_ml": ("mask's volume", "{:,.4g} mL"),
     "fa_mean": ("mean FA", "{:.3g}"),
     "md_mean": ("mean MD", "{:.3g} mm²/s"),
+    "displacement_mean": ("mean displacement", "{:.2g} mm"),
     "residual_median": ("median residual", "{:,.4g}"),
     "residual_share": ("median residual", "{:.1%} of S0"),
     "not_positive_definite": ("share of tensors that are not positive definite", "{:.2%}"),
@@ -115,6 +116,7 @@ def opening(table: pd.DataFrame, alarms: Verdicts, verdicts: Verdicts) -> Iterat
         yield page.paragraph(words + waiting, "level bad" if bad else "level odd")
         yield from _listing(alarms)
     yield from _limits(verdicts)
+    yield page.advice(_unmeasured(table))
 
 
 def _listing(alarms: Verdicts) -> Iterator[str]:
@@ -146,7 +148,17 @@ def _limits(verdicts: Verdicts) -> Iterator[str]:
         for v, scans in sorted(unsure.items(), key=lambda pair: (pair[0].level == PARTLY, pair[0].topic))
     ]
     yield page.heading("What could not be checked") + page.verdicts(rows)
-    yield page.paragraph("Head movement between volumes, and distortion, are not checked.")
+
+
+def _unmeasured(table: pd.DataFrame) -> str:
+    done = table[table["status"] == "done"].reindex(columns=["displacement_mean"])["displacement_mean"]
+    if not done.notna().any():
+        words = "Head movement between volumes, and distortion, are not checked."
+    elif lacking := int(done.isna().sum()):
+        words = f"Distortion is not checked, nor is head movement in {lacking:,} scan(s) that record none."
+    else:
+        return "Distortion is not checked here. A scan's own report shows what was corrected."
+    return words + " The recipe `from_scanner` measures and corrects them."
 
 
 def _which(scans: Sequence[str], total: int) -> str:

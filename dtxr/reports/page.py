@@ -51,6 +51,15 @@ def paragraph(words: Any, tone: str = "") -> str:
     return f'<p class="{tone}">{text(words)}</p>'
 
 
+def _with_code(words: str) -> str:
+    return re.sub("`(.*?)`", r"<code>\1</code>", text(words))
+
+
+def advice(words: str) -> str:
+    """A paragraph of dtxr's own words, with code between backticks."""
+    return f"<p>{_with_code(words)}</p>" if words else ""
+
+
 def facts(rows: Mapping[str, Any]) -> str:
     return (
         "<table>"
@@ -63,10 +72,10 @@ def verdicts(rows: Iterable[tuple[str, Verdict]]) -> str:
     """A table with a row for each verdict, under the name that comes with it."""
 
     def row(name: str, verdict: Verdict) -> str:
-        advice = re.sub("`(.*?)`", r"<code>\1</code>", text(verdict.advice))
+        remedy = _with_code(verdict.advice)
         return (
             f'<tr><th>{text(name)}</th><td class="level {TONES.get(verdict.level, "unknown")}">'
-            f"{text(verdict.level)}</td><td>{text(verdict.why)}{'<br>' * bool(advice)}{advice}</td></tr>"
+            f"{text(verdict.level)}</td><td>{text(verdict.why)}{'<br>' * bool(remedy)}{remedy}</td></tr>"
         )
 
     return '<table class="verdicts">' + "\n".join(row(*pair) for pair in rows) + "</table>"
@@ -80,6 +89,11 @@ def folded(summary: str, markup: str) -> str:
 def new_figure(width: float, height: float) -> Figure:
     """One that pyplot knows nothing of, so that no window opens and no notebook shows it."""
     return Figure((width, height), layout="compressed")
+
+
+def panels(count: int) -> list[Any]:
+    """The axes for up to three planes, in a new figure."""
+    return list(new_figure(12, 4).subplots(1, count, width_ratios=[1, 1, 1.3][:count], squeeze=False)[0])
 
 
 def png(data: bytes, description: str, size: str = "") -> str:

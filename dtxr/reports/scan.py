@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,7 +16,7 @@ from dtxr.ops.measures import shape_measures
 from dtxr.plot import canvas, charts
 from dtxr.plot.maps import direction, mosaic, slices
 from dtxr.plot.sections import cut
-from dtxr.reports import page
+from dtxr.reports import cleaning, page
 from dtxr.reports.examine import Examination, as_map, examine_maps, examine_scan
 from dtxr.reports.masks import doubt_in
 from dtxr.reports.slices import has_residuals
@@ -32,7 +31,8 @@ def report(ds: xr.Dataset, path: PathLike, *, title: str | None = None, notes: S
     It opens with verdicts on the gradient table, the mask, dropped slices and failed voxels, each with what
     to do. Then come the mask's outline, colour FA, maps, histograms, residuals and history. A scan is masked
     and fitted for it, or gets its ADC if no tensor can be fitted. Maps without the signal allow fewer checks,
-    and the page says which.
+    and the page says which. Of a cleaned scan it also shows motion by volume, replaced slices, noise,
+    distortion, and the image before and after.
 
     Parameters
     ----------
@@ -51,14 +51,18 @@ def report(ds: xr.Dataset, path: PathLike, *, title: str | None = None, notes: S
         inside = xr.DataArray(
             as_map(maps, seen.inside), {dim: maps[dim] for dim in SPACE if dim in maps.dims}
         )
-        pictures = [*_anatomy(maps, inside), *_histograms(maps, inside), *_acquisition(seen)]
+        middle = _middle(maps, inside)
+        pictures = [*_anatomy(maps, inside, middle), *_histograms(maps, inside)]
+        pictures += [*cleaning.sections(maps, inside, middle), *_acquisition(seen)]
     for message in warnings:
         warn(message)
     # A doubt about the mask is in its verdict.
     warned = [
         Verdict("Warning", LOOK, words) for words in warnings if not doubt_in(words) and words not in notes
     ]
-    parts = [*_verdicts([*seen.verdicts, *warned], notes, seen.scan is not None)]
+    parts = [*_verdicts([*seen.verdicts, *warned], notes)]
+    stored = "This report was made from maps, without the scan's signal. " * (seen.scan is None)
+    parts += [page.advice(stored + cleaning.left_undone(maps))]
     parts += [*_overview(maps, inside, seen.scan), *pictures]
     parts += [
         page.heading("History"),
@@ -69,6 +73,8 @@ def report(ds: xr.Dataset, path: PathLike, *, title: str | None = None, notes: S
 
 
 def _checked(ds: xr.Dataset) -> xr.Dataset:
+    if not {"dwi", "s0", "b0"} & set(ds.variables) and (b0 := cleaning.example(ds, "b0_after")) is not None:
+        ds = ds.assign(b0=b0.drop_attrs(deep=False).assign_attrs(long_name="first b0 signal"))
     if not scalar_maps(ds) and "dwi" not in ds and "tensor" not in ds:
         raise DatasetError("report() found no map to show. Call it on a scan, or on what fit() returned.")
     for name in scalar_maps(ds):
@@ -81,7 +87,7 @@ def _with_measures(maps: xr.Dataset) -> xr.Dataset:
     return shape_measures(maps, missing) if missing and "tensor" in maps else maps
 
 
-def _verdicts(verdicts: Sequence[Verdict], notes: Sequence[str], signal: bool) -> Iterator[str]:
+def _verdicts(verdicts: Sequence[Verdict], notes: Sequence[str]) -> Iterator[str]:
     def topics(*levels: str) -> str:
         return ", ".join(dict.fromkeys(v.topic.lower() for v in verdicts if v.level in levels))
 
@@ -93,8 +99,6 @@ def _verdicts(verdicts: Sequence[Verdict], notes: Sequence[str], signal: bool) -
     yield page.paragraph(" ".join(["No fault was found."] * (not topics(BAD, LOOK)) + words), f"level {tone}")
     yield page.verdicts((verdict.topic, verdict) for verdict in verdicts)
     yield from (page.paragraph(note, "odd") for note in notes)
-    stored = "" if signal else "This report was made from maps, without the scan's signal. "
-    yield page.paragraph(stored + "Head movement between volumes, and distortion, are not checked.")
 
 
 def _overview(maps: xr.Dataset, inside: xr.DataArray, scan: xr.Dataset | None) -> Iterator[str]:
@@ -113,20 +117,21 @@ def _overview(maps: xr.Dataset, inside: xr.DataArray, scan: xr.Dataset | None) -
     yield page.heading("Figures") + page.facts(rows)
 
 
-def _panels(count: int) -> list[Any]:
-    return list(np.ravel(page.new_figure(12, 4).subplots(1, count, width_ratios=[1, 1, 1.3][:count])))
-
-
-def _anatomy(maps: xr.Dataset, inside: xr.DataArray) -> Iterator[str]:
+def _middle(maps: xr.Dataset, inside: xr.DataArray) -> dict[str, float]:
+    """The slices to show: the data's own if they are one, or else three through the brain's centre."""
     dims = [dim for dim in SPACE if maps.sizes.get(dim, 1) == 1][:1] or SPACE
-    middle = {
+    return {
         dim: float((maps[dim] * inside).sum() / inside.sum()) if inside.any() else float(maps[dim].mean())
         for dim in dims
     }
+
+
+def _anatomy(maps: xr.Dataset, inside: xr.DataArray, middle: dict[str, float]) -> Iterator[str]:
+    dims = list(middle)
     x, y, z = (middle.get(dim) for dim in "xyz")
 
     under = next(name for name in ("b0", "s0", *scalar_maps(maps)) if name in maps)
-    slices(maps[[under]], under, x=x, y=y, z=z, ax=(axes := _panels(len(dims))))
+    slices(maps[[under]], under, x=x, y=y, z=z, ax=(axes := page.panels(len(dims))))
     for ax, section in zip(axes, cut(maps[[under]].assign(inside=inside.variable), x, y, z), strict=True):
         outline, (left, right, bottom, top), (h, v) = (
             np.pad(section.values("inside"), 1),
@@ -138,7 +143,7 @@ def _anatomy(maps: xr.Dataset, inside: xr.DataArray) -> Iterator[str]:
             ax.contour(outline, [0.5], colors="red", linewidths=0.9, origin="lower", extent=extent)
     yield page.heading("Mask") + page.picture(axes[0].figure, "the mask's outline")
     if "tensor" in maps:
-        direction(maps, x=x, y=y, z=z, ax=(axes := _panels(len(dims))))
+        direction(maps, x=x, y=y, z=z, ax=(axes := page.panels(len(dims))))
         yield page.heading("Colour FA") + page.paragraph(
             "The corpus callosum should be red, and the corticospinal tracts blue."
         )
@@ -147,7 +152,7 @@ def _anatomy(maps: xr.Dataset, inside: xr.DataArray) -> Iterator[str]:
         yield page.picture(ax.figure, "colour FA, slice by slice")
     yield page.heading("Maps")
     for name in _chosen(maps):
-        slices(maps, name, x=x, y=y, z=z, ax=(axes := _panels(len(dims))))
+        slices(maps, name, x=x, y=y, z=z, ax=(axes := page.panels(len(dims))))
         yield page.picture(axes[0].figure, name)
 
 
@@ -182,7 +187,9 @@ def _acquisition(seen: Examination) -> Iterator[str]:
         signal = scan["dwi"].isel(volume=volume).to_dataset(name="signal")
         at = {dim: float(np.median(scan[dim])) for dim in SPACE if scan.sizes.get(dim, 1) > 1}
         at[across] = float(np.atleast_1d(scan[across])[index])
-        slices(signal, "signal", x=at.get("x"), y=at.get("y"), z=at.get("z"), ax=(axes := _panels(len(at))))
+        slices(
+            signal, "signal", x=at.get("x"), y=at.get("y"), z=at.get("z"), ax=(axes := page.panels(len(at)))
+        )
         yield page.heading(f"The worst dropped slice, in volume {volume}")
         yield page.picture(axes[0].figure, "the worst dropped slice")
     if has_residuals(maps):

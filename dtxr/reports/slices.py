@@ -80,10 +80,12 @@ def _dropped(ds: xr.Dataset, loss: Array, table: GradientTable | None) -> Verdic
     advice += f"`ds = ds.drop_isel(volume={volumes.tolist()})`" + (
         ", and fit again." if table is None else "."
     )
-    if not _can_spare(ds, table, volumes):
+    if not (spared := _can_spare(ds, table, volumes)):
         advice = "The scan cannot spare those volumes. Do not use the results in those slices, or scan again."
     elif table is None and "select_shells(" in str(ds.attrs.get("history")):
         advice += " Select the same shells first."
+    if spared and "replaced_slices" not in ds:
+        advice += " Or keep the rest of each volume: `ds.dti.correct()` replaces such slices."
     return Verdict(
         SLICES, BAD if loss.max() > 0.5 or len(volumes) > 0.2 * loss.shape[1] else LOOK, why, advice
     )

@@ -21,6 +21,7 @@ _SCREENED = {
     "brain_ml": (0, 0.03),
     "fa_mean": (0, 0.02),
     "md_mean": (0, 0.02),
+    "displacement_mean": (0.1, 0.1),
     "residual_median": (0, 0.05),
     "residual_share": (0, 0.05),
     "not_positive_definite": (0.01, 0),
@@ -75,6 +76,8 @@ def outlying(table: pd.DataFrame) -> pd.DataFrame:
         spread = np.maximum(1.4826 * distance.groupby(peers).transform("median"), relative * usual.abs())
         enough = values.groupby(peers).transform("count") >= _FEWEST
         marks[name] = (distance > _LIMIT * spread.clip(lower=absolute)) & enough
+        if name == "displacement_mean":  # to lie still is no fault
+            marks[name] &= values > usual
     return pd.DataFrame(marks, table.index, dtype=bool)
 
 

@@ -1,5 +1,6 @@
 """What a report concludes, in words. This has the verdicts on the gradient table and on failed voxels."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -142,5 +143,7 @@ def judge_voxels(maps: xr.Dataset, inside: Array) -> Verdict:
             "A diffusivity below zero means much noise or movement: leave those voxels out of statistics"
         )
         advice += " with `maps.where((maps.flags & 17) == 0)`." if "flags" in maps else "."
+        if not re.search(r": (denoise|correct)\(", str(maps.attrs.get("history"))):
+            advice += " Cleaning the scan leaves fewer: `ds.dti.denoise().dti.unring().dti.correct()`."
     usual = f"Up to {_FAILED[0]:.0%} and {_INDEFINITE[0]:.0%} are usual."
     return Verdict(VOXELS, BAD if BAD in levels else LOOK, f"{why} {usual}", advice.strip())
