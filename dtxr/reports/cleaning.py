@@ -161,7 +161,7 @@ def _field(maps: xr.Dataset, inside: xr.DataArray, at: Place) -> Iterator[str]:
         scale = {"cmap": "RdBu_r", "vmin": -top} if values.min() < 0 else {"cmap": "viridis"}
         pictures.append((array.where(inside).assign_attrs(array.attrs), name, scale | {"vmax": top}))
     for array, name, scale in pictures[:1]:  # the two differ by a factor
-        yield page.heading("Distortion") + page.paragraph(" ".join([*words, "That was corrected."]))
+        yield page.heading("Distortion") + page.paragraph(" ".join(words))
         yield _planes(maps, array, at, name, **scale)
 
 

@@ -51,7 +51,7 @@ def _judge_motion(displacement: xr.DataArray, voxel: float) -> Verdict:
     return Verdict(
         MOTION,
         LOOK,
-        f"{why} Up to {_MEAN * voxel:.2g} and {_LARGEST * voxel:.2g} mm are usual for these voxels.",
+        f"{why} For voxels of this size, the limits are {_MEAN * voxel:.2g} and {_LARGEST * voxel:.2g} mm.",
         "Movement within a volume remains, so look at the residuals. In a group study, make "
         "`displacement_mean` a covariate.",
     )

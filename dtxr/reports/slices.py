@@ -58,7 +58,10 @@ def judge_slices(scan: xr.Dataset, found: Dropouts) -> Verdict:
         return _TOO_SMALL
     if found.loss.any():
         return _dropped(scan, found.loss, GradientTable.of(scan))
-    why = f"No slice lost its signal in any volume; {found.judged.sum()} hold enough tissue to be judged."
+    lacks = (
+        "lacks its signal after correction" if "replaced_slices" in scan else "lost its signal in any volume"
+    )
+    why = f"No slice {lacks}; {found.judged.sum()} hold enough tissue to be judged."
     if found.faint:
         why += f" Milder dips, of about a fifth, occur {found.faint} time(s). The pulse often makes those."
     return Verdict(SLICES, GOOD, why)
