@@ -12,7 +12,7 @@ import dtxr
 from dtxr.functions import with_field_files
 from dtxr.io.reversed_series import open_reverse
 from dtxr.kernels.cleaning.unwrap import unwrapped
-from tests.support import data, no_compute, oblique, save_scan
+from tests.support import data, no_compute, oblique, save_scan, world_points
 
 pytestmark = pytest.mark.filterwarnings("error::dtxr.DtxrWarning")
 
@@ -114,6 +114,29 @@ def test_a_real_map_is_smooth_and_covers_the_brain():
     raw = dtxr.open_image(ds.encoding["source"]).values
     turns = field * 0.00246 - raw / 8192
     assert np.nanmax(abs(turns - np.rint(turns))) < 1e-4
+
+
+def test_a_real_map_has_the_sign_that_brings_a_reversed_pair_together():
+    pair = [
+        open_reverse(data(f"reverse-pe-siemens/dir-{way}_dwi.nii.gz")).isel(volume=0) for way in ("AP", "PA")
+    ]
+    points, images = world_points(pair[0]), [ds.dwi.compute() for ds in pair]
+
+    def sampled(image, at):
+        index = nib.affines.apply_affine(np.linalg.inv(image.dti.affine), at)
+        return ndimage.map_coordinates(image.values, np.moveaxis(index, -1, 0)[::-1], order=1, cval=np.nan)
+
+    field = sampled(dtxr.open_fieldmap(data("reverse-pe-siemens/gre_phasediff.nii.gz")).field, points)
+
+    def agreement(sign):
+        steps = [
+            sign * field[..., None] * (i.readout_time * ds.phase_encoding).values
+            for i, ds in zip(images, pair, strict=True)
+        ]
+        both = np.array([sampled(i, points + step).ravel() for i, step in zip(images, steps, strict=True)])
+        return np.corrcoef(both[:, np.isfinite(both).all(axis=0)])[0, 1]
+
+    assert agreement(1) > agreement(0) > agreement(-1)
 
 
 @pytest.mark.parametrize(

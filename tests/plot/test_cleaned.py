@@ -9,6 +9,8 @@ import pytest
 import xarray as xr
 
 import dtxr
+from dtxr.cohort.report import _look_at
+from dtxr.io.store.node import Node
 from dtxr.model.variables import SPACE, attrs_of, labels_of
 from dtxr.reports import cleaning, examine, page, study
 from dtxr.reports.motion import judge_correction
@@ -169,3 +171,9 @@ def test_a_cohort_names_those_who_moved_and_not_those_who_lay_still(tmp_path):
     assert "displacement mean" in text(table) and "movement" not in text(table)
     assert "head movement in 1 scan(s)" in text(table.replace(0.1, np.nan))
     assert "are not checked. The recipe from_scanner" in text(table.drop(columns="displacement_mean"))
+
+
+def test_a_cohorts_report_reads_each_scans_motion(clean, tmp_path):
+    clean.assign(displacement=20 * clean.displacement).dti.auto_mask().dti.to_zarr(tmp_path / "s.zarr")
+    levels = {v.topic: v.level for v in _look_at(Node.at(tmp_path / "s.zarr", None, None))[1]}
+    assert levels["Head motion"] == "look at this" and levels["Replaced slices"] == "good"
