@@ -89,7 +89,8 @@ def open_dwi(
     -------
     xarray.Dataset
         With ``dwi``, the coordinates ``bval`` and ``bvec`` (in world axes), and ``mask`` if one was given.
-        Where they are known, also the coordinates ``phase_encoding``, ``phase_signed`` and ``readout_time``.
+        Where they are known, also the coordinates ``phase_encoding``, ``phase_signed`` and ``readout_time``,
+        and the attributes ``slice_dim`` and ``partial_fourier``.
     """
     if bvec_frame is not None:
         checks.choice("bvec_frame", bvec_frame, FRAMES)
@@ -204,5 +205,7 @@ def from_arrays(
 
 def dataset_of(run: Run, mask: Any, attrs: dict[str, Any]) -> xr.Dataset:
     coords = run.grid.coords() | run.table.coords() | run.phase.coords()
-    ds = xr.Dataset({"dwi": (("volume", *SPACE), run.signal, attrs_of("dwi"))}, coords, attrs)
+    ds = xr.Dataset(
+        {"dwi": (("volume", *SPACE), run.signal, attrs_of("dwi"))}, coords, run.acquisition.attrs() | attrs
+    )
     return with_mask(ds, mask, "dwi")

@@ -101,8 +101,8 @@ def stated(known: PhaseEncoding, axes: Array, direction: Any, readout_time: Any)
     return known
 
 
-def write_sidecar(image: Path, phase: PhaseEncoding, grid: Grid) -> None:
-    """Put the phase encoding into the image's JSON file. Its other fields stay."""
+def write_sidecar(image: Path, phase: PhaseEncoding, grid: Grid, more: Mapping[str, Any]) -> None:
+    """Put the phase encoding, and *more* fields, into the image's JSON file. Its other fields stay."""
     file, ours = image.with_name(stem_of(image.name) + ".json"), _fields(phase, grid)
     try:
         before = read_json(file) if file.exists() else {}
@@ -111,11 +111,11 @@ def write_sidecar(image: Path, phase: PhaseEncoding, grid: Grid) -> None:
             warn(f"{error} It is left as it is, without the phase encoding. Delete it, and save again.")
         return
     stale = set(before) & {*_DIRECTIONS, *_TIMES, _SCHEME}
-    if phase.is_known and (ours or stale):
-        fields = {key: value for key, value in before.items() if key not in stale} | ours
+    kept = {key: value for key, value in before.items() if key not in stale or not phase.is_known}
+    if (fields := {**kept, **ours, **more}) != before:
         with writing(file) as partial:
             partial.write_text(json.dumps(fields, indent=2) + "\n")
-    elif stale:
+    if stale and not phase.is_known:
         warn(f"{file} stays, and gives the new scan a phase encoding. Delete it if that is another scan's.")
 
 

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from dtxr.io import dicom, phase
+from dtxr.io import acquisition, dicom, phase
 from dtxr.io.files import PathLike, as_path
 from dtxr.io.formats import is_image, read_header
 from dtxr.io.formats.header import ChunksLike, chunk_sizes
 from dtxr.io.levels import gains, settled
 from dtxr.io.sidecars import find_table
 from dtxr.io.tables import RawTable, read_combined, read_fsl
+from dtxr.model.acquisition import Acquisition
 from dtxr.model.errors import FileError, GradientError, GridError, ParameterError, warn
 from dtxr.model.gradients import GradientTable, clean_table
 from dtxr.model.grid import Grid
@@ -39,6 +40,7 @@ class Run(NamedTuple):
     table_name: str
     frame: str  # that the table's directions were in
     phase: PhaseEncoding
+    acquisition: Acquisition = Acquisition()
 
     def take(self, keep: Any) -> "Run":
         if len(keep) == len(self.signal):
@@ -68,7 +70,8 @@ def open_run(
             given = given._replace(bval=np.zeros(len(series.signal)), bvec=np.zeros((3, len(series.signal))))
         name, grid, signal, raw = series.name, series.grid, series.signal, _table_of(series, given)
         axes, skipped = grid.source_affine[:3, :3], []
-        known = phase.from_sidecar(series.sidecar, grid, axes, len(signal), name)
+        sidecar = series.sidecar
+        known = phase.from_sidecar(sidecar, grid, axes, len(signal), name)
     else:
         if not is_image(path) and dicom.is_dicom(path):
             raise FileError(f"{path} is one DICOM file. Pass the folder that holds its series.")
@@ -83,9 +86,8 @@ def open_run(
         name, grid, signal = str(header.path), header.grid, header.array(np.float32, chunks)
         raw = find_table(header, given.bval, given.bvec, given.grad, bvec_frame)
         axes = header.affine[:3, :3] if header.named_axes is None else header.named_axes
-        known = phase.from_header(header) or phase.from_sidecar(
-            phase.sidecar_of(path), grid, axes, len(signal), name
-        )
+        sidecar = phase.sidecar_of(path)
+        known = phase.from_header(header) or phase.from_sidecar(sidecar, grid, axes, len(signal), name)
         skipped = list(header.skipped)
     frame = _frame_of(raw, bvec_frame)
     table = clean_table(raw.bvals, raw.bvecs, grid.frame(frame), name=raw.name, **cleaning)
@@ -94,7 +96,8 @@ def open_run(
         raise FileError(f"{name} marks every volume to be skipped. Remove its DWMRI_skip keys.")
     if skipped:
         warn(f"{name}: left out volume(s) {skipped}, which the file marks to be skipped.")
-    return Run(name, grid, signal, table, raw.name, frame, known).take(
+    acquired = acquisition.from_sidecar(sidecar, grid, axes, name)
+    return Run(name, grid, signal, table, raw.name, frame, known, acquired).take(
         np.delete(np.arange(len(signal)), skipped)
     )
 
@@ -140,7 +143,10 @@ def joined(runs: Sequence[Run], b0_threshold: float | None, match_gain: bool, ch
     sizes = chunk_sizes(first.grid, len(table.bvals), chunks)
     signal = da.concatenate([signal.rechunk((-1, *sizes[1:])) for signal in signals]).rechunk(sizes)
     known = PhaseEncoding.joined([run.phase for run in runs])
-    return first._replace(signal=signal, table=table, table_name="The joined runs", phase=known)
+    acquired = Acquisition.joined([run.acquisition for run in runs])
+    return first._replace(
+        signal=signal, table=table, table_name="The joined runs", phase=known, acquisition=acquired
+    )
 
 
 def with_directions_settled(run: Run) -> Run:

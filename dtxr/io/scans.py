@@ -3,9 +3,11 @@
 import numpy as np
 import xarray as xr
 
+from dtxr.io.acquisition import to_sidecar
 from dtxr.io.files import PathLike, as_path, ending_of, writing
 from dtxr.io.formats import nifti, stem_of
 from dtxr.io.phase import write_sidecar
+from dtxr.model.acquisition import Acquisition
 from dtxr.model.conform import require
 from dtxr.model.errors import FileError
 from dtxr.model.gradients import GradientTable
@@ -17,7 +19,7 @@ from dtxr.ops.inputs import single_volume
 def save_dwi(ds: xr.Dataset, path: PathLike) -> None:
     """Save a scan as NIfTI, with FSL's .bval and .bvec beside it. Files of those names are replaced.
 
-    A known phase encoding goes into a JSON sidecar, whose other fields stay if it exists.
+    A known phase encoding, slice axis and partial Fourier go into a JSON sidecar, whose other fields stay.
     Use it for a phantom, selected shells or a mended table. The signal is held in memory while it is written.
 
     Parameters
@@ -39,4 +41,4 @@ def save_dwi(ds: xr.Dataset, path: PathLike) -> None:
     ):
         with writing(file.with_name(stem_of(file.name) + ending)) as partial:
             np.savetxt(partial, rows + 0.0, fmt="%.8g")
-    write_sidecar(file, PhaseEncoding.of(ds), grid)
+    write_sidecar(file, PhaseEncoding.of(ds), grid, to_sidecar(Acquisition.of(ds), grid))

@@ -99,7 +99,11 @@ def test_a_mif_gives_the_same_from_its_header_or_in_mrtrixs_axes(strides, tmp_pa
 
 def test_a_sign_that_philips_does_not_give_is_not_made_up(tmp_path):
     ds = dtxr.open_dwi(data("reverse-pe-philips/reverse.nii.gz")).isel(z=slice(2))
-    assert saved(ds, tmp_path) == {"PhaseEncodingAxis": "j", "TotalReadoutTime": 0.0383037}
+    assert saved(ds, tmp_path) == {
+        "PhaseEncodingAxis": "j",
+        "TotalReadoutTime": 0.0383037,
+        "PartialFourierEnabled": "YES",
+    }
 
 
 def test_fields_are_inherited_and_the_nearest_wins(tmp_path):

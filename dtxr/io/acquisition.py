@@ -1,0 +1,37 @@
+"""The slice axis and partial Fourier in a JSON sidecar."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dtxr.kernels.jit import Array
+from dtxr.model.acquisition import Acquisition
+from dtxr.model.errors import warn
+from dtxr.model.grid import Grid
+
+_SLICES, _SHARE, _ENABLED = "SliceEncodingDirection", "PartialFourier", "PartialFourierEnabled"
+
+
+def from_sidecar(fields: Mapping[str, Any], grid: Grid, axes: Array, name: str) -> Acquisition:
+    """The columns of *axes* are the world steps of the file's i, j and k."""
+    direction, dim = fields.get(_SLICES), None
+    if direction in ("i", "j", "k", "i-", "j-", "k-"):
+        step = np.linalg.solve(grid.affine[:3, :3], axes[:, "ijk".index(direction[0])])
+        dim = "xyz"[np.abs(step).argmax()]
+    elif direction is not None:
+        warn(f"{_SLICES} in the sidecar of {name} is not used: it must be i, j or k, not {direction!r}.")
+    share = fields.get(_SHARE)
+    if isinstance(share, int | float) and 0 < share < 1:
+        return Acquisition(dim, float(share))
+    return Acquisition(dim, str(fields.get(_ENABLED)).upper() in ("YES", "TRUE") or None)
+
+
+def to_sidecar(known: Acquisition, grid: Grid) -> dict[str, Any]:
+    """The fields for a file in the source's axis order."""
+    fields: dict[str, Any] = {}
+    if known.slice_dim:
+        fields[_SLICES] = "ijk"[grid.source_dims.index(known.slice_dim)]
+    if known.partial_fourier:
+        fields |= {_ENABLED: "YES"} if known.partial_fourier is True else {_SHARE: known.partial_fourier}
+    return fields

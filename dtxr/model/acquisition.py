@@ -1,0 +1,36 @@
+"""How the images were acquired, as far as a sidecar tells: kept in a scan's attributes."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import xarray as xr
+
+from dtxr.model.grid import Grid
+from dtxr.model.variables import SPACE
+
+#: The dimension across each plane.
+PLANES = {"axial": "z", "coronal": "y", "sagittal": "x"}
+
+
+class Acquisition(NamedTuple):
+    slice_dim: str | None = None
+    #: The share of k-space that was sampled, if it is under 1; True if only that much is known.
+    partial_fourier: float | bool | None = None
+
+    @classmethod
+    def of(cls, ds: xr.Dataset) -> Self:
+        dim, share = (ds.attrs.get(name) for name in cls._fields)
+        return cls(dim if dim in SPACE else None, share or None)
+
+    @classmethod
+    def joined(cls, runs: Sequence[Self]) -> Self:
+        """Of each field, the first that is known."""
+        return cls(*(next(filter(None, values), None) for values in zip(*runs, strict=True)))
+
+    def attrs(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+
+def slice_dim(ds: xr.Dataset) -> str:
+    """The dimension across the acquired slices: the sidecar's, or else the source file's third axis."""
+    return Acquisition.of(ds).slice_dim or Grid.of(ds).source_dims[2]
