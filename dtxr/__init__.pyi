@@ -43,6 +43,8 @@ from .model.regions import Sphere as Sphere
 from .model.schemes import b_value as b_value
 from .model.schemes import directions as directions
 from .model.schemes import dual_basis as dual_basis
+from .ops.cleaning.denoise import denoise as denoise
+from .ops.cleaning.unring import unring as unring
 from .ops.colors import colors as colors
 from .ops.eigenvalues import map_eigenvalues as map_eigenvalues
 from .ops.fit import adc as adc

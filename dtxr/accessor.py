@@ -11,6 +11,7 @@ from dtxr.kernels.jit import Array
 from dtxr.model.grid import Grid
 from dtxr.model.methods import OnDataset, OnFirstUse, method
 from dtxr.ops import colors, eigenvalues, fit, gradients, macrostructure, mask, measures
+from dtxr.ops.cleaning import denoise, unring
 
 if TYPE_CHECKING:
     from dtxr.plot.views import Views
@@ -37,6 +38,9 @@ class DtiAccessor(OnDataset):
     def affine(self) -> Array:
         """The 4×4 matrix from indices along x, y, z to world RAS+ millimetres. It follows any selection."""
         return Grid.of(self._ds).affine
+
+    denoise = method(denoise.denoise)
+    unring = method(unring.unring)
 
     auto_mask = method(mask.auto_mask)
     select_shells = method(gradients.select_shells)

@@ -133,6 +133,7 @@ VARIABLES = {
 _PASSING = {
     "map": Spec("any map with one value a voxel", dtype="float64"),
     "weights": Spec("how much each voxel counts"),
+    "corners": Spec("where patches begin", dtype="bool"),
     "blurred": VARIABLES["tensor"],
     "decay": Spec("the logarithm of S0 over the weighted signal"),
     "grad_dev": Spec("gradient nonlinearity, as in its file", dims=("volume",)),

@@ -10,6 +10,7 @@ from dtxr import functions
 from dtxr.model import checks
 from dtxr.model.errors import GradientError, warn
 from dtxr.ops import colors, eigenvalues, fit, gradients, macrostructure, mask, measures
+from dtxr.ops.cleaning import denoise, unring
 from dtxr.tractogram import Tractogram
 
 #: The name of the main line's result; if that is streamlines, `TRACTS`.
@@ -39,6 +40,8 @@ def insist_on_gradients(ds: xr.Dataset) -> xr.Dataset:
 
 # A recipe reaches these rows and nothing else, so none of them may write a file or run code that it is given.
 ON_DATASETS: dict[str, Callable[..., Any]] = {
+    "denoise": denoise.denoise,
+    "unring": unring.unring,
     "auto_mask": mask.auto_mask,
     "select_shells": gradients.select_shells,
     "check_gradients": insist_on_gradients,

@@ -18,6 +18,7 @@ class Row(NamedTuple):
     lazy: bool = True
     loops: bool = True  # over extra dimensions; otherwise it refuses them
     steps: int = 1  # the lines that it adds to the history
+    whole_signal: bool = False  # the signal outside the mask counts too
 
 
 def exported(ds):
@@ -41,6 +42,9 @@ def connecting(takes="maps", steps=1, **options):
 
 #: By the operation's name, and after a space whatever tells its rows apart.
 OPERATIONS = {
+    "denoise": Row(lambda ds: ds.dti.denoise(), "scan"),
+    "denoise rician": Row(lambda ds: ds.dti.denoise(patch=(5, 5, 3), rician=True), "scan"),
+    "unring": Row(lambda ds: ds.dti.unring(), "scan", whole_signal=True),
     "auto_mask": Row(lambda ds: ds.dti.auto_mask(), "scan"),
     "auto_mask kept": Row(lambda ds: ds.dti.auto_mask(replace=False), steps=0),
     "select_shells": Row(lambda ds: ds.dti.select_shells(1000), "scan"),

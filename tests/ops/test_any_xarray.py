@@ -168,6 +168,7 @@ SEED = dtxr.Sphere((oblique() @ [4, 3, 2, 1])[:3], 3)
 ON_SIGNAL = [
     lambda dti: dti.auto_mask(),
     lambda dti: dti.adc(),
+    lambda dti: dti.denoise(rician=True),
     lambda dti: dti.select_shells(max_b=1000),
     lambda dti: dti.fit("restore", positive=True, residuals=True),
     lambda dti: dti.connectivity(SEED, method="bootstrap", n_samples=2),

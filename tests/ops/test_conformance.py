@@ -102,11 +102,13 @@ def test_keeps_to_a_mask_that_was_edited_afterwards(name, row, ds, lazy):
         reference["flags"] = ds["flags"].where(inside, 0)
         ds = ds.assign(flags=ds["flags"].where(inside, 3))
     edited = spoilt(ds, inside, 0.7)
+    if row.whole_signal:
+        edited, reference = edited.assign(dwi=ds.dwi), reference.assign(dwi=ds.dwi)
     if lazy:  # its maps are then known to keep to the mask as it was
         edited = edited.chunk(z=9).dti.adc() if row.takes == "scan" else edited.chunk(z=9).dti.eigen()
         reference = reference.dti.adc() if row.takes == "scan" else reference.dti.eigen()
     result = as_dataset(row.call(edited.assign(mask=edited["mask"].where(inside))))
-    unchanged = ["mask", "dwi", "dti_mask"]
+    unchanged = ["mask", "dwi", "preview", "dti_mask"]
     assert_same(*(r.drop_vars(unchanged, errors="ignore") for r in (result, as_dataset(row.call(reference)))))
     for key, array in result.items():
         if key in VARIABLES and key not in (*unchanged, "density") and {"z", "y", "x"} <= set(array.dims):

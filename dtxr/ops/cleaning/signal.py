@@ -10,6 +10,15 @@ from dtxr.model.gradients import GradientTable
 from dtxr.model.variables import SPACE, attrs_of, derived_from, fixed_labels, without
 from dtxr.ops.inputs import with_results
 
+#: The steps after which a voxel is a blend of acquired ones.
+INTERPOLATING = ("correct", "resample", "warp", "normalize")
+
+
+def earlier_step(ds: xr.Dataset, *steps: str) -> str | None:
+    """The first of *steps* that the history records."""
+    history = str(ds.attrs.get("history"))
+    return next((step for step in steps if f": {step}(" in history), None)
+
 
 def with_signal(
     ds: xr.Dataset, dwi: xr.Variable, results: Mapping[str, xr.Variable], step: str, /, **parameters: Any
@@ -25,7 +34,7 @@ def with_signal(
 
 def _preview(ds: xr.Dataset, cleaned: xr.Variable) -> xr.Variable:
     """The first b0 and the last weighted volume. "Before" is from before the first cleaning step."""
-    baseline = GradientTable.of(ds).baseline
+    baseline = GradientTable.nominal(ds).baseline
     b0, weighted = int(baseline.argmax()), int(len(baseline) - 1 - baseline[::-1].argmin())
     old, labels = ds["dwi"].variable, fixed_labels("example")
     parts = [signal.isel(volume=volume) for volume in (b0, weighted) for signal in (old, cleaned)]
