@@ -48,6 +48,7 @@ def info(
                 record = record_of(node) or {"figures": {}, "warnings": []}
                 rows += [
                     ("shells", record["figures"].get("shells")),
+                    ("left out", record["figures"].get("left_out")),
                     ("groups", ", ".join(node.groups())),
                     *_history(ds.attrs),
                 ]
@@ -81,7 +82,7 @@ def _table(ds: "xr.Dataset") -> Rows:
     from dtxr.model.grid import Grid
     from dtxr.model.phase import PhaseEncoding
 
-    table = GradientTable.of(ds)
+    table = GradientTable.nominal(ds)
     rows: Rows = [("shells", table.describe()), ("phase", PhaseEncoding.of(ds).describe(Grid.of(ds)))]
     try:
         table.check_determines_tensor()
@@ -103,7 +104,12 @@ def _cohort(path: str) -> Rows:
     rows: Rows = [
         ("scans", ", ".join(f"{n:,} {status}" for status, n in table["status"].value_counts().items()))
     ]
-    for title, column in (("grid", "shape"), ("voxels", "voxel_size"), ("shells", "shells")):
+    for title, column in (
+        ("grid", "shape"),
+        ("voxels", "voxel_size"),
+        ("shells", "shells"),
+        ("left out", "left_out"),
+    ):
         rows += [
             (title, f"{value} ({n:,} scans)")
             for value, n in table.get(column, table["error"][:0]).value_counts().items()

@@ -24,10 +24,12 @@ def export(
     series: Series = None,
 ) -> None:
     """Write maps, vectors and tensors as another program would."""
+    from dtxr.model.gradients import GradientTable
+
     ds = open_any(path, group, bval=bval, bvec=bvec, grad=grad, mask=mask, series=series)
     if "dwi" in ds:
-        ds = dtxr.auto_mask(ds, replace=False)
-        ds = dtxr.eigen(dtxr.shape_measures(dtxr.fit(ds))) if ds["bvec"].any() else dtxr.adc(ds)
+        ds, directed = dtxr.auto_mask(ds, replace=False), GradientTable.nominal(ds).bvecs.any()
+        ds = dtxr.eigen(dtxr.shape_measures(dtxr.fit(ds))) if directed else dtxr.adc(ds)
     options: dict[str, Any] = {"convention": convention, "prefix": prefix, "overwrite": overwrite}
     print(*dtxr.export(ds, folder, **options), sep="\n")
 

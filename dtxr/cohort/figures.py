@@ -21,7 +21,7 @@ def scan_figures(ds: xr.Dataset) -> dict[str, Any]:
         figures["shape"] = "×".join(map(str, grid.shape[::-1]))
         figures["voxel_size"] = "×".join(f"{size:.3g}" for size in grid.spacing)
     if "bval" in ds.coords and "bvec" in ds.coords:
-        table = GradientTable.of(ds)
+        table = GradientTable.nominal(ds)
         figures |= {"volumes": len(table.bvals), "shells": table.describe()}
     return figures
 

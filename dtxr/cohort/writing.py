@@ -18,6 +18,8 @@ from dtxr.io.store.node import PIPELINE_KEY, Node, mark
 from dtxr.io.store.streamlines import write_streamlines
 from dtxr.model.errors import DatasetError
 from dtxr.model.variables import SPACE
+from dtxr.ops.inputs import awaits_cleaning
+from dtxr.recipe.optional import LEFT_OUT, left_out_of
 from dtxr.recipe.steps import MAPS
 from dtxr.tractogram import Tractogram
 
@@ -44,7 +46,14 @@ def write_outputs(
         synced = pool.submit(disk.sync_below, stage.fs, stage.path)
         figures = map_figures(main) | motion_figures(main)
         synced.result()
+    if left_out := _left_out(main, *outputs.values()):
+        inner[LEFT_OUT] = left_out
     return attrs, figures | inner, sorted(map(group_of, outputs))
+
+
+def _left_out(*outputs: xr.Dataset | Tractogram) -> str:
+    names = (name for output in outputs for name in left_out_of(output.attrs))
+    return ", ".join(dict.fromkeys(names))
 
 
 def _write(output: xr.Dataset | Tractogram, node: Node, label: str) -> dict[str, Any]:
@@ -84,14 +93,18 @@ def _check_layout(outputs: Outputs) -> None:
 
 
 def _computed_together(outputs: Outputs) -> Outputs:
-    """Do what the outputs share, such as the fit, once. The signal and streamlines are left to stream."""
+    """Do what the outputs share, such as the fit, once.
+
+    Streamlines are left to stream, and so is the signal unless the pipeline has cleaned it.
+    """
     held: dict[tuple[str, Any], da.Array] = {}
     for name, output in outputs.items():
         if isinstance(output, Tractogram):
             held |= {(name, n): array for n, array in enumerate(output._lines.shared)}
         else:
-            held |= {(name, k): v.data for k, v in output.variables.items() if v.chunks and k != "dwi"}
-    shared = [key for key in held if isinstance(outputs[key[0]], Tractogram)]
+            lazy = {key: variable.data for key, variable in output.variables.items() if variable.chunks}
+            held |= {(name, key): data for key, data in lazy.items() if key != "dwi" or awaits_cleaning(data)}
+    shared = [key for key in held if isinstance(outputs[key[0]], Tractogram) or key[1] == "dwi"]
     ready = dict(zip(held, dask.persist(*held.values()), strict=True))
     maps = {key: array for key, array in ready.items() if key not in shared}
     if sum(array.nbytes for array in maps.values()) <= _MOST_BYTES:

@@ -28,6 +28,9 @@ from dtxr.ops.within import blanked, mask_of, vouched, within_mask
 #: The prefix of the tasks that open a file; they are never repeated.
 OPEN_TASK = "open-image"
 
+#: The prefixes of the tasks that clean a signal.
+_CLEANING_TASKS = ("denoise-", "unring-", "find-motion-")
+
 _WORTH_HOLDING = 256 * 2**20
 
 
@@ -43,13 +46,19 @@ def tensor_of(ds: xr.Dataset, step: str) -> xr.Variable:
     return masked(ds, "tensor", step)
 
 
+def awaits_cleaning(data: Any) -> bool:
+    """Whether computing a signal would clean it, which takes far longer than reading it."""
+    return isinstance(data, da.Array) and any(name.startswith(_CLEANING_TASKS) for name in data.dask.layers)
+
+
 def signal_for_a_first_pass(ds: xr.Dataset, step: str) -> xr.DataArray:
     """The signal, for a step whose result the fit must wait for.
 
     A large scan gets reading tasks of its own: shared ones would keep all its chunks in memory meanwhile.
+    Cleaning is never repeated so.
     """
     dwi = require(ds, "dwi", step)
-    if not isinstance(dwi.data, da.Array) or dwi.nbytes <= _WORTH_HOLDING:
+    if not isinstance(dwi.data, da.Array) or dwi.nbytes <= _WORTH_HOLDING or awaits_cleaning(dwi.data):
         return dwi
     graph = dwi.data.dask
     opened = [Delayed((name,), graph, layer=name) for name in graph.layers if name.startswith(OPEN_TASK)]

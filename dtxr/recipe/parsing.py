@@ -11,7 +11,7 @@ from dtxr.io.dwi import open_dwi
 from dtxr.model.checks import suggestion
 from dtxr.model.errors import DtxrError, RecipeError
 from dtxr.model.regions import Box, Components, Sphere
-from dtxr.recipe.steps import BRANCH, MAPS, OPERATIONS, Step, walk
+from dtxr.recipe.steps import BRANCH, CLEANING, MAPS, OPERATIONS, Step, walk
 
 _KEYS = ("description", "open", "steps")
 _SHAPES = {"sphere": Sphere, "box": Box, "components": Components}
@@ -97,11 +97,15 @@ def _step(item: Any, place: str) -> Step:
             "Check the indentation."
         )
     ((name, given),) = item.items()
+    if optional := (isinstance(name, str) and name.endswith("?")):
+        name = name[:-1]
     if name != BRANCH and name not in OPERATIONS:
         raise RecipeError(f"{place}: unknown step {name!r}. {suggestion(name, [*OPERATIONS, BRANCH])}")
     place = f"{place} ({name})"
+    if optional and name not in CLEANING:
+        raise RecipeError(f"{place} cannot be optional: only {', '.join(CLEANING)} take a question mark.")
     if name != BRANCH:
-        return Step(name, place, _parameters(OPERATIONS[name], given, place))
+        return Step(name, place, _parameters(OPERATIONS[name], given, place), optional=optional)
     if not isinstance(given, Mapping) or not given:
         raise RecipeError(f"{place}: give each branch a name and a list of steps, as in 'tracts: [track]'.")
     for key in given:

@@ -16,6 +16,7 @@ from dtxr.io.partners import Partners, companions, partners_of
 from dtxr.io.text import read_text
 from dtxr.model.checks import suggestion
 from dtxr.model.errors import RecipeError, warn
+from dtxr.recipe import optional
 from dtxr.recipe import steps as running
 from dtxr.recipe.fields import FIELD, TABLES, fields_of, filled, optional_in, with_files
 from dtxr.recipe.parsing import load_yaml, parse
@@ -114,14 +115,21 @@ class Recipe:
         return {k: v for k, v in options.items() if v is not None or not optional_in(self._options[k])}
 
     def _run(
-        self, ds: xr.Dataset, fields: Mapping[str, Any], skipping: str = ""
+        self,
+        ds: xr.Dataset,
+        fields: Mapping[str, Any],
+        skipping: str = "",
+        *,
+        hold: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        begin: Callable[[str], None] = lambda name: None,
     ) -> dict[str, xr.Dataset | Tractogram]:
         def perform(step: running.Step, value: Any) -> Any:
             if step.name == skipping:
                 return value
-            return running.OPERATIONS[step.name](value, **self._resolved(step.parameters, fields))
+            begin(step.name)
+            return optional.perform(step, value, self._resolved(step.parameters, fields))
 
-        return running.run(self._steps, ds, perform)
+        return running.run(self._steps, ds, perform, hold)
 
     def _parameters(self) -> list[Mapping[str, Any]]:
         return [self._options, *(step.parameters for step in running.walk(self._steps))]
@@ -174,7 +182,7 @@ class Recipe:
             return text if FIELD.search(text) else contents(filled(text, {}, self._folder))
 
         steps = [
-            (step.name, sorted(with_files(step.parameters, described).items()))
+            (step.spelling, sorted(with_files(step.parameters, described).items()))
             if step.name != running.BRANCH
             else [(name, len(line)) for name, line in step.branches.items()]
             for step in running.walk(self._steps)
@@ -191,7 +199,7 @@ class Recipe:
                     yield f"{indent}branch {name}:"
                     yield from lines(branch, indent + "  ")
                 if not step.branches:
-                    yield indent + describe(step.name, step.parameters)
+                    yield indent + describe(step.spelling, step.parameters)
 
         return [describe("open_dwi", self._options)] * bool(self._options) + list(lines(self._steps, ""))
 

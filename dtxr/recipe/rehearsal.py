@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from dtxr.io.dwi import from_arrays
+from dtxr.io.partners import Partners
 from dtxr.model import checks
-from dtxr.model.errors import DtxrError, GradientError, GridError, RecipeError, collecting
+from dtxr.model.errors import DtxrError, GradientError, GridError, ParameterError, RecipeError, collecting
 from dtxr.model.gradients import B_SCALINGS
 from dtxr.model.grid import FRAMES
 from dtxr.model.variables import SPACE
-from dtxr.recipe.fields import with_files
+from dtxr.recipe.fields import optional_in, with_files
 from dtxr.recipe.steps import ON_TRACTS, OPERATIONS, Step, run, walk
 from dtxr.tractogram import Tractogram
 
@@ -41,9 +42,7 @@ def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -
             step = Step("adc", step.place)
             return perform(step, value).drop_vars("adc")
         try:
-            return OPERATIONS[step.name](
-                value, **with_files(step.parameters, lambda name, _: _image(scan, name))
-            )
+            return OPERATIONS[step.name](value, **_stood_in(step, scan))
         except (GridError, GradientError):  # these depend on the scan: go on as well as can be
             return _without_the_scan(step, value, scan)
         except (DtxrError, TypeError, ValueError) as error:
@@ -64,8 +63,22 @@ def _stand_in(b0_threshold: Any) -> xr.Dataset:
     return ds.assign(mask=_image(ds, "mask") > 0)
 
 
+def _stood_in(step: Step, scan: xr.Dataset) -> dict[str, Any]:
+    """The parameters, without any file."""
+    given = {
+        name: step.parameters[name] for name in Partners._fields if step.parameters.get(name) is not None
+    }
+    if len(given) > 1 and not all(map(optional_in, given.values())):
+        raise ParameterError(
+            'Give reverse or fieldmap, not both; or make both optional, as in "{reverse?}" and "{fieldmap?}".'
+        )
+    return with_files(step.parameters, lambda name, _: _image(scan, name))
+
+
 def _image(scan: xr.Dataset, parameter: str) -> Any:
     """What stands in for a file."""
+    if parameter in Partners._fields:
+        return None
     if parameter == "names":
         return {1: "region"}
     image = scan["dwi"].isel(volume=slice(9) if parameter == "grad_dev" else 0, drop=True).astype(np.int32)

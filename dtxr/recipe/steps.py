@@ -1,5 +1,6 @@
 """The steps that a recipe may name, and how a line of them runs."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +17,8 @@ from dtxr.tractogram import Tractogram
 #: The name of the main line's result; if that is streamlines, `TRACTS`.
 MAPS, TRACTS = "maps", "tracts"
 BRANCH = "branch"
+#: The steps that replace the signal. Any of them may be optional, as in ``denoise?``.
+CLEANING = ("denoise", "unring", "correct")
 
 
 def keep(ds: xr.Dataset, variables: str | Sequence[str]) -> xr.Dataset:
@@ -76,6 +79,11 @@ class Step:
     place: str = field(compare=False, repr=False)  # for messages, as in "step 3 (fit)"
     parameters: Mapping[str, Any] = field(default_factory=dict)
     branches: Mapping[str, tuple["Step", ...]] = field(default_factory=dict)
+    optional: bool = False
+
+    @property
+    def spelling(self) -> str:
+        return self.name + "?" * self.optional
 
 
 def walk(steps: Sequence[Step]) -> Iterator[Step]:
@@ -85,17 +93,24 @@ def walk(steps: Sequence[Step]) -> Iterator[Step]:
             yield from walk(line)
 
 
-def run(steps: Sequence[Step], start: Any, perform: Callable[[Step, Any], Any]) -> dict[str, Any]:
-    """The end of every line by its name, the main line first."""
+def run(
+    steps: Sequence[Step],
+    start: Any,
+    perform: Callable[[Step, Any], Any],
+    hold: Callable[[xr.Dataset], xr.Dataset] | None = None,
+) -> dict[str, Any]:
+    """The end of every line by its name, the main line first. *hold* gets a scan when its cleaning ends."""
     ends: dict[str, Any] = {}
 
     def follow(line: Sequence[Step], value: Any) -> Any:
-        for step in line:
+        for step, after in itertools.zip_longest(line, line[1:]):
             for name, branch in step.branches.items():
                 ends[name] = follow(branch, value)
             if step.name != BRANCH:
                 value = perform(step, value)
                 value = value.to_dataset() if isinstance(value, xr.DataArray) else value
+            if hold and step.name in CLEANING and not (after and after.name in CLEANING):
+                value = hold(value)
         return value
 
     main = follow(steps, start)

@@ -20,7 +20,7 @@ from dtxr.ops.blocks import apply
 from dtxr.ops.cleaning.signal import INTERPOLATING, earlier_step, with_signal
 from dtxr.ops.within import mask_of
 
-_FEW_VOLUMES = 12
+FEW_VOLUMES = 12
 
 
 def denoise(
@@ -96,7 +96,7 @@ def _given_patch(patch: Any, shape: list[int]) -> list[int]:
 def _check_redundancy(ds: xr.Dataset, volumes: int) -> None:
     if volumes < 3:
         raise GradientError(f"denoise() compares volumes, and needs at least 3, but the scan has {volumes}.")
-    if volumes < _FEW_VOLUMES:
+    if volumes < FEW_VOLUMES:
         warn(
             f"denoise() has only {volumes} volumes, too few to tell noise from signal well: it removes "
             "little noise, and may take signal for it. Denoise before you select volumes, or leave it out."
