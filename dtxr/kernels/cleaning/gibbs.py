@@ -18,6 +18,10 @@ WIDTH = 9
 
 # A band-limited line is so smooth a function of its shift that seven shifts give all others to 1e-4.
 _NODES = np.cos(np.pi * (np.arange(7) + 0.5) / 7) / 2
+# Lines that are searched at once. Their steps at each node, least sum and chosen shift lie at fixed places
+# in one array, so that the compiler knows them apart and vectorises.
+_TILE = 32
+_LEAST, _CHOSEN = 8 * _TILE, 9 * _TILE
 
 
 def unring(signal: Array, across: int) -> Array:
@@ -66,72 +70,76 @@ class _Lines:
     """Room to unring the columns of images of one shape."""
 
     def __init__(self, length: int, count: int) -> None:
-        frequencies = fft.rfftfreq(length)
-        ramps = np.exp(2j * np.pi * _NODES[:, None] * frequencies) * (frequencies < 0.5)
+        frequencies = fft.rfftfreq(length)[:, None]
+        ramps = np.exp(2j * np.pi * _NODES * frequencies) * (frequencies < 0.5)
         self.ramps = ramps[..., None].astype(np.complex64)
-        self.shifted = aligned((len(_NODES) + 1, length, count), np.float32)
-        self.steps = aligned((len(_NODES) + 1, count), np.float32)
-        self.sizes = aligned((3, len(SHIFTS), count), np.float32)
-        self.least = aligned((length, count), np.float32)
-        self.best = aligned((length, count), np.int32)
+        self.shifted = aligned((length, len(_NODES) + 1, count), np.float32)
+        self.work = aligned((_CHOSEN + _TILE,), np.float32)
+        self.sizes = aligned((len(SHIFTS), 2 * _TILE), np.float32)
+        self.least = np.empty((length, count), np.float32)
+        self.best = np.empty((length, count), np.uint8)
         self.out = np.empty((length, count), np.float32)
 
     def unrung(self, image: Array) -> Array:
-        self.shifted[:-1] = fft.irfft(self.ramps * fft.rfft(image, axis=0), len(image), axis=1)
-        self.shifted[-1] = image
-        _find_calmest(self.shifted, _weights(), self.steps, self.sizes, self.least, self.best)
+        self.shifted[:, :-1] = fft.irfft(self.ramps * fft.rfft(image, axis=0)[:, None], len(image), axis=0)
+        self.shifted[:, -1] = image
+        _find_calmest(self.shifted, _weights(), self.work, self.sizes, self.least, self.best)
         _shift_back(self.shifted, _weights(), SHIFTS, self.least, self.best, self.out)
         return self.out
 
 
 @inline
-def _blend(weights: Array, shift: int, nodes: Array, i: int) -> float:
-    total: float = f32(0)
-    for node in range(8):
-        total += weights[shift, node] * nodes[node, i]
-    return total
+def _try_shift(shift: float, weights: Array, work: Array, sizes: Array) -> None:
+    """*sizes* holds those of the last two steps under this shift."""
+    w = weights[0], weights[1], weights[2], weights[3], weights[4], weights[5], weights[6], weights[7]
+    for i in range(_TILE):
+        step = w[0] * work[i] + w[1] * work[_TILE + i] + w[2] * work[2 * _TILE + i]
+        step = step + w[3] * work[3 * _TILE + i] + w[4] * work[4 * _TILE + i] + w[5] * work[5 * _TILE + i]
+        size = abs(step + w[6] * work[6 * _TILE + i] + w[7] * work[7 * _TILE + i])
+        total = sizes[i] + sizes[_TILE + i] + size
+        sizes[i], sizes[_TILE + i] = sizes[_TILE + i], size
+        least, chosen = work[_LEAST + i], work[_CHOSEN + i]
+        # Without abs(), these compile to masked stores, which are very slow on AMD's processors.
+        work[_CHOSEN + i] = abs(shift if total < least else chosen)
+        work[_LEAST + i] = abs(min(least, total))
 
 
 @kernel
 def _find_calmest(
-    shifted: Array, weights: Array, steps: Array, sizes: Array, least: Array, best: Array
+    shifted: Array, weights: Array, work: Array, sizes: Array, least: Array, best: Array
 ) -> None:
     """For the three steps from each voxel onwards: the least sum of their sizes, and its shift."""
-    nodes, length, count = shifted.shape
-    for position in range(length + 2):
-        here, after = position % length, (position + 1) % length
-        for node in range(nodes):
-            for i in range(count):
-                steps[node, i] = shifted[node, after, i] - shifted[node, here, i]
-        newest = sizes[position % 3]
-        for shift in range(len(weights)):
-            for i in range(count):
-                newest[shift, i] = abs(_blend(weights, shift, steps, i))
-        if position < 2:
-            continue
-        low, chosen = least[position - 2], best[position - 2]
-        for i in range(count):
-            low[i], chosen[i] = np.inf, 0
-        for shift in range(len(weights)):
-            for i in range(count):
-                total = sizes[0, shift, i] + sizes[1, shift, i] + sizes[2, shift, i]
-                so_far, its_shift = low[i], chosen[i]
-                chosen[i] = np.int32(shift) if total < so_far else its_shift
-                low[i] = total if total < so_far else so_far
+    length, nodes, count = shifted.shape
+    for start in range(0, count, _TILE):
+        lines = min(_TILE, count - start)
+        for position in range(length + 2):
+            for node in range(nodes):
+                here = shifted[position % length, node, start:]
+                after, steps = shifted[(position + 1) % length, node, start:], work[node * _TILE :]
+                for i in range(lines):
+                    steps[i] = after[i] - here[i]
+            for i in range(_TILE):
+                work[_LEAST + i], work[_CHOSEN + i] = np.inf, 0
+            for shift in range(len(weights)):
+                _try_shift(f32(shift), weights[shift], work, sizes[shift])
+            for i in range(lines if position >= 2 else 0):
+                least[position - 2, start + i] = work[_LEAST + i]
+                best[position - 2, start + i] = work[_CHOSEN + i]
 
 
 @kernel
 def _shift_back(shifted: Array, weights: Array, shifts: Array, least: Array, best: Array, out: Array) -> None:
     """Take the shift of each voxel's calmer side, and interpolate linearly to the voxel's own place."""
-    nodes, length, count = shifted.shape
+    length, _, count = shifted.shape
     for here in range(length):
-        left, right = (here - 4) % length, (here + 1) % length
-        before = (here - 1) % length
+        left, before, right = (here - 4) % length, (here - 1) % length, (here + 1) % length
         for i in range(count):
-            shift = best[left if least[left, i] <= least[right, i] else right, i]
-            other, part = before if shifts[shift] > 0 else right, f32(abs(shifts[shift]))
-            own, beside = f32(0), f32(0)
-            for node in range(nodes):
-                own += weights[shift, node] * shifted[node, here, i]
-                beside += weights[shift, node] * shifted[node, other, i]
-            out[here, i] = own + part * (beside - own)
+            on_left, on_right = best[left, i], best[right, i]
+            shift = on_left if least[left, i] <= least[right, i] else on_right
+            backward, forward = f32(max(shifts[shift], 0)), f32(max(-shifts[shift], 0))
+            total = f32(0)
+            for node in range(8):
+                own = shifted[here, node, i]
+                own += backward * (shifted[before, node, i] - own) + forward * (shifted[right, node, i] - own)
+                total += weights[shift, node] * own
+            out[here, i] = total
