@@ -164,6 +164,13 @@ def test_rician_removes_the_floor_under_weak_signal():
     assert np.median(corrected.noise.values[tissue]) == pytest.approx(1000 / 15, rel=0.05)
 
 
+def test_warns_of_a_volume_that_is_missing():
+    ds = noise((8, 8, 8)).compute()
+    with pytest.warns(dtxr.DtxrWarning, match="drop=True"):
+        ds.where(ds.bval > 0).dti.denoise()
+    assert (ds * np.nan).dti.denoise().noise.isnull().all()
+
+
 def test_warns_of_few_volumes():
     with no_compute(), pytest.warns(dtxr.DtxrWarning, match="only 11 volumes"):
         noise((8, 8, 8), 11).dti.denoise()

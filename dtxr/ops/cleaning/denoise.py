@@ -124,6 +124,11 @@ def _denoise(
     dwi: Array, mask: Array | None, corners: Array, size: list[int], rician: bool
 ) -> tuple[Array, Array]:
     signal, noise = mppca.denoise(dwi, mask, corners, size, rician)
+    if np.isnan(noise).all() and np.ptp(np.isfinite(dwi).any(axis=(1, 2, 3)).astype(int)):
+        warn(
+            "denoise() left voxels as they were, because a volume has no finite value there. Drop such "
+            "volumes first; after where(), with drop=True."
+        )
     some = slice(None, None, -math.ceil(len(dwi) / 3))
     if sign := _sign_of_interpolation(dwi[some], signal[some], noise):
         warn(
