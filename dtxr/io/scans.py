@@ -1,5 +1,6 @@
 """Write a diffusion-weighted scan, as dcm2niix would."""
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -13,7 +14,9 @@ from dtxr.model.errors import FileError
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
 from dtxr.model.phase import PhaseEncoding
+from dtxr.ops.blocks import unboxed
 from dtxr.ops.inputs import single_volume
+from dtxr.ops.tables import from_table
 
 
 def save_dwi(ds: xr.Dataset, path: PathLike) -> None:
@@ -27,14 +30,16 @@ def save_dwi(ds: xr.Dataset, path: PathLike) -> None:
     path
         A .nii or .nii.gz file. It gets the source's own grid and axis order.
     """
-    file, grid, table = as_path(path), Grid.of(ds), GradientTable.of(ds)
+    file, grid = as_path(path), Grid.of(ds)
     if ending_of(file, [".nii", ".nii.gz"]) is None:
         raise FileError(f"{file}: a scan is saved as .nii or .nii.gz.")
     if (rival := file.with_name(stem_of(file.name) + ".b")).exists():
         raise FileError(f"{rival} exists, and would be read in place of the new table. Choose another name.")
-    signal = np.asarray(single_volume(require(ds, "dwi", "save_dwi"), "save_dwi", "volume"), np.float32)
+    lazy = single_volume(require(ds, "dwi", "save_dwi"), "save_dwi", "volume")
+    signal, table = dask.compute(lazy, from_table(ds, _itself, "save_dwi"), traverse=False)
+    table = unboxed(table)
     with writing(file) as partial:
-        nifti.write(partial, signal, grid)
+        nifti.write(partial, np.asarray(signal, np.float32), grid)
     for ending, rows in (
         (".bval", table.bvals[None]),
         (".bvec", np.linalg.solve(grid.frame("fsl"), table.bvecs.T)),
@@ -42,3 +47,7 @@ def save_dwi(ds: xr.Dataset, path: PathLike) -> None:
         with writing(file.with_name(stem_of(file.name) + ending)) as partial:
             np.savetxt(partial, rows + 0.0, fmt="%.8g")
     write_sidecar(file, PhaseEncoding.of(ds), grid, to_sidecar(Acquisition.of(ds), grid))
+
+
+def _itself(table: GradientTable) -> GradientTable:
+    return table

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -24,7 +24,7 @@ Chunks = tuple[tuple[int, ...], ...]
 
 
 def apply(
-    func: Callable[..., Any],
+    func: Callable[..., Any] | da.Array,
     inputs: Mapping[str, xr.DataArray | xr.Variable | None],
     outputs: Sequence[str],
     *,
@@ -36,6 +36,7 @@ def apply(
     Inputs and outputs are named by their rows in the table of variables, and *func* gets the dimensions
     and types that those rows give. *depth* is how many voxels it looks along z, y and x; None if it needs
     the whole grid. *sizes* has the length of any free dimension that is new in the outputs.
+    A *func* that looks at no neighbours may itself be the boxed result of a task.
     """
     given = {name: conformed(array, name) for name, array in inputs.items() if array is not None}  # type: ignore[type-var]
     found: dict[Any, int] = _common_sizes(given)
@@ -55,6 +56,8 @@ def apply(
         tuple(tuple(len(fixed_labels(d)) or lengths[d] for d in spec_of(name).dims) for name in outputs),
         tuple(spec_of(name).dtype for name in outputs),
     )
+    if isinstance(func, da.Array) and full[0].chunks is None:
+        full[0] = full[0].chunk()
     if any(isinstance(variable.data, da.Array) for variable in full):
         results = _lazily(block, full, depth)
     else:
@@ -81,7 +84,7 @@ def _common_sizes(given: Mapping[str, Any]) -> dict[Hashable, int]:
 class _Block:
     """The kernel, looped over the leading dimensions of one block."""
 
-    func: Callable[..., Any]
+    func: Any
     takes: tuple[str | None, ...]  # the type of each input; None for one that is absent
     loops: int
     shapes: tuple[tuple[int, ...], ...]  # of each output's inner dimensions
@@ -89,7 +92,11 @@ class _Block:
 
     @property
     def name(self) -> str:
-        return str(funcname(self.func)).strip("_")
+        return (
+            self.func.name.split("-")[0]
+            if isinstance(self.func, da.Array)
+            else str(funcname(self.func)).strip("_")
+        )
 
     def __call__(self, *arrays: Array) -> list[Array]:
         shape = arrays[0].shape[: self.loops]
@@ -181,7 +188,10 @@ def _blockwise(block: _Block, arrays: list[da.Array], inputs: list[xr.Variable])
     index = tuple(dict.fromkeys(dim for variable in inputs for dim in variable.dims))
     arguments = [item for array, v in zip(arrays, inputs, strict=True) for item in (array, v.dims)]
     meta = _meta(len(index))
-    bundles = da.blockwise(block, index, *arguments, meta=meta, token=block.name, align_arrays=False)
+    call: Callable[..., Any] = block
+    if isinstance(block.func, da.Array):
+        call, arguments = partial(_with_func, replace(block, func=None)), [block.func, (), *arguments]
+    bundles = da.blockwise(call, index, *arguments, meta=meta, token=block.name, align_arrays=False)
     results = []
     for i, (shape, dtype) in enumerate(zip(block.shapes, block.dtypes, strict=True)):
         new = {f"new{axis}": n for axis, n in enumerate(shape)}
@@ -189,6 +199,10 @@ def _blockwise(block: _Block, arrays: list[da.Array], inputs: list[xr.Variable])
         options = {"new_axes": new, "meta": _meta(len(dims), dtype), "token": f"{block.name}-output"}
         results.append(da.blockwise(_pick, dims, bundles, index, i, None, **options))
     return results
+
+
+def _with_func(block: _Block, box: Array, *arrays: Array) -> list[Array]:
+    return replace(block, func=unboxed(box))(*arrays)
 
 
 def _pick(bundle: Any, i: int) -> Array:

@@ -1,5 +1,6 @@
 """Uncertainty from the signal itself, for tracking and for connectivity maps."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,34 +14,46 @@ from dtxr.kernels.jit import Array
 from dtxr.model.conform import require
 from dtxr.model.errors import DatasetError, GradientError
 from dtxr.model.gradients import GradientTable
-from dtxr.ops.blocks import apply, boxed, lazy, summed
+from dtxr.ops.blocks import apply, boxed, lazy, summed, unboxed
 from dtxr.ops.fit import fit
 from dtxr.ops.inputs import single_volume, whole
 from dtxr.ops.mask import auto_mask
+from dtxr.ops.tables import from_table
 
 
-def fitted_for_bootstrap(ds: xr.Dataset, step: str) -> tuple[xr.Dataset, Model]:
-    """The scan's weighted fit inside its mask (or one found now), and the model of that fit."""
+def fitted_for_bootstrap(ds: xr.Dataset, step: str) -> xr.Dataset:
+    """The scan's weighted fit inside its mask, or in one found now."""
     if isinstance(ds, xr.Dataset) and "dwi" not in ds:
         raise DatasetError(
             f"{step}(method='bootstrap') resamples the signal, which fit() drops. Call it on the scan itself."
         )
     require(ds, "dwi", step)
-    table = GradientTable.of(ds)
+    table = GradientTable.nominal(ds)
     table.check_determines_tensor()
     if len(table.directions) <= 6 or len(table.bvals) <= 7:
         raise GradientError(
             f"The bootstrap needs spare measurements, and with {table.describe()} there are none: the tensor "
             "fits them exactly and leaves no residuals to resample. Use another method."
         )
-    model = prepare(table.bvals, table.bvecs, table.baseline, ESTIMATORS["wls"])
-    return fit(auto_mask(ds, replace=False), "wls"), model
+    return fit(auto_mask(ds, replace=False), "wls")
 
 
-def uncertainty(
-    ds: xr.Dataset, maps: xr.Dataset, model: Model, count: int, random_seed: int
-) -> dict[str, xr.Variable]:
-    kernel = partial(kernels.uncertainty, model=model, count=count, random_seed=random_seed)
+def model_of(ds: xr.Dataset, step: str) -> da.Array:
+    """The boxed model of that fit."""
+    model = from_table(ds, _model, step)
+    return model if isinstance(model, da.Array) else lazy(boxed(model))
+
+
+def _model(table: GradientTable) -> Model:
+    return prepare(table.bvals, table.bvecs, table.baseline, ESTIMATORS["wls"])
+
+
+def _uncertainty(table: GradientTable, **options: Any) -> Callable[..., Any]:
+    return partial(kernels.uncertainty, model=_model(table), **options)
+
+
+def uncertainty(ds: xr.Dataset, maps: xr.Dataset, count: int, random_seed: int) -> dict[str, xr.Variable]:
+    kernel = from_table(ds, partial(_uncertainty, count=count, random_seed=random_seed), "uncertainty")
     return apply(
         kernel,
         {"dwi": ds["dwi"], "tensor": maps["tensor"], "s0": maps["s0"]},
@@ -48,22 +61,23 @@ def uncertainty(
     )
 
 
-def record_pieces(ds: xr.Dataset, maps: xr.Dataset, model: Model, step: str) -> da.Array:
+def record_pieces(ds: xr.Dataset, maps: xr.Dataset, step: str) -> da.Array:
     """A boxed list with each chunk's fitted voxels and their records: the background takes no room."""
     dwi = single_volume(require(ds, "dwi", step), step, "volume")
     dwi = dwi.rechunk({0: -1}) if isinstance(dwi, da.Array) else lazy(dwi)
     fitted = whole(maps, "tensor", step), whole(maps, "s0", step)[None]
     pieces = da.map_blocks(
-        partial(_piece, model=model),
+        _piece,
         dwi,
         *(lazy(array, ((len(array),), *dwi.chunks[1:])) for array in fitted),
+        model_of(ds, step),
         chunks=(1, 1, 1, 1),
         meta=np.empty((0,) * 4, object),
     )
     return summed(pieces.ravel())
 
 
-def _piece(dwi: Array, tensor: Array, s0: Array, model: Model, block_info: Any = None) -> Array:
-    inside, records = kernels.records(dwi, tensor, s0[0], model)
+def _piece(dwi: Array, tensor: Array, s0: Array, model: Array, block_info: Any = None) -> Array:
+    inside, records = kernels.records(dwi, tensor, s0[0], unboxed(model))
     corner = np.array(block_info[0]["array-location"])[1:, :1]
     return boxed([(np.array(np.nonzero(inside)) + corner, records)], 4)

@@ -238,12 +238,12 @@ def _shares(ground: Ground, counts: Array) -> Array:
 def _bootstrap(
     ds: xr.Dataset, seeds: SeedsLike, min_fa: Any, max_angle: Any, n_samples: Any, random_seed: Any
 ) -> tuple[xr.Dataset, Results]:
-    maps, model = bootstrap.fitted_for_bootstrap(ds, "connectivity")
+    maps = bootstrap.fitted_for_bootstrap(ds, "connectivity")
     count, random_seed = (
         checks.integer("n_samples", n_samples, 2, 10**5),
         checks.integer("random_seed", random_seed),
     )
-    results = bootstrap.uncertainty(ds, maps, model, count, random_seed)
+    results = bootstrap.uncertainty(ds, maps, count, random_seed)
     if seeds is not None:
         options = {"min_fa": min_fa, "max_angle": max_angle, "n_samples": count, "random_seed": random_seed}
         lines = track(ds, seeds, method="bootstrap", **options)

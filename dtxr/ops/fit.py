@@ -1,6 +1,7 @@
 """From the signal to tensors."""
 
-from collections.abc import Hashable
+import os
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, Literal
 
@@ -8,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dtxr.kernels.fitting import driver
-from dtxr.kernels.fitting.model import ESTIMATORS, design_matrix, prepare
+from dtxr.kernels.fitting.model import ESTIMATORS, Estimator, design_matrix, prepare
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.conform import require
@@ -19,6 +20,7 @@ from dtxr.model.regions import MapLike
 from dtxr.model.variables import attrs_of, derived_from, names_where, without
 from dtxr.ops.blocks import apply
 from dtxr.ops.inputs import map_beside, with_labels_of, with_results
+from dtxr.ops.tables import from_table
 from dtxr.ops.within import mask_of, within_mask
 
 FitMethod = Literal["dual", "ols", "wls", "iwls", "nlls", "restore"]
@@ -32,7 +34,7 @@ def fit(
     method: FitMethod = "wls",
     *,
     positive: bool = False,
-    noise: float | None = None,
+    noise: float | MapLike | None = None,
     grad_dev: MapLike | None = None,
     residuals: bool = False,
 ) -> xr.Dataset:
@@ -54,8 +56,8 @@ def fit(
         Minimise the method's own cost over tensors without negative eigenvalues. Voxels that were
         valid already are unchanged.
     noise
-        For ``"restore"``: the noise's standard deviation, in signal units. By default it is estimated
-        in each voxel from the residuals.
+        For ``"restore"``: the noise's standard deviation, in signal units. It is a number or a map, such as
+        the ``"noise"`` that ``denoise`` adds. By default it is estimated in each voxel from the residuals.
     grad_dev
         Gradient nonlinearity as the Human Connectome Project gives it: nine volumes holding the matrix
         L column by column, in the frame of the FSL bvecs, so that the true gradient is (I + L)·g.
@@ -72,34 +74,49 @@ def fit(
     dwi = require(ds, "dwi", "fit")
     estimator = ESTIMATORS[checks.choice("method", method, ESTIMATORS)]
     own = checks.options_of(method, {"noise": None} if estimator.robust else {}, {"noise": noise})
-    table = GradientTable.of(ds)
+    table = GradientTable.nominal(ds)
     table.check_determines_tensor()
     _warn_of_high_shells(table)
     if estimator.dual:
         _check_dual(table)
-    options: dict[str, Any] = {
-        "model": prepare(table.bvals, table.bvecs, table.baseline, estimator),
-        "estimator": estimator,
-        "sigma": 0.0 if noise is None else checks.positive("noise", noise),
-        "positive": checks.flag("positive", positive),
-    }
+    sigmas = map_beside(ds, noise, "noise") if _is_map(noise) else None
+    make = partial(
+        _kernel,
+        estimator=estimator,
+        sigma=0.0 if noise is None or sigmas is not None else checks.positive("noise", noise),
+        positive=checks.flag("positive", positive),
+        residuals=checks.flag("residuals", residuals),
+    )
+    kernel = from_table(ds, make, "fit")
     nine = None if grad_dev is None else map_beside(ds, grad_dev, "grad_dev")
     deviation = None if nine is None else _world_deviation(nine, Grid.of(ds))
 
-    inputs = {"dwi": dwi, "mask": mask_of(ds), "deviation": deviation}
+    inputs = {"dwi": dwi, "mask": mask_of(ds), "deviation": deviation, "noise": sigmas}
     out = without(within_mask(with_labels_of(ds, nine)), ["dwi", *fitted_before(ds)])
-    if checks.flag("residuals", residuals):
-        kernel = partial(driver.fit_with_residuals, design=design_matrix(table.bvals, table.bvecs), **options)
+    if residuals:
         results = apply(kernel, inputs, [*driver.Fit._fields, "squares"])
         results |= _residuals(results.pop("squares"), Grid.of(ds))
         out = out.assign_coords(bval=ds["bval"].variable)
     else:
-        results = apply(partial(driver.fit, **options), inputs, driver.Fit._fields)
+        results = apply(kernel, inputs, driver.Fit._fields)
     if not estimator.robust:
         del results["outliers"]
     return with_results(
         out, results, "fit", method=method, positive=positive, **own, grad_dev=grad_dev, residuals=residuals
     )
+
+
+def _is_map(noise: Any) -> bool:
+    return isinstance(noise, str | os.PathLike) or bool(getattr(noise, "ndim", 0))
+
+
+def _kernel(
+    table: GradientTable, *, estimator: Estimator, residuals: bool, **options: Any
+) -> Callable[..., Any]:
+    options |= {"model": prepare(table.bvals, table.bvecs, table.baseline, estimator), "estimator": estimator}
+    if residuals:
+        return partial(driver.fit_with_residuals, design=design_matrix(table.bvals, table.bvecs), **options)
+    return partial(driver.fit, **options)
 
 
 def _warn_of_high_shells(table: GradientTable) -> None:

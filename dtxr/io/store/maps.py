@@ -18,9 +18,10 @@ from dtxr.io.store.snapshot import Snapshot
 from dtxr.io.store.staging import replacing
 from dtxr.model.errors import StoreError
 from dtxr.model.frame import with_whole_frame
+from dtxr.model.gradients import NOMINAL, awaits_motion
 
 #: Those that are no dimension's index.
-_COORDINATES = ["grid", "bval", "bvec", "phase_encoding", "phase_signed", "readout_time"]
+_COORDINATES = ["grid", "bval", "bvec", NOMINAL, "phase_encoding", "phase_signed", "readout_time"]
 _COORDINATES += ["name", "source_name", "target_name"]
 
 
@@ -61,8 +62,9 @@ def write_dataset(
     ds = with_whole_frame(ds)
     if odd := [name for name in ds.variables if not isinstance(name, str) or "/" in name]:
         raise StoreError(f"Zarr cannot store a variable called {odd[0]!r}. Rename it.")
+    late = {"bvec"} if awaits_motion(ds) else set()  # alone, it would cost the whole correction once more
     variables = {
-        str(name): _storable(variable.compute() if name in ds.coords else variable)
+        str(name): _storable(variable.compute() if name in ds.coords and name not in late else variable)
         for name, variable in ds.variables.items()
     }
     members = {name: node.child(name) for name in variables}

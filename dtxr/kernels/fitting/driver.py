@@ -38,6 +38,7 @@ def fit(
     dwi: Array,
     mask: Array | None,
     deviation: Array | None = None,
+    noise: Array | None = None,
     *,
     model: Model,
     estimator: Estimator,
@@ -47,6 +48,7 @@ def fit(
 ) -> Fit:
     """Fit *dwi* (volumes, ...) inside *mask*. *deviation* (3, 3, ...) is L in g′ = (I + L)·g.
 
+    *noise* is a map in place of *sigma*; where it is not positive, no sample is rejected.
     The samples that are rejected as outliers are marked in *left_out* (volumes, voxels), if that is given.
     """
     space = dwi.shape[1:]
@@ -74,7 +76,9 @@ def fit(
         batch = fitted[start : start + _BATCH]
         if estimator.nonlinear:
             samples = signal.take(voxels[batch], axis=1)
-            found[:, batch], rejected = _refined(samples, found[:, batch], model, estimator, sigma)
+            levels = np.float32(sigma) if noise is None else noise.reshape(-1)[voxels[batch]]
+            known = np.where(levels > 0, levels, np.inf) if sigma or noise is not None else None
+            found[:, batch], rejected = _refined(samples, found[:, batch], model, estimator, known)
             samples[rejected] = np.nan
             if left_out is not None:
                 left_out[:, voxels[batch]] |= rejected
@@ -111,7 +115,7 @@ def _settle(tensor: Array, positive: bool) -> None:
 
 
 def _refined(
-    samples: Array, start: Array, model: Model, estimator: Estimator, sigma: float
+    samples: Array, start: Array, model: Model, estimator: Estimator, sigma: Array | None
 ) -> tuple[Array, Array]:
     """The nonlinear fit from a linear one, and which samples it rejected."""
     usable = np.isfinite(samples) & (samples > 0)
@@ -122,7 +126,7 @@ def _refined(
     x, residual = nonlinear.minimise(signal, usable.astype(np.float32), start, m)
     if estimator.robust:
         x, kept = robust.restore(
-            signal, usable, x, residual, sigma / peak if sigma else None, model.design, m
+            signal, usable, x, residual, None if sigma is None else sigma / peak, model.design, m
         )
     with np.errstate(over="ignore"):
         x[6] = peak * np.exp(x[6])
@@ -144,11 +148,17 @@ def _undistorted(tensor: Array, deviation: Array) -> Array:
 
 
 def fit_with_residuals(
-    dwi: Array, mask: Array | None, deviation: Array | None, *, design: Array, **options: Any
+    dwi: Array,
+    mask: Array | None,
+    deviation: Array | None,
+    noise: Array | None,
+    *,
+    design: Array,
+    **options: Any,
 ) -> tuple[Array, ...]:
     """The results of `fit`, and last (measured − predicted)² of the samples that it used; NaN for others."""
     left_out = np.ascontiguousarray(~(dwi > 0)).reshape(len(dwi), -1)
-    fitted = fit(dwi, mask, deviation, left_out=left_out, **options)
+    fitted = fit(dwi, mask, deviation, noise, left_out=left_out, **options)
     tensor = fitted.tensor
     if deviation is not None:
         m = np.eye(3).reshape(3, 3, 1, 1, 1) + deviation

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dtxr.kernels.eigen import ROUNDING
+from dtxr.kernels.fitting.model import Model
 from dtxr.kernels.jit import Array
 from dtxr.kernels.measures import NORMALIZATIONS
 from dtxr.kernels.tracking.bootstrap import make_replicates
@@ -19,7 +20,7 @@ from dtxr.model.errors import ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.streamlines import Streamlines
 from dtxr.ops.blocks import gather
-from dtxr.ops.bootstrap import fitted_for_bootstrap, record_pieces
+from dtxr.ops.bootstrap import fitted_for_bootstrap, model_of, record_pieces
 from dtxr.ops.measures import Normalization
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.methods import METHODS, Tracker
@@ -119,7 +120,7 @@ def track(
     chosen = METHODS[checks.choice("method", method, METHODS)]
     scan = ds
     if method == "bootstrap":
-        ds, model = fitted_for_bootstrap(scan, "track")
+        ds = fitted_for_bootstrap(scan, "track")
     grid, tensor = whole_field(ds, "track")
     given = {"eigenvalue_map": eigenvalue_map, "threshold": threshold, "f": f, "g": g}
     given |= {"order": order, "radius": radius, "weight_by_cl": weight_by_cl, "n_samples": n_samples}
@@ -143,8 +144,8 @@ def track(
 
     field = gather(partial(_lay_out, affine=grid.affine, interpolation=interpolation), tensor)
     if tracker.replicates:
-        add = partial(_add_replicates, design=model.design, random_seed=placement.random_seed)
-        field = gather(add, field, record_pieces(scan, ds, model, "track"))
+        add = partial(_add_replicates, random_seed=placement.random_seed)
+        field = gather(add, field, record_pieces(scan, ds, "track"), model_of(scan, "track"))
     run = partial(_trace_batch, batches=batches, tracker=tracker, stepper=stepper, limits=limits)
     lines = LazyStreamlines.of(range(batches), grid, ds.attrs, ds).then(run, field, starts.task)
     return lines.noting(
@@ -203,9 +204,9 @@ def _lay_out(tensor: Array, affine: Array, interpolation: str) -> tuple[Field, A
 
 
 def _add_replicates(
-    laid_out: tuple[Any, ...], pieces: Any, design: Array, random_seed: int
+    laid_out: tuple[Any, ...], pieces: Any, model: Model, random_seed: int
 ) -> tuple[Any, ...]:
-    return *laid_out, make_replicates(laid_out[0], pieces, design, random_seed)
+    return *laid_out, make_replicates(laid_out[0], pieces, model.design, random_seed)
 
 
 def _trace_batch(
