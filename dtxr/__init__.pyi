@@ -10,6 +10,7 @@ from .cohort.scan import Scan as Scan
 from .cohort.sources import open_cohort as open_cohort
 from .cohort.stack import stack_scans as stack_scans
 from .functions import connectivity as connectivity
+from .functions import correct as correct
 from .functions import fit as fit
 from .functions import open_tracts as open_tracts
 from .functions import paths as paths

@@ -41,6 +41,7 @@ class DtiAccessor(OnDataset):
 
     denoise = method(denoise.denoise)
     unring = method(unring.unring)
+    correct = method(functions.correct)
 
     auto_mask = method(mask.auto_mask)
     select_shells = method(gradients.select_shells)

@@ -21,6 +21,7 @@ from dtxr.ops import connectivity as _connectivity
 from dtxr.ops import fit as _fit
 from dtxr.ops import regions as _regions
 from dtxr.ops import smooth as _smooth
+from dtxr.ops.cleaning import correct as _correct
 from dtxr.ops.tracts import paths as _paths
 from dtxr.ops.tracts import track as _track
 from dtxr.ops.tracts.lazy import LazyStreamlines
@@ -57,13 +58,14 @@ def with_field_files(func: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
-fit = opening(_fit.fit, "grad_dev")
+correct = with_field_files(_correct.correct)
+fit = opening(_fit.fit, "grad_dev", "noise")
 smooth = opening(_smooth.smooth, "weights")
 region_stats = opening(_regions.region_stats, "labels")
 track = _tracing(opening(_track.track, "seeds"))
 connectivity = opening(_connectivity.connectivity, "seeds")
 paths = _tracing(opening(_paths.paths, "targets"))
-for _function in (fit, smooth, region_stats, track, connectivity, paths):
+for _function in (correct, fit, smooth, region_stats, track, connectivity, paths):
     _function.__module__ = __name__  # where pickle finds it
 
 

@@ -1,6 +1,5 @@
 """A cleaned scan takes far longer to make than to hold, so a run makes it once."""
 
-
 import dask
 import numpy as np
 import xarray as xr

@@ -3,11 +3,14 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial.transform import Rotation
 
 from dtxr.kernels.coherence import coherence
 from dtxr.kernels.eigen import decompose
@@ -17,7 +20,7 @@ from dtxr.kernels.measures import measure
 from dtxr.model import checks
 from dtxr.model.conform import require
 from dtxr.model.errors import GradientError, ParameterError, collecting
-from dtxr.model.gradients import GradientTable
+from dtxr.model.gradients import NOMINAL, GradientTable
 from dtxr.model.grid import FRAMES, Grid
 from dtxr.model.variables import VARIABLES, derived_from, without
 from dtxr.ops.fit import fit, fitted_before
@@ -35,7 +38,7 @@ def select_shells(
     ds: xr.Dataset,
     shells: float | Sequence[float] | None = None,
     *,
-    max_b: float | None = None,
+    max_b: float | Literal["auto"] | None = None,
     keep_b0: bool = True,
 ) -> xr.Dataset:
     """Keep some of the volumes, with their rows of the table.
@@ -45,7 +48,8 @@ def select_shells(
     shells
         The b-values to keep, in s/mm². Each takes the nearest shell, which must be within 10%.
     max_b
-        Instead: keep every shell up to this b-value (give or take 5%).
+        Instead: keep every shell up to this b-value (give or take 5%). ``"auto"`` keeps those that suit a
+        tensor: up to b=1500, or else up to the first shell that determines one.
     keep_b0
         Keep the b0 volumes even if they are not named.
 
@@ -62,7 +66,9 @@ def select_shells(
         )
     means = np.array([b for b, _ in table.shells()])
     keep = table.baseline & checks.flag("keep_b0", keep_b0)
-    if max_b is not None:
+    if isinstance(max_b, str) and max_b == "auto":
+        keep |= means[table.shell_index] <= 1.05 * table.highest_for_a_tensor()
+    elif max_b is not None:
         keep |= means[table.shell_index] <= 1.05 * checks.number("max_b", max_b)
     for value in [] if shells is None else np.atleast_1d(np.asarray(shells, object)):
         b = checks.number("shells", value)
@@ -100,16 +106,17 @@ class GradientCheck:
 
     def apply(self, ds: xr.Dataset) -> xr.Dataset:
         """The scan with its directions corrected."""
-        table = GradientTable.of(ds)
-        bvecs = table.bvecs @ self.correction.T
-        bvecs /= np.linalg.norm(bvecs, axis=1, keepdims=True).clip(1e-30)
-        mended = with_results(
-            without(ds, fitted_before(ds)),
-            {"bvec": xr.Variable(("volume", "axis"), bvecs, ds["bvec"].attrs)},
-            "correct_gradients",
-            matrix=self.correction.round(6),
-        )
-        return mended.set_coords("bvec")
+        nominal = GradientTable.nominal(ds).bvecs
+        bvec = xr.Variable(("volume", "axis"), _mended(nominal, self.correction), ds["bvec"].attrs)
+        results = {"bvec": bvec}
+        if NOMINAL in ds:  # the fault lies in the scanner's directions, which were then turned with the head
+            nominal = ds[NOMINAL].transpose("volume", "axis").values
+            results[NOMINAL] = bvec.copy(data=_mended(nominal, self.correction))
+            turns = require(ds, "motion", "correct_gradients").variable.transpose("volume", ...)[:, 3:].data
+            results["bvec"] = bvec.copy(data=_turned_back(results[NOMINAL].values, turns))
+        matrix = self.correction.round(6)
+        mended = with_results(without(ds, fitted_before(ds)), results, "correct_gradients", matrix=matrix)
+        return mended.set_coords(list(results))
 
     def __repr__(self) -> str:
         others = self.scores.drop("x y z")
@@ -120,6 +127,17 @@ class GradientCheck:
         if self.ok:
             return f"The gradient table fits the anatomy ({versus})."
         return f"The gradient table looks wrong ({versus}). Mend it with .apply(ds) on this result."
+
+
+def _mended(bvecs: Array, correction: Array) -> Array:
+    bvecs = bvecs @ correction.T
+    return np.asarray(bvecs / np.linalg.norm(bvecs, axis=1, keepdims=True).clip(1e-30))
+
+
+def _turned_back(bvecs: Array, turns: Any) -> Any:
+    if isinstance(turns, da.Array):
+        return turns.rechunk(-1).map_blocks(partial(_turned_back, bvecs), meta=bvecs[:0, :0])
+    return Rotation.from_rotvec(turns.astype(float), degrees=True).inv().apply(bvecs)
 
 
 def check_gradients(ds: xr.Dataset, *, frame: Literal["fsl", "voxel", "world"] = "fsl") -> GradientCheck:

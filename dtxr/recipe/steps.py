@@ -45,6 +45,7 @@ def insist_on_gradients(ds: xr.Dataset) -> xr.Dataset:
 ON_DATASETS: dict[str, Callable[..., Any]] = {
     "denoise": denoise.denoise,
     "unring": unring.unring,
+    "correct": functions.correct,
     "auto_mask": mask.auto_mask,
     "select_shells": gradients.select_shells,
     "check_gradients": insist_on_gradients,

@@ -44,6 +44,7 @@ def connecting(takes="maps", steps=1, **options):
 OPERATIONS = {
     "denoise": Row(lambda ds: ds.dti.denoise(), "scan"),
     "denoise rician": Row(lambda ds: ds.dti.denoise(patch=(5, 5, 3), rician=True), "scan"),
+    "correct": Row(lambda ds: ds.dti.correct(), "scan", loops=False, whole_signal=True),
     "unring": Row(lambda ds: ds.dti.unring(), "scan", whole_signal=True),
     "auto_mask": Row(lambda ds: ds.dti.auto_mask(), "scan"),
     "auto_mask kept": Row(lambda ds: ds.dti.auto_mask(replace=False), steps=0),

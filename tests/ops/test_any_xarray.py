@@ -169,6 +169,7 @@ ON_SIGNAL = [
     lambda dti: dti.auto_mask(),
     lambda dti: dti.adc(),
     lambda dti: dti.denoise(rician=True),
+    lambda dti: dti.correct(),
     lambda dti: dti.select_shells(max_b=1000),
     lambda dti: dti.fit("restore", positive=True, residuals=True),
     lambda dti: dti.connectivity(SEED, method="bootstrap", n_samples=2),

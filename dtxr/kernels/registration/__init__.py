@@ -1,0 +1,1 @@
+"""Align one image to another."""
