@@ -34,13 +34,14 @@ def sections(maps: xr.Dataset, inside: xr.DataArray, at: Place) -> Iterator[str]
 
 def left_undone(maps: xr.Dataset) -> str:
     """With code between backticks."""
-    if not {"motion", "displacement", "field", "distortion"} & set(maps.data_vars):
+    moved, undistorted = "motion" in maps or "displacement" in maps, "field" in maps or "distortion" in maps
+    if not (moved or undistorted):
         return (
             "Head movement between volumes, and distortion, are not checked. To measure and correct them, "
             "call `ds.dti.correct()` on the scan, or run the recipe `from_scanner`."
         )
-    if "field" in maps or "distortion" in maps:
-        return ""
+    if undistorted:
+        return "" if moved else "No correction of motion is recorded, so head movement is not checked."
     return "No correction of distortion is recorded. For one, pass `reverse=` or `fieldmap=` to `correct()`."
 
 

@@ -151,6 +151,12 @@ def test_the_directions_are_drawn_without_waiting_for_the_motion(clean):
     assert len(turned.dti.plot.gradients().collections[0].get_offsets()) == 20
 
 
+def test_the_page_says_what_was_left_undone(clean):
+    assert cleaning.left_undone(clean) == ""
+    assert "head movement is not checked" in cleaning.left_undone(clean[["field"]])
+    assert "`ds.dti.correct()`" in cleaning.left_undone(clean[["noise"]])
+
+
 def test_a_dropped_slice_points_to_correct_unless_that_has_run(clean):
     ds = clean.copy(deep=True)
     ds.dwi[5, 12] *= 0.3
