@@ -139,9 +139,9 @@ def _denoise(
 
 
 def _sign_of_interpolation(before: Array, after: Array, noise: Array) -> str | None:
-    """Scanners' usual filters and partial Fourier correlate the noise by up to 0.3, but only in the plane."""
+    """Scanners' usual filters and partial Fourier correlate the noise by up to 0.4, mostly in the plane."""
     alike = mppca.neighbour_correlations(before, after, noise)
-    if (alike > 0.4).any() or (alike > 0.15).all():
+    if (alike > 0.45).any() or (alike > 0.18).all():
         return "neighbouring voxels share their noise"
     if 1e-4 < np.mean(before < 0) < 0.02:  # real-valued images have far more
         return "a few values are negative, which no magnitude is"
