@@ -132,7 +132,10 @@ def _survey(b0: Array, decay: Array | None, few: tuple[slice, ...], box: _Box) -
     if decay is not None:
         decay = np.fmax(decay[few], 0)
         weighted = b0 * np.exp(-0.5 * decay.clip(0, 5))  # so that fluid does not pass for tissue
-        tissue = float(np.quantile(decay[_thick_and_bright(weighted, box)], 0.4, method="lower"))
+        for lesions in (True, False):  # a denoised background is as even as the tissue around a lesion
+            tissue = float(np.quantile(decay[_thick_and_bright(weighted, box, lesions)], 0.4, method="lower"))
+            if tissue > _LEAST_DECAY:
+                break
         tissue = tissue if _LEAST_DECAY < tissue < np.inf else 0
     image, rate = _brain_like(b0, decay, tissue)
     level = _level(image, box)
@@ -152,7 +155,7 @@ def _brain_like(b0: Array, decay: Array | None, tissue: float) -> tuple[Array, A
     return b0 * np.maximum(np.exp(-0.8 * rate), 0.25) * np.minimum(3 * rate, 1), rate
 
 
-def _thick_and_bright(image: Array, box: _Box) -> Array:
+def _thick_and_bright(image: Array, box: _Box, lesions: bool = True) -> Array:
     """A piece of the brain: the brightest, once a minimum filter has removed what is as thin as the scalp."""
     image = image / image.max()
     thick = ndimage.minimum_filter(image, 2 * box.voxels(_COARSE) + 1)
@@ -161,7 +164,7 @@ def _thick_and_bright(image: Array, box: _Box) -> Array:
     # A bright lesion is such a piece too. It lies in a much larger one of even tissue, with no bone between.
     everywhere, step = np.ones_like(piece), np.ones(3, int)
     near = grown(piece, everywhere, step)
-    if not (rest := np.where(near, 0, thick)).any():
+    if not lesions or not (rest := np.where(near, 0, thick)).any():
         return piece
     around, border = _brightest(rest), grown(near, everywhere, step) & ~near
     embedded = around.sum() > 2 * piece.sum() and around[border].mean() > (0.6 if box.is_slab else 0.3)

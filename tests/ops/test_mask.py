@@ -222,3 +222,10 @@ def test_the_brain_is_found_among_the_voxels_that_a_threshold_has_left(name):
 def test_a_tube_two_voxels_thick_stays_in_one_piece():
     mask = found(dtxr.open_dwi(data("nrrd-helix/helix-DWI.nhdr")))
     assert ndimage.label(mask)[1] == 1 and mask.any(axis=(1, 2)).all()
+
+
+def test_an_even_background_is_not_taken_for_the_tissue_around_a_lesion():
+    """Denoising leaves the Rician floor, without its specks."""
+    head = dtxr.phantom("head", shape=(20, 22, 16), bvecs=12).compute()
+    floored = head.assign(dwi=np.hypot(head.dwi, 42))
+    assert (floored.dti.auto_mask()["mask"] != head.dti.auto_mask()["mask"]).mean() < 0.02
