@@ -47,7 +47,7 @@ def info(
                 node = Node.at(path, group)
                 record = record_of(node) or {"figures": {}, "warnings": []}
                 rows += [
-                    ("shells", record["figures"].get("shells")),
+                    ("shells", "bvec" not in ds.coords and record["figures"].get("shells")),
                     ("left out", record["figures"].get("left_out")),
                     ("groups", ", ".join(node.groups())),
                     *_history(ds.attrs),

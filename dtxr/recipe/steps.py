@@ -22,9 +22,10 @@ CLEANING = ("denoise", "unring", "correct")
 
 
 def keep(ds: xr.Dataset, variables: str | Sequence[str]) -> xr.Dataset:
-    """Only these variables."""
+    """Only these variables. The signal keeps its gradient table and phase encoding."""
     names = [] if variables == [] else checks.choices("variable", variables, map(str, ds.data_vars))
-    return ds[names]
+    table = [name for name in ds.coords if "volume" in ds[name].dims] if "dwi" in names else []
+    return ds[[*names, *table]]
 
 
 def insist_on_gradients(ds: xr.Dataset) -> xr.Dataset:

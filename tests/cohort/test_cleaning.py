@@ -55,6 +55,7 @@ def test_a_scan_is_cleaned_once_whatever_uses_it(pipeline, small, samples, tmp_p
     assert run(dtxr.open_cohort([tmp_path / "a.nii"]), pipeline, tmp_path / "s.zarr") == "d"
     assert samples == {name: small.dwi.size for _, name in KERNELS}
     expected = by_hand(dtxr.open_dwi(tmp_path / "a.nii").compute())
+    assert pipeline is by_hand or "bvec" in dtxr.open_zarr(tmp_path / "s.zarr", group="a/clean").coords
     for group, name in (("a", "fa"), ("a/clean", "dwi")):
         stored = dtxr.open_zarr(tmp_path / "s.zarr", group=group)[name].variable
         xr.testing.assert_allclose(stored, expected["maps" if name == "fa" else "clean"][name].variable)
