@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 _LOCK = threading.Lock()
 _state: dict[str, Any] = {"users": 0}
@@ -20,11 +20,21 @@ def _controller() -> ThreadpoolController:
 
 
 @contextlib.contextmanager
+def _from_this_thread() -> Iterator[None]:
+    """threadpoolctl 3.8 ignores all threads but the first that set a limit, until that is cleared."""
+    clear = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+    clear(force=True)
+    yield
+    clear(force=True)
+
+
+@contextlib.contextmanager
 def one_thread() -> Iterator[None]:
     """The limit holds for the whole process, so the first task in sets it and the last one out lifts it."""
     with _LOCK:
         if not _state["users"]:
-            _state["limit"] = _controller().limit(limits=1, user_api="blas")
+            with _from_this_thread():
+                _state["limit"] = _controller().limit(limits=1, user_api="blas")
         _state["users"] += 1
     try:
         yield
@@ -32,4 +42,5 @@ def one_thread() -> Iterator[None]:
         with _LOCK:
             _state["users"] -= 1
             if not _state["users"]:
-                _state.pop("limit").restore_original_limits()
+                with _from_this_thread():
+                    _state.pop("limit").restore_original_limits()

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dtxr.kernels.blas import one_thread
@@ -19,3 +21,14 @@ def test_the_limit_lasts_until_the_last_of_overlapping_tasks_ends():
         assert threads() == {1}
         second.__exit__(None, None, None)
         assert threads() == before
+
+
+def test_the_limit_holds_whichever_thread_asks():
+    def limited():
+        with one_thread():
+            return threads()
+
+    before = threads()
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        assert [limited(), first.submit(limited).result(), second.submit(limited).result()] == [{1}] * 3
+    assert threads() == before
