@@ -75,9 +75,9 @@ def with_motion(ds, matrices):
 
 
 def eddy_matrices(ds, axis, seed=0):
-    """Shears, stretches and shifts along *axis* that follow the gradient: about 3% and 1 mm at b=1000."""
+    """Shears, stretches and shifts along *axis* that follow the gradient: about 4% and 1 mm at b=1000."""
     weights = np.random.default_rng(seed).normal(size=(3, 4)) * [0.008, 0.008, 0.008, 0.8]
-    weights[:, :3] += 0.025 * np.eye(3)
+    weights[:, :3] += 0.04 * np.eye(3)
     rows = ds.bvec.values * np.sqrt(ds.bval.values / 1000)[:, None] @ weights
     return np.eye(4) + np.r_[axis, 0][:, None] * rows[:, None]
 

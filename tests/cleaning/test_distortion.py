@@ -67,7 +67,8 @@ def test_joined_runs_of_opposite_encoding_are_their_own_pair():
     out = xr.concat([forward, backward], "volume").dti.correct()
     assert_undone(out)
     brain = ds.mask.values
-    assert sim.error(out.isel(volume=slice(7, None)), ds, brain) < 0.45 * sim.error(backward, ds, brain)
+    alone = backward.dti.correct(reverse=forward)
+    assert sim.error(out.isel(volume=slice(7, None)), alone, brain) < 0.1 * sim.error(backward, alone, brain)
 
 
 def test_a_field_map_follows_the_head_and_the_mask_follows_the_signal():
@@ -77,9 +78,10 @@ def test_a_field_map_follows_the_head_and_the_mask_follows_the_signal():
     field, magnitude = sim.moved(both, sim.matrices_of([[3, -4, 2, 0, 0, 4]] * 2, np.zeros(3))).dwi.variable
     fieldmap = xr.Dataset({"field": field - 100, "magnitude": magnitude}, ds.mask.coords)
     assert_undone(forward.dti.correct(fieldmap=fieldmap))
-    masked = forward.dti.auto_mask()
-    out = masked.dti.correct(fieldmap=fieldmap, motion=False, eddy=False, slices=False)
-    assert (out.mask != ds.mask).sum() < 0.7 * (masked.mask != ds.mask).sum()
+    even = xr.Dataset({"field": xr.full_like(fieldmap.field, 2 / TIME)})  # two voxels towards -y
+    out = forward.assign(mask=ds.mask).dti.correct(fieldmap=even, motion=False, eddy=False, slices=False)
+    np.testing.assert_array_equal(out.mask[:, 2:], ds.mask[:, :-2])
+    np.testing.assert_allclose(out.dwi[:, :, 2:], forward.dwi[:, :, :-2], atol=0.05)
 
 
 def test_what_is_missing_is_asked_for_by_name_at_once():
@@ -142,7 +144,8 @@ def test_the_canon_pair_improves():
 def test_the_philips_pair_improves_in_spite_of_its_echo_times():
     raw, cleaned, brain = real_pair("reverse-pe-philips/dwi", "reverse-pe-philips/reverse")
     assert "field" not in cleaned[0]  # its sign is unknown
-    assert likeness(*cleaned, brain) > likeness(*raw, brain) + 0.1
+    before, after = (np.corrcoef(*(ds.dwi.values[0][brain] for ds in pair))[0, 1] for pair in (raw, cleaned))
+    assert before < 0.75 and after > 0.85  # of the b0 images: the weighted ones share no shell
 
 
 @slow

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from dtxr.kernels.cleaning.contrasts import align
 from dtxr.kernels.cleaning.warps import unwarped
 from dtxr.kernels.images import Image, moved
 from dtxr.kernels.jit import Array
+from dtxr.kernels.registration.information import refined
 from dtxr.kernels.registration.region import Region
 
 
@@ -14,13 +14,15 @@ def from_map(field: Image, magnitude: Image | None, baseline: Image, step: Array
     """The field in Hz on the voxels of *baseline*, which one Hz displaces by *step*.
 
     The head may have moved since the map was taken. The map's *magnitude* is not distorted, so it is aligned
-    to the baseline as the field leaves it, which in turn depends on the alignment.
+    to the baseline as the field leaves it, which in turn depends on the alignment. It shows little but the
+    head's outline, for which mutual information does better than a local fit.
     """
     field, matrix, points = _completed(field), np.eye(4), baseline.points()
     placed = baseline.like(field.at(points, np.inf))
     if magnitude is not None:
-        for _ in range(3):
-            matrix = align(unwarped(baseline, placed, step), magnitude, region, matrix)
+        for lattice in (*region.lattices, region.lattices[-1]):
+            fixed = unwarped(baseline, placed, step).blurred(lattice.sigma)
+            matrix = refined(fixed, magnitude.blurred(lattice.sigma), lattice, region.freedom, matrix)
             placed = baseline.like(field.at(moved(matrix, points), np.inf))
     return placed
 

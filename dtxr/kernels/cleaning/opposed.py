@@ -17,6 +17,7 @@ from dtxr.kernels.fields import bounding_box
 from dtxr.kernels.images import Image, binned, binned_affine, moved, rigid, rigid_slopes
 from dtxr.kernels.jit import Array
 from dtxr.kernels.registration.region import Region
+from dtxr.kernels.resampling import Cubic
 
 #: Coarse to fine: the size of the voxels as a share of the head's radius, and the most steps to take.
 _LEVELS = ((1 / 8, 10), (1 / 16, 8), (1 / 32, 6), (0, 4))
@@ -91,8 +92,9 @@ class _Level:
 
     def __init__(self, first: Image, second: Image, ratio: float, size: float) -> None:
         wanted = np.minimum(np.round(size / first.spacing), np.array(first.data.shape) // 4).clip(1)
-        self._factors, self._blur = tuple(wanted.astype(int).tolist()), 0.7 if size else 0.0
+        self._factors, self._blur = tuple(wanted.astype(int).tolist()), 0.7 if size else 0.5
         self._fine, self._source, self._ratio = first, second, np.float32(ratio)
+        self._spline = Cubic(second.data)
         self._first = Image(self._reduced(first.data), binned_affine(first.affine, self._factors))
         self._stiffness = (_SMOOTHNESS * (self._first.spacing[2] / self._first.spacing) ** 2).astype(
             np.float32
@@ -103,7 +105,8 @@ class _Level:
 
     def place(self, matrix: Array) -> None:
         """Bring the second image to the first, and match their brightness by the sums of their lines."""
-        values = self._source.at(moved(matrix, self._fine.points())).reshape(self._fine.data.shape)
+        index = moved(self._source.to_index @ matrix, self._fine.points())
+        values = self._spline(index).reshape(self._fine.data.shape)
         known = binned(np.isfinite(values + self._fine.data).astype(np.float32), self._factors)
         first, second = self._first.data, self._reduced(values)
         known = ndimage.gaussian_filter(known, self._blur) > 0.9

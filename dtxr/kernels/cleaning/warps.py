@@ -4,6 +4,7 @@ A point p of the head at rest is moved by the field along the phase encoding, th
 by the eddy currents along the phase encoding again. The origin is the head's centre.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from dtxr.kernels.images import Image, moved
 from dtxr.kernels.jit import Array
-from dtxr.kernels.resampling import linear
+from dtxr.kernels.resampling import Cubic, linear
 
 #: Where tissue was folded onto itself, its signal is dimmed no further than this.
 LEAST_STRETCH = 0.05
@@ -65,14 +66,22 @@ def displaced(field: Image, step: Array, part: slice = slice(None)) -> tuple[Arr
 
 
 def mean_image(images: list[Image], warps: list[Warp], grid: Image) -> Image:
-    """The mean of the warped *images*, on the voxels of *grid*."""
-    return grid.like(mean_at(images, warps, grid.points()))
+    """The mean of the warped *images* on the voxels of *grid*, as sharp as one that needed no warp."""
+    points = grid.points()
+    placed = (warp.indices(image.to_index, points) for image, warp in zip(images, warps, strict=True))
+    values = (Cubic(i.data)(index) * stretch for i, (index, stretch) in zip(images, placed, strict=True))
+    return grid.like(_mean(values, points.shape[1]))
 
 
 def mean_at(images: list[Image], warps: list[Warp], points: Array) -> Array:
-    total, count = np.zeros((2, points.shape[1]), np.float32)
-    for image, warp in zip(images, warps, strict=True):
-        values = warp.sample(image, points)
+    return _mean(
+        (warp.sample(image, points) for image, warp in zip(images, warps, strict=True)), points.shape[1]
+    )
+
+
+def _mean(rows: Iterable[Array], size: int) -> Array:
+    total, count = np.zeros((2, size), np.float32)
+    for values in rows:
         known = np.isfinite(values)
         np.add(total, values, out=total, where=known)
         count += known
