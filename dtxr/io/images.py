@@ -19,7 +19,7 @@ from dtxr.model.regions import Box, MapLike, Sphere
 from dtxr.model.variables import SPACE, attrs_of
 from dtxr.ops.blocks import lazy
 from dtxr.ops.inputs import map_on
-from dtxr.ops.resample import ORDERS, resampled
+from dtxr.ops.resample import METHODS, resampled
 from dtxr.ops.solids import as_map
 
 
@@ -65,7 +65,7 @@ def open_image(
     image = xr.DataArray(data, header.grid.coords(), ("volume", *SPACE), stem_of(header.path.name))
     image = image.isel(volume=0) if header.n_volumes == 1 else image
     if resample is not None:
-        checks.choice("resample", resample, ORDERS)
+        checks.choice("resample", resample, METHODS)
     if like is None:
         if resample is not None:
             raise ParameterError("resample= needs like=, the data whose grid to resample to.")

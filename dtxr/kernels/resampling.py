@@ -26,12 +26,12 @@ def _within(position: float, length: int, margin: float) -> bool:
 
 
 @kernel
-def _linear(volume: Array, points: Array, margin: float, out: Array) -> None:
+def _linear(volume: Array, points: Array, margin: float, outside: float, out: Array) -> None:
     nz, ny, nx = volume.shape
     for i in range(len(out)):
         z, y, x = points[0, i], points[1, i], points[2, i]
         if not (_within(z, nz, margin) and _within(y, ny, margin) and _within(x, nx, margin)):
-            out[i] = np.nan
+            out[i] = outside
         else:
             z0, z1, c = _cell(z, nz)
             y0, y1, b = _cell(y, ny)
@@ -85,12 +85,12 @@ def _plain(array: Array) -> Array:
     return np.require(array, np.float32, ["C", "W"])
 
 
-def linear(volume: Array, points: Array, margin: float = 0.5) -> Array:
-    """NaN for points that lie over *margin* voxels beyond the outermost centres."""
+def linear(volume: Array, points: Array, margin: float = 0.5, outside: float = np.nan) -> Array:
+    """Points are *outside* if they lie over *margin* voxels beyond the outermost centres."""
     if volume.ndim != 3 or not volume.size or points.ndim != 2 or len(points) != 3:
         raise ValueError(f"Cannot sample a volume of shape {volume.shape} at points of shape {points.shape}.")
     out = np.empty(points.shape[1], np.float32)
-    _linear(_plain(volume), _plain(points), float(margin), out)
+    _linear(_plain(volume), _plain(points), float(margin), float(outside), out)
     return out
 
 

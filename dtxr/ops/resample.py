@@ -4,29 +4,29 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage
 
 from dtxr.kernels.jit import Array
+from dtxr.kernels.resampling import linear, nearest
 from dtxr.model import checks
 from dtxr.model.grid import Grid
 from dtxr.model.overlap import check_overlap
 from dtxr.model.variables import SPACE
 from dtxr.ops.blocks import lazy
 
-ORDERS = {"nearest": 0, "linear": 1}
+METHODS = ("nearest", "linear")
 
 
 def resampled(image: xr.DataArray, target: Grid, method: str, name: str) -> xr.DataArray:
     """*image* on the grid *target*, lazily. Voxels outside it become 0."""
-    order, source = ORDERS[checks.choice("resample", method, ORDERS)], Grid.of(image)
+    method, source = checks.choice("resample", method, METHODS), Grid.of(image)
     if source.matches(target):
         return image
     check_overlap(source, target, name)
     image = image.expand_dims([dim for dim in SPACE if dim not in image.dims]).transpose(..., *SPACE)
     matrix = (np.linalg.inv(source.affine) @ target.affine)[np.ix_([2, 1, 0, 3], [2, 1, 0, 3])]
-    dtype = image.dtype if order == 0 else np.dtype(np.float32)
+    dtype = image.dtype if method == "nearest" else np.dtype(np.float32)
     data = lazy(image.data, (*[1] * (image.ndim - 3), -1, -1, -1)).reshape(-1, *source.shape)
-    kernel = partial(_resample, matrix=matrix, shape=target.shape, order=order)
+    kernel = partial(_resample, matrix=matrix, shape=target.shape, method=method)
     out = data.astype(dtype).map_blocks(kernel, chunks=(1, *target.shape), meta=np.empty((0,) * 4, dtype))
     coords = {dim: image[dim].variable for dim in image.dims[:-3] if dim in image.coords} | target.coords()
     return xr.DataArray(
@@ -34,13 +34,11 @@ def resampled(image: xr.DataArray, target: Grid, method: str, name: str) -> xr.D
     )
 
 
-def _resample(block: Array, matrix: Array, shape: tuple[int, ...], order: int) -> Array:
-    move = partial(ndimage.affine_transform, matrix=matrix, output_shape=shape, order=order, mode="nearest")
-    if order == 0:  # by index, since SciPy takes every value through float64
-        values = block.ravel()[move(np.arange(block.size).reshape(block.shape[1:]))]
-    else:
-        values = move(block[0])
-    covered = ndimage.affine_transform(
-        np.ones(block.shape[1:], np.uint8), matrix, output_shape=shape, order=0, mode="grid-constant"
-    )
-    return np.asarray(np.where(covered, values, 0)[None], block.dtype)
+def _resample(block: Array, matrix: Array, shape: tuple[int, ...], method: str) -> Array:
+    out, plane = np.empty(shape, block.dtype), np.indices((1, *shape[1:])).reshape(3, -1)
+    volume, first = np.require(block[0], None, ["C", "W"]), np.einsum("ij,jn->in", matrix[:3, :3], plane)
+    for z in range(shape[0]):
+        points = first + (z * matrix[:3, 0] + matrix[:3, 3])[:, None]
+        values = nearest(volume, points) if method == "nearest" else linear(volume, points, outside=0)
+        out[z] = values.reshape(shape[1:])
+    return out[None]
