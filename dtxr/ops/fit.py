@@ -12,12 +12,13 @@ from dtxr.kernels.fitting import driver
 from dtxr.kernels.fitting.model import ESTIMATORS, Estimator, design_matrix, prepare
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
+from dtxr.model.acquisition import slice_dim
 from dtxr.model.conform import require
 from dtxr.model.errors import GradientError, ParameterError, warn
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
 from dtxr.model.regions import MapLike
-from dtxr.model.variables import attrs_of, derived_from, names_where, without
+from dtxr.model.variables import SPACE, attrs_of, derived_from, names_where, without
 from dtxr.ops.blocks import apply
 from dtxr.ops.inputs import map_beside, with_labels_of, with_results
 from dtxr.ops.tables import from_table
@@ -95,7 +96,7 @@ def fit(
     out = without(within_mask(with_labels_of(ds, nine)), ["dwi", *fitted_before(ds)])
     if residuals:
         results = apply(kernel, inputs, [*driver.Fit._fields, "squares"])
-        results |= _residuals(results.pop("squares"), Grid.of(ds))
+        results |= _residuals(results.pop("squares"), slice_dim(ds))
         out = out.assign_coords(bval=ds["bval"].variable)
     else:
         results = apply(kernel, inputs, driver.Fit._fields)
@@ -155,8 +156,8 @@ def _to_world(nine: Array, frame: Array) -> Array:
     return np.asarray(np.einsum("ir,cr...,cj->ij...", frame, columns, np.linalg.inv(frame)))
 
 
-def _residuals(squares: xr.Variable, grid: Grid) -> dict[str, xr.Variable]:
-    in_plane = [dim for dim in grid.source_dims[:2] if dim in squares.dims]
+def _residuals(squares: xr.Variable, across: str) -> dict[str, xr.Variable]:
+    in_plane = [dim for dim in SPACE if dim != across and dim in squares.dims]
 
     def rms(name: str, dims: list[Any]) -> xr.Variable:
         count = squares.count(dims)

@@ -7,10 +7,10 @@ import xarray as xr
 from matplotlib.colors import LogNorm
 
 from dtxr.model import checks
+from dtxr.model.acquisition import slice_dim
 from dtxr.model.conform import require
 from dtxr.model.errors import DatasetError
 from dtxr.model.gradients import GradientTable
-from dtxr.model.grid import Grid
 from dtxr.model.variables import SPACE
 from dtxr.ops.measures import Normalization, shape_measures
 from dtxr.plot import canvas
@@ -136,7 +136,7 @@ def slice_residuals(ds: xr.Dataset) -> xr.DataArray:
         raise DatasetError("This view needs the residuals. Call .dti.fit(residuals=True) first.")
     array = require(ds, "slice_residual", "residuals")
     if len(spatial := set(SPACE) & set(array.dims)) > 1:  # where() repeats it for every voxel that it keeps
-        plane = [dim for dim in Grid.of(ds).source_dims[:2] if dim in spatial]
+        plane = [dim for dim in spatial if dim != slice_dim(ds)]
         array = array.fillna(-1).max(plane)
         array = array.where(array >= 0)
     if array.ndim != 2 or not spatial:

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from dtxr.model.acquisition import slice_dim
 from dtxr.model.checks import listed
 from dtxr.model.grid import Grid
 from dtxr.model.variables import SPACE, VARIABLES
@@ -24,7 +25,7 @@ def by_volume(ds: xr.Dataset, name: str) -> xr.DataArray | None:
     array, dims = ds[name], VARIABLES[name].dims
     spatial = [dim for dim in SPACE if dim in array.dims]
     if name == "replaced_slices":
-        dims += (spatial[0] if len(spatial) == 1 else Grid.of(ds).source_dims[2],)
+        dims += (spatial[0] if len(spatial) == 1 else slice_dim(ds),)
     if not set(dims) <= set(array.dims) <= {*dims, *SPACE} or not array.size:
         return None
     repeated = [dim for dim in spatial if dim not in dims]  # by where(), for every voxel that it keeps

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dtxr.io.files import PathLike, as_path
+from dtxr.model.acquisition import slice_dim
 from dtxr.model.errors import DatasetError, collecting, warn
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
@@ -181,7 +182,7 @@ def _acquisition(seen: Examination) -> Iterator[str]:
         yield page.heading("Directions of the gradient table") + page.picture(
             ax.figure, "gradient directions"
         )
-    across = Grid.of(maps).source_dims[2]
+    across = slice_dim(maps)
     if scan is not None and seen.loss is not None and seen.loss.any():
         index, volume = np.unravel_index(seen.loss.argmax(), seen.loss.shape)
         signal = scan["dwi"].isel(volume=volume).to_dataset(name="signal")

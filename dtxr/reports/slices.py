@@ -5,10 +5,10 @@ import xarray as xr
 
 from dtxr.kernels.cleaning.dropouts import Dropouts, in_signal
 from dtxr.kernels.jit import Array
+from dtxr.model.acquisition import slice_dim
 from dtxr.model.checks import listed
 from dtxr.model.conform import require
 from dtxr.model.gradients import GradientTable
-from dtxr.model.grid import Grid
 from dtxr.model.variables import SPACE
 from dtxr.ops.inputs import single_volume
 from dtxr.plot.charts import slice_residuals
@@ -31,7 +31,7 @@ _ASK_THE_SCAN = "Report on the scan itself for a full check."
 
 
 def _across(ds: xr.Dataset) -> str:
-    return Grid.of(ds).source_dims[2]
+    return slice_dim(ds)
 
 
 def _by_slice(ds: xr.Dataset, array: Array) -> Array:
