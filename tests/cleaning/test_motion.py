@@ -200,3 +200,13 @@ def test_each_part_can_be_switched_off():
     assert not {"motion", "displacement", "eddy", "nominal_bvec"} & set(out.variables)
     with pytest.raises(dtxr.ParameterError, match="nothing to do"):
         moved.dti.correct(motion=False, eddy=False, slices=False)
+
+
+def test_a_slab_is_corrected_in_its_plane_with_a_warning():
+    motion = sim.random_motion(13, 3, 3) * [1, 1, 0, 0, 0, 1]
+    slab = still_head().isel(z=slice(16, 19))
+    moved, matrices = shaken(slab, motion)
+    with pytest.warns(dtxr.DtxrWarning, match="only 3 slices"):
+        out = moved.dti.correct()
+    assert motion_errors(slab, out, matrices).mean() < 0.4
+    np.testing.assert_allclose(out.motion[:, 2:5], 0, atol=1e-6)

@@ -17,7 +17,7 @@ _MOST_POINTS = 50_000
 #: The blurs, coarse to fine, as shares of the region's radius.
 _BLURS = (1 / 10, 1 / 22, 1 / 55)
 #: With fewer slices than this, nothing is known of motion across them.
-_FEWEST_SLICES = 8
+FEWEST_SLICES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Region:
     def freedom(self) -> Array:
         """The rigid motions (6, k) that the images can show. Each moves the region's edge by about 1 mm."""
         scale = np.repeat([1, 1 / self.radius], 3)[:, None]
-        thin = np.flatnonzero(np.array(self.mask.data.shape) < _FEWEST_SLICES)
+        thin = np.flatnonzero(np.array(self.mask.data.shape) < FEWEST_SLICES)
         if not len(thin):
             return np.asarray(np.eye(6) * scale)
         normal, first, second = np.linalg.svd(self.mask.to_index[None, thin[0], :3])[2]

@@ -13,9 +13,10 @@ from dtxr.kernels.cleaning import restore
 from dtxr.kernels.cleaning.estimate import Estimate, Plan, estimate, head_of
 from dtxr.kernels.images import Image, binned, binned_affine
 from dtxr.kernels.jit import Array
+from dtxr.kernels.registration.region import FEWEST_SLICES
 from dtxr.model import checks
 from dtxr.model.conform import in_order, require
-from dtxr.model.errors import DatasetError, ParameterError
+from dtxr.model.errors import DatasetError, ParameterError, warn
 from dtxr.model.gradients import NOMINAL, GradientTable
 from dtxr.model.grid import Grid
 from dtxr.model.overlap import check_overlap
@@ -29,6 +30,7 @@ from dtxr.ops.within import blanked, mask_of
 
 _STEP = "correct"
 _BY_VOLUME = (1, -1, -1, -1)
+_FEWEST_VOXELS = 1000
 
 
 def correct(
@@ -198,12 +200,27 @@ def _estimate(
         if not head.any():
             cause = "the b0 image has no positive voxel" if mask is None else "the mask is empty"
             raise DatasetError(f"correct() found no head to follow: {cause}.")
+        if plan.motion:
+            _warn_of_a_part(head)
         if is_map:
             field, *magnitude = (Image(d.astype(np.float32), a) for d, a in zip(others, affines, strict=True))
             if not np.isfinite(field.data).any():
                 raise DatasetError("correct() found no finite value in the field map.")
             return estimate(signal, head, plan, fieldmap=(field, magnitude[0] if magnitude else None))
         return estimate(signal, head, plan, [Image(b0, affines[0]) for b0 in others[0]] if others else None)
+
+
+def _warn_of_a_part(head: Array) -> None:
+    doubt = None
+    if head.sum() < _FEWEST_VOXELS:
+        doubt = f"has only {head.sum()} voxels to follow"
+    elif min(head.shape) < FEWEST_SLICES:
+        doubt = f"has only {min(head.shape)} slices, and corrects motion within their plane alone"
+    if doubt:
+        warn(
+            f"correct() {doubt}. It is made for whole heads, and may find motion where there was none. "
+            "Correct before you crop, look at .dti.report(), or pass motion=False."
+        )
 
 
 def _field(found: Estimate, affine: Array, shape: tuple[int, ...]) -> list[Array]:
