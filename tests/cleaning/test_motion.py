@@ -54,6 +54,7 @@ def test_motion_made_on_a_real_scan_is_recovered():
     np.testing.assert_allclose(out.displacement, truly, atol=0.35)
 
 
+@slow
 def test_a_head_that_turned_after_its_b0_gives_the_unmoved_directions():
     ds, motion = scan("philips-3mm/dwi"), np.zeros((16, 6))
     motion[1:] = 6, -8, 5, 6, -4, 5
@@ -75,6 +76,7 @@ def test_other_tables(shells, count, b0s):
     assert motion_errors(ds, moved.dti.correct(), matrices).mean() < 0.4  # a tenth of a voxel
 
 
+@slow
 def test_runs_between_which_the_head_moved_are_joined():
     first, second = sim.head(1000, count=8), sim.head(2000, count=8)
     ds = xr.concat([first, second], "volume")
@@ -141,9 +143,8 @@ def test_a_still_phantom_takes_no_harm(b, snr):
     assert abs(after - before) < 0.01
 
 
-@pytest.mark.parametrize(
-    "name", ["siemens-tilts/ortho", pytest.param("reverse-pe-siemens/dir-PA_dwi", marks=slow)]
-)
+@slow
+@pytest.mark.parametrize("name", ["siemens-tilts/ortho", "reverse-pe-siemens/dir-PA_dwi"])
 def test_a_coils_shading_does_not_pass_for_motion_after_the_b0(name):
     """Mutual information puts these shells 2 to 4 mm below their b0. Seconds lie between the two."""
     assert abs(corrected(name).motion.sel(motion_parameter="shift_z")[1:4].mean()) < 0.5

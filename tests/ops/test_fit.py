@@ -185,6 +185,17 @@ def spoiled():
     )
 
 
+def test_restore_takes_its_noise_from_a_map():
+    ds = dtxr.phantom("ring", shape=8, snr=20).compute()
+    sigma = float(ds.dwi[0].max()) / 20
+    noise = xr.where(ds.x < 0, sigma / 3, sigma).where(ds.z < ds.z[-1]).broadcast_like(ds.labels)
+    found = ds.assign(noise=noise).dti.fit("restore", noise="noise").outliers
+    low, high = (ds.dti.fit("restore", noise=level).outliers for level in (sigma / 3, sigma))
+    assert low.sum() > 3 * high.sum()
+    np.testing.assert_array_equal(found[:-1], low.where(ds.x < 0, high)[:-1])
+    assert low[-1].any() and not found[-1].any()
+
+
 def test_restore_shrugs_off_two_spoiled_volumes(spoiled):
     clean, bad = spoiled
     truth, robust = clean.dti.fit().dti.shape_measures().fa, bad.dti.fit("restore").dti.shape_measures()

@@ -56,6 +56,15 @@ def test_select_shells_keeps_signal_and_table_together():
         ds.dti.select_shells(1500)
 
 
+@pytest.mark.parametrize(
+    ("shells", "top"), [([700, 1400, 3000], 1400), ([2500], 2500), ([200, 2000, 4000], 2000)]
+)
+def test_the_shells_that_suit_a_tensor_are_chosen(shells, top):
+    bvecs = np.vstack([np.zeros(3), *[dtxr.directions(6)] * len(shells)])
+    ds = dtxr.phantom("ring", shape=6, bvals=np.r_[0, np.repeat(shells, 6)], bvecs=bvecs)
+    assert ds.dti.select_shells(max_b="auto").equals(ds.isel(volume=ds.bval.values <= top))
+
+
 @pytest.mark.parametrize("kept", [["tensor", "mask"], ["tensor", "s0"], ["tensor"]])
 def test_stored_tensors_tell_a_wrong_table_as_the_signal_does(kept):
     ds = scan("canon-wrong-table/bad_ax_AP")
