@@ -1,6 +1,7 @@
 import nibabel as nib
 import numpy as np
 import pytest
+import xarray as xr
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
 from scipy import optimize
