@@ -124,6 +124,7 @@ def test_the_check_step_fails_a_mirrored_table():
 
 
 SHIPPED = {
+    "from_scanner": {"/": "displacement", "clean": "dwi"},
     "routine": {"/": "fa"},
     "robust_clinical": {"/": "outliers"},
     "westin": {"/": "lattice_index", "smoothed": "cp", "tracts": "points"},

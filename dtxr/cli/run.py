@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 def run(
     recipe: Annotated[
-        str, typer.Argument(help="A YAML file, or routine, robust_clinical, westin, zhukov or connectome.")
+        str,
+        typer.Argument(
+            help="A YAML file, or from_scanner, routine, robust_clinical, westin, zhukov or connectome."
+        ),
     ],
     input: Annotated[
         str,

@@ -12,7 +12,7 @@ from typing import Any, Self, TypeAlias
 import xarray as xr
 
 from dtxr.cohort import activity
-from dtxr.cohort.cleaned import held
+from dtxr.cohort.cleaned import Cleaned
 from dtxr.cohort.identity import Identity, identify
 from dtxr.cohort.own_code import clear_caches
 from dtxr.cohort.parcel import Parcel
@@ -71,7 +71,12 @@ class RecipePipeline(_Known):
         return scan.open(**self.recipe._open_options(self._fields(scan)))
 
     def outputs(self, scan: Scan, ds: xr.Dataset, row: Row) -> Outputs:
-        return self.recipe._run(ds, self._fields(scan), hold=held, begin=activity.begin)
+        cleaned = Cleaned()
+        ends = self.recipe._run(ds, self._fields(scan), hold=cleaned.hold, begin=activity.begin)
+        return {
+            name: cleaned.with_all_volumes(end) if isinstance(end, xr.Dataset) else end
+            for name, end in ends.items()
+        }
 
     def preview(self, scan: Scan) -> None:
         """Raise what can be known without computing."""
