@@ -41,17 +41,21 @@ def is_huge(scans: Sequence[Scan]) -> bool:
     return 4 * largest(scans)[1] > _GIB
 
 
-def local_size(scans: Sequence[Scan]) -> int:
+def local_size(scans: Sequence[Scan], cleans: bool = False) -> int:
     """A worker a core, as far as memory goes: the libraries, an inflated file, and some 60 maps."""
     voxels, samples = largest(scans)
     need = _GIB // 2 + min(8 * samples, _GIB) + 240 * voxels
+    if cleans:  # which holds up to three copies of the signal, before there are maps
+        need = max(need, _GIB // 2 + 12 * samples)
     folders = [folder_bytes(scan.path) for scan in scans[:3] if is_dicom(scan)]
     need += 3 * max(folders, default=0)  # DICOM is held whole
     return max(1, min(CPU_COUNT, int(0.75 * MEMORY_LIMIT // need)))
 
 
 @contextlib.contextmanager
-def connected(client: Any, workers: int | None, scans: Sequence[Scan]) -> Iterator[tuple[Any, int]]:
+def connected(
+    client: Any, workers: int | None, scans: Sequence[Scan], cleans: bool = False
+) -> Iterator[tuple[Any, int]]:
     """A client, and the threads that each scan may use."""
     if client is None and workers is None:
         with contextlib.suppress(ValueError):
@@ -66,7 +70,7 @@ def connected(client: Any, workers: int | None, scans: Sequence[Scan]) -> Iterat
         with own:
             yield own, 1
     else:
-        count = min(workers or local_size(scans), len(scans))
+        count = min(workers or local_size(scans, cleans), len(scans))
         with local_cluster(count) as cluster, distributed.Client(cluster, set_as_default=False) as own:
             yield own, 1 if workers else max(1, CPU_COUNT // count)
 

@@ -57,7 +57,7 @@ def run(
         todo = [plan for plan in plans if plan.settled is None and plan.kept is None]
         if todo:  # first, so that a wrong address or a function that cannot be sent changes no state
             left = [plan.scan for plan in todo]
-            client, threads = stack.enter_context(cluster.connected(client, workers, left))
+            client, threads = stack.enter_context(cluster.connected(client, workers, left, pipeline.cleans))
             if spread is None:
                 spread = len(todo) < len(client.nthreads()) and cluster.is_huge(left)
             batch = _Batch(client, threads, pipeline if spread else pipeline.packed(), publisher, record)

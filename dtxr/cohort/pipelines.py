@@ -23,7 +23,7 @@ from dtxr.io.files import PathLike, watching
 from dtxr.model.checks import listed
 from dtxr.model.errors import ParameterError, collecting, warn
 from dtxr.recipe import Recipe
-from dtxr.recipe.steps import MAPS, TRACTS
+from dtxr.recipe.steps import CLEANING, MAPS, TRACTS, walk
 from dtxr.tractogram import Tractogram
 from dtxr.version import __version__
 
@@ -50,6 +50,10 @@ class _Known:
 @dataclass(frozen=True)
 class RecipePipeline(_Known):
     recipe: Recipe
+
+    @property
+    def cleans(self) -> bool:
+        return any(step.name in CLEANING for step in walk(self.recipe._steps))
 
     def files(self, scan: Scan) -> dict[str, str]:
         with collecting():  # `outputs` warns of the same, and that is recorded
@@ -87,6 +91,7 @@ class RecipePipeline(_Known):
 class FunctionPipeline(_Known):
     function: Callable[..., Any] | Parcel
     takes_scan: str | None  # the name of that parameter, which is empty if it comes by position
+    cleans = False  # as far as can be told
 
     def files(self, scan: Scan) -> dict[str, str]:
         return {}

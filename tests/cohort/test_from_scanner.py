@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 
 import nibabel as nib
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import xarray as xr
 
 import dtxr
+from dtxr.cohort import cluster
 from dtxr.cohort.job import Outcome
 from dtxr.cohort.pipelines import as_pipeline
 from dtxr.cohort.planning import Planner
@@ -16,7 +18,7 @@ from dtxr.cohort.store import Store
 from dtxr.io.store.node import Node
 from dtxr.model.errors import collecting
 from dtxr.ops.cleaning import correct
-from tests.cohort.tools import run, run_table, table
+from tests.cohort.tools import cohort_of, run, run_table, table
 from tests.support import command, data, no_compute
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* gave warnings")
@@ -95,18 +97,21 @@ def is_current(root, pipeline):
 
 def test_a_change_to_a_field_map_or_its_files_makes_the_scan_stale(small, tmp_path):
     put(tmp_path, small, 1, fieldmap=HERTZ)
+    (other := tmp_path / "sub-1/fmap/sub-1_acq-bold_fieldmap.json").write_text(
+        '{"IntendedFor": "func/a.nii"}'
+    )
+    other.with_suffix(".nii").touch()
     cohort, recipe = dtxr.open_bids(tmp_path), dtxr.Recipe(DISTORTION)
     assert run(cohort, recipe, tmp_path / "s.zarr") == "d"
     pipeline = as_pipeline(recipe, list(cohort))
     start = tmp_path / "sub-1/fmap/sub-1_acq-a"
     image, sidecar = (start.with_name(f"{start.name}_fieldmap.{end}") for end in ("nii", "json"))
-    start.with_name("sub-1_acq-bold_fieldmap.nii").touch()
     changes = {
         image: image.read_bytes()[:-1] + b"\x42",
         sidecar: sidecar.read_bytes().replace(b"Hz", b"rad/s"),
         start.with_name(f"{start.name}_magnitude.nii"): image.read_bytes(),
         tmp_path / "fieldmap.json": b"{}",
-        start.with_name("sub-1_acq-bold_fieldmap.json"): None,  # of another scan's field map
+        other: None,  # which was only looked through
     }
     for file, contents in changes.items():
         before = file.read_bytes() if file.exists() else None
@@ -155,3 +160,15 @@ def test_the_command_corrects_a_real_scan_by_its_reversed_series(tmp_path, capsy
     assert float(abs(maps.distortion).max()) > 5 and "distortion" not in maps.attrs.get("left_out", "")
     assert "done" in command(capsys, *arguments[:4], "--fieldmap", folder / "gre_phasediff.nii.gz")[1]
     assert "gre_phasediff" in dtxr.open_zarr(store).history
+
+
+def test_a_recipe_that_cleans_gets_fewer_workers_on_large_scans(tmp_path, monkeypatch):
+    """With 32 GiB, and scans of HCP's size: 4.2 GB each in float32."""
+    monkeypatch.setattr(cluster, "largest", lambda _: (145 * 174 * 145, 145 * 174 * 145 * 288))
+    monkeypatch.setattr(cluster, "CPU_COUNT", 8)
+    monkeypatch.setattr(cluster, "MEMORY_LIMIT", 32 * 2**30)
+    monkeypatch.setattr(cluster, "local_cluster", lambda count: sys.exit(count))
+    cohort = cohort_of(tmp_path, **dict.fromkeys("abcdefgh", 1))
+    for recipe, workers in (("routine", 8), ("from_scanner", 1)):
+        with pytest.raises(SystemExit, match=f"^{workers}$"):
+            cohort.run(recipe, tmp_path / f"{recipe}.zarr", progress=False)
