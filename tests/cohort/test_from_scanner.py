@@ -18,7 +18,7 @@ from dtxr.cohort.store import Store
 from dtxr.io.store.node import Node
 from dtxr.model.errors import collecting
 from dtxr.ops.cleaning import correct
-from tests.cohort.tools import cohort_of, run, run_table, table
+from tests.cohort.tools import cohort_of, run, run_table, table, traces
 from tests.support import command, data, no_compute
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* gave warnings")
@@ -172,3 +172,13 @@ def test_a_recipe_that_cleans_gets_fewer_workers_on_large_scans(tmp_path, monkey
     for recipe, workers in (("routine", 8), ("from_scanner", 1)):
         with pytest.raises(SystemExit, match=f"^{workers}$"):
             cohort.run(recipe, tmp_path / f"{recipe}.zarr", progress=False)
+
+
+@pytest.mark.slow
+def test_a_reversed_dicom_folder_is_not_named_in_the_store(tmp_path, capsys):
+    (folder := tmp_path / "JaneDoe").symlink_to(data("dicom-small/siemens-enhanced"))
+    (recipe := tmp_path / "r.yaml").write_text(json.dumps(DISTORTION))
+    arguments = "run", recipe, data("reverse-pe-siemens/dir-PA_dwi.nii.gz"), tmp_path / "s.zarr"
+    assert command(capsys, *arguments, "--reverse", folder)[0] == 0
+    assert "distortion" in dtxr.open_zarr(tmp_path / "s.zarr") and not traces(tmp_path / "s.zarr", "JaneDoe")
+    assert "skipped" in command(capsys, *arguments, "--reverse", folder)[1]

@@ -2,6 +2,7 @@
 
 import os
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -264,4 +265,7 @@ def _turned(ds: xr.Dataset, turns: da.Array) -> dict[str, xr.Variable]:
 
 
 def _source(other: xr.Dataset | None) -> str | None:
-    return None if other is None else str(other.encoding.get("source", "a dataset"))
+    if other is None:
+        return None
+    source = str(other.encoding.get("source", "a dataset"))
+    return "a DICOM folder" if Path(source).is_dir() else source  # which is often named after the patient
