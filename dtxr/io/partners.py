@@ -55,10 +55,14 @@ class _Image(NamedTuple):
             warn(f"{key} in the sidecar of {self.path.name} must be text or a list of texts.")
         return {item.strip() for item in values if isinstance(item, str)} - {""}
 
-    def is_intended_for(self, scan: "_Image") -> bool:
+    @property
+    def intended(self) -> set[str]:
         """A name is unique in its dataset, so the folders before it do not matter, and nor does its .gz."""
         here = (text for text in self.texts("IntendedFor") if not re.match("bids:[^:]+:", text))
-        return stem_of(scan.path.name) in {stem_of(re.split(r"[/\\:]", text)[-1]) for text in here}
+        return {stem_of(re.split(r"[/\\:]", text)[-1]) for text in here}
+
+    def is_intended_for(self, scan: "_Image") -> bool:
+        return stem_of(scan.path.name) in self.intended
 
     def is_named_as(self, scan: "_Image", *but: str) -> bool:
         keys = {*self.entities, *scan.entities} - {"direction", "part", *but}
@@ -99,7 +103,25 @@ def partners_of(image: Path) -> Partners:
             f"{_names(loose)}: no sidecar says which scans that is for, so it is not used for {image.name}. "
             f"{_ADVICE} 'reverse' or 'fieldmap'."
         )
+    elif not linked and not any(found):
+        _warn_of_lost_links(near, scan)
     return found
+
+
+def _warn_of_lost_links(near: list[_Image], scan: _Image) -> None:
+    present = {stem_of(each.path.name) for each in (*near, scan)}
+    for each in near:
+        names = each.intended
+        own = {
+            n
+            for n in names
+            if n.endswith("_dwi") and entities_of(Path(n)).get("session") == scan.entities.get("session")
+        }
+        if own and not own & present:
+            warn(
+                f"IntendedFor of {each.path.name} names {listed(sorted(own))}, which does not exist, so "
+                f"it is not used for {scan.path.name}. Mend the sidecar."
+            )
 
 
 def companions(image: Path) -> dict[str, Path]:

@@ -66,6 +66,12 @@ OTHER, SIBLING = "fmap/sub-1_acq-x_dir-PA_epi", "dwi/sub-1_dir-PA_dwi"
 CASES = {
     "nothing": ({}, None, None, ""),
     "for another scan": ({EPI: PA | {"IntendedFor": "func/sub-1_task-a_bold.nii"}}, None, None, ""),
+    "for a misspelt scan": (
+        {PHASE: {"IntendedFor": "dwi/sub-1_run-1_dwi.nii"}},
+        None,
+        None,
+        "does not exist",
+    ),
     "for another dataset": ({PHASE: {"IntendedFor": f"bids:raw:sub-1/{TARGET}"}}, None, None, ""),
     "source wins": (
         {SCAN: AP | {"B0FieldSource": "b"}, EPI: PA | MEANT, OTHER: PA | named(["a", "b"])},
