@@ -21,6 +21,8 @@ Verdicts = Mapping[str, Sequence[Verdict]]
 #: The list is folded after so many scans; and a warning that so many scans share is given once.
 _UNFOLDED, _SHARED = 25, 5
 _WARNING = "Warning"
+#: This warning is in the table, but is no reason to look at a scan.
+_OF_THE_PROTOCOL = "was acquired with partial Fourier"
 #: Each figure in words, with the format of its value.
 _FIGURES = {
     "shells": ("gradient table", "{}"),
@@ -73,6 +75,8 @@ def gather(table: pd.DataFrame, marks: pd.DataFrame, verdicts: Verdicts) -> dict
         own = [Verdict("Failure", BAD, f"It failed: {error}")] if status == "failed" else []
         own += [verdict for verdict in verdicts.get(scan, ()) if verdict.alarming]
         for words in str(warnings).splitlines() if pd.notna(warnings) else ():
+            if _OF_THE_PROTOCOL in words:
+                continue
             if not (doubt := doubt_in(words)):
                 own.append(Verdict(_WARNING, LOOK, words))
             elif all(verdict.topic != MASK for verdict in own):

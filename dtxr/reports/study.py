@@ -93,7 +93,7 @@ def save(
         table = table.assign(residual_median=share).rename(columns={"residual_median": "residual_share"})
     marks = outlying(table)
     alarms = findings.gather(table, marks, verdicts)
-    shown = table[list(marks)].assign(warnings=table["warnings"])
+    shown = table[[*marks, *table.columns.intersection(["left_out"]), "warnings"]].copy()
     topics = {scan: ", ".join(dict.fromkeys(v.topic.lower() for v in own)) for scan, own in alarms.items()}
     shown.insert(0, "look at", pd.Series(topics, table.index, object))
     shown.insert(0, "status", table["status"].where(~marks.any(axis=1), "outlying"))

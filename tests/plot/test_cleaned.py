@@ -11,6 +11,7 @@ import xarray as xr
 import dtxr
 from dtxr.cohort.report import _look_at
 from dtxr.io.store.node import Node
+from dtxr.model.errors import collecting
 from dtxr.model.variables import SPACE, attrs_of, labels_of
 from dtxr.reports import cleaning, examine, page, study
 from dtxr.reports.motion import judge_correction
@@ -175,6 +176,10 @@ def test_a_cohort_names_those_who_moved_and_not_those_who_lay_still(tmp_path):
 
     assert "1 of the 11 scans. s10 look at this Its mean displacement is 2.9 mm" in text(table)
     assert "displacement mean" in text(table) and "movement" not in text(table)
+    with collecting() as warnings:
+        dtxr.phantom("ring", shape=12).assign_attrs(partial_fourier=0.75).dti.unring()
+    usual = table.assign(warnings=warnings[0], left_out="distortion")
+    assert "1 of the 11 scans" in text(usual) and "left out" in text(usual)
     assert "head movement in 1 scan(s)" in text(table.replace(0.1, np.nan))
     assert "are not checked. The recipe from_scanner" in text(table.drop(columns="displacement_mean"))
 
