@@ -121,7 +121,7 @@ def _images(ds: xr.Dataset) -> Iterator[Image]:
         name = str(key)
         if name == "mask" and mask is not None:
             array = xr.DataArray(tidy_mask(ds))
-        elif not is_map(ds, name):
+        elif not is_map(ds, name) or name == "preview":  # it serves the report
             continue
         elif "volume" in array.dims:
             if name not in VARIABLES or "volume" not in VARIABLES[name].dims:
