@@ -1,4 +1,4 @@
-"""The slice axis and partial Fourier in a JSON sidecar."""
+"""The slice axis, partial Fourier and an earlier correction of distortion in a JSON sidecar."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +11,8 @@ from dtxr.model.errors import warn
 from dtxr.model.grid import Grid
 
 _SLICES, _SHARE, _ENABLED = "SliceEncodingDirection", "PartialFourier", "PartialFourierEnabled"
+#: BIDS has no field for it.
+CORRECTED = "SusceptibilityDistortionCorrected"
 
 
 def from_sidecar(fields: Mapping[str, Any], grid: Grid, axes: Array, name: str) -> Acquisition:
@@ -21,15 +23,15 @@ def from_sidecar(fields: Mapping[str, Any], grid: Grid, axes: Array, name: str) 
         dim = "xyz"[np.abs(step).argmax()]
     elif direction is not None:
         warn(f"{_SLICES} in the sidecar of {name} is not used: it must be i, j or k, not {direction!r}.")
-    share = fields.get(_SHARE)
+    share, corrected = fields.get(_SHARE), 1 if fields.get(CORRECTED) is True else None
     if isinstance(share, int | float) and 0 < share < 1:
-        return Acquisition(dim, float(share))
-    return Acquisition(dim, str(fields.get(_ENABLED)).upper() in ("YES", "TRUE") or None)
+        return Acquisition(dim, float(share), corrected)
+    return Acquisition(dim, str(fields.get(_ENABLED)).upper() in ("YES", "TRUE") or None, corrected)
 
 
 def to_sidecar(known: Acquisition, grid: Grid) -> dict[str, Any]:
     """The fields for a file in the source's axis order."""
-    fields: dict[str, Any] = {}
+    fields: dict[str, Any] = {CORRECTED: True} if known.distortion_corrected else {}
     if known.slice_dim:
         fields[_SLICES] = "ijk"[grid.source_dims.index(known.slice_dim)]
     if known.partial_fourier:

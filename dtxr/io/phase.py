@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dtxr.io.acquisition import CORRECTED
 from dtxr.io.bids import metadata, read_json
 from dtxr.io.files import writing
 from dtxr.io.formats import stem_of
@@ -112,6 +113,7 @@ def write_sidecar(image: Path, phase: PhaseEncoding, grid: Grid, more: Mapping[s
         return
     stale = set(before) & {*_DIRECTIONS, *_TIMES, _SCHEME}
     kept = {key: value for key, value in before.items() if key not in stale or not phase.is_known}
+    kept.pop(CORRECTED, None)
     if (fields := {**kept, **ours, **more}) != before:
         with writing(file) as partial:
             partial.write_text(json.dumps(fields, indent=2) + "\n")

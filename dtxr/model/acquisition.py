@@ -16,11 +16,13 @@ class Acquisition(NamedTuple):
     slice_dim: str | None = None
     #: The share of k-space that was sampled, if it is under 1; True if only that much is known.
     partial_fourier: float | bool | None = None
+    #: 1 once the field's displacement has been undone.
+    distortion_corrected: int | None = None
 
     @classmethod
     def of(cls, ds: xr.Dataset) -> Self:
-        dim, share = (ds.attrs.get(name) for name in cls._fields)
-        return cls(dim if dim in SPACE else None, share or None)
+        dim, share, corrected = (ds.attrs.get(name) for name in cls._fields)
+        return cls(dim if dim in SPACE else None, share or None, corrected or None)
 
     @classmethod
     def joined(cls, runs: Sequence[Self]) -> Self:

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import dtxr
+from dtxr.model.errors import collecting
 from dtxr.model.phase import NAMES
 from tests.cleaning import simulation as sim
 from tests.support import data, no_compute, world_points
@@ -79,7 +80,8 @@ def test_a_field_map_follows_the_head_and_the_mask_follows_the_signal():
     fieldmap = xr.Dataset({"field": field - 100, "magnitude": magnitude}, ds.mask.coords)
     assert_undone(forward.dti.correct(fieldmap=fieldmap))
     even = xr.Dataset({"field": xr.full_like(fieldmap.field, 2 / TIME)})  # two voxels towards -y
-    out = forward.assign(mask=ds.mask).dti.correct(fieldmap=even, motion=False, eddy=False, slices=False)
+    with pytest.warns(dtxr.DtxrWarning, match="half of the brain by over 8 mm"):
+        out = forward.assign(mask=ds.mask).dti.correct(fieldmap=even, motion=False, eddy=False, slices=False)
     np.testing.assert_array_equal(out.mask[:, 2:], ds.mask[:, :-2])
     np.testing.assert_allclose(out.dwi[:, :, 2:], forward.dwi[:, :, :-2], atol=0.05)
 
@@ -100,11 +102,52 @@ def test_what_is_missing_is_asked_for_by_name_at_once():
             (forward, {"reverse": forward}, "opposite phase encoding"),
             (forward, {"reverse": sim.encoded(backward, [4, 0, 0])}, "opposite phase encoding"),
             (forward, {"reverse": backward, "fieldmap": fieldmap}, "not both"),
+            (forward, {"reverse": backward.isel(volume=slice(1, None))}, "needs a b0"),
+            (forward.dti.correct(), {}, "corrected already"),
             (forward, {"reverse": 3}, "must be a file"),
             (forward.dti.correct(reverse=backward), {"reverse": backward}, "corrected already"),
         ):
             with pytest.raises(dtxr.DtxrError, match=words):
                 scan.dti.correct(**options)
+
+
+def test_a_saved_scan_is_not_unwarped_twice(tmp_path):
+    ds, hertz, forward, _ = case()
+    fieldmap, file = xr.Dataset({"field": (("z", "y", "x"), hertz)}, ds.mask.coords), tmp_path / "dwi.nii"
+    dtxr.save_dwi(forward.isel(volume=[0, 1]).dti.correct(fieldmap=fieldmap), file)
+    with pytest.raises(dtxr.DatasetError, match="corrected already"):
+        dtxr.open_dwi(file).dti.correct(fieldmap=fieldmap)
+    dtxr.save_dwi(forward, file)
+    assert "field" in dtxr.open_dwi(file).dti.correct(fieldmap=fieldmap)
+
+
+@slow
+def test_weighted_volumes_in_a_reversed_series_without_a_table_are_passed_over():
+    ap, pa = (dtxr.open_dwi(data(f"{name}.nii.gz")).isel(volume=slice(4)).compute() for name in SIEMENS)
+    fields = (ap.isel(volume=[0]).dti.correct(reverse=r).field for r in (pa, pa.drop_vars(["bval", "bvec"])))
+    xr.testing.assert_equal(*fields)
+    with pytest.raises(dtxr.DatasetError, match="no signal"):
+        ap.dti.correct(reverse=pa.assign(dwi=pa.dwi * 0))
+
+
+@slow
+@pytest.mark.parametrize("fault", ["another head", "sign", "sign without magnitude", "units", "masked"])
+def test_a_wrong_field_is_doubted(fault):
+    ap, pa = (dtxr.open_dwi(data(f"{name}.nii.gz")).isel(volume=[0, 1]).compute() for name in SIEMENS)
+    gre = dtxr.open_fieldmap(data("reverse-pe-siemens/gre_phasediff.nii.gz"))
+    other = dtxr.open_dwi(data("philips-3mm/dwi.nii.gz")).drop_vars(NAMES, errors="ignore")
+    bare, masked = gre.drop_vars("magnitude"), ap.assign(dwi=ap.dwi.where(ap.dti.auto_mask().mask, 0))
+    scan, options, words = {
+        "another head": (ap, {"reverse": other}, "still differ"),
+        "sign": (ap, {"fieldmap": gre.assign(field=-gre.field)}, "opposite sign"),
+        "sign without magnitude": (ap, {"fieldmap": bare.assign(field=-gre.field)}, "opposite sign"),
+        "units": (ap, {"fieldmap": gre.assign(field=gre.field * 2 * np.pi)}, "its units"),
+        "masked": (masked, {"reverse": pa}, "cut to a mask"),
+    }[fault]
+    with collecting() as warnings:
+        scan.dti.correct(**options)
+    assert any(words in warning for warning in warnings), warnings
+    ap.dti.correct(fieldmap=bare)  # any warning fails
 
 
 def likeness(first, second, brain):

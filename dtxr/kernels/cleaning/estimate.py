@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from dtxr.kernels.cleaning import doubts
 from dtxr.kernels.cleaning.contrasts import align
 from dtxr.kernels.cleaning.measured import from_map
 from dtxr.kernels.cleaning.opposed import from_pair
@@ -52,6 +53,7 @@ class Estimate:
     field: Image | None
     steps: Array  # (volumes, 3): how far one unit of the field displaces each volume
     points: Array  # some of the head's
+    doubts: list[str]  # about the field
 
     def figures(self) -> dict[str, Array]:
         matrices = np.array([warp.rigid for warp in self.warps])
@@ -103,19 +105,22 @@ def estimate(
 
     found = [_aligned(signal, own, plan, region) for own in plan.encodings]
     first, baseline, field = plan.encodings[0], found[0].baseline, None
-    matrices = {0: np.eye(4)}
+    matrices, axis, doubted = {0: np.eye(4)}, first.axes[0], list[str]()
     if fieldmap is not None:
         hertz, magnitude = placed(fieldmap[0]), fieldmap[1] and placed(fieldmap[1])
-        field = from_map(hertz, magnitude, baseline, first.scale * first.axes[0], region)
+        field, magnitude = from_map(hertz, magnitude, baseline, first.scale * axis, region)
+        doubted += doubts.of_map(field, magnitude, baseline, first.scale * axis, region)
     elif reverse is not None or plan.opposed is not None:
         if plan.opposed is not None:
             other, scale = found[plan.opposed].baseline, plan.encodings[plan.opposed].scale
         else:
             other, scale = _mean_of([placed(image) for image in reverse or ()], region), plan.reverse_scale
-        distortion, matrices[plan.opposed or -1] = from_pair(
-            baseline, other, first.axes[0], scale / first.scale, region
-        )
-        field = distortion.like(distortion.data / np.float32(first.scale))
+        pair = from_pair(baseline, other, axis, scale / first.scale, region)
+        doubted += doubts.of_pair(baseline, other, pair, axis, scale / first.scale, region)
+        field = baseline.like(pair.distortion.data / np.float32(first.scale))
+        matrices[plan.opposed or -1] = pair.matrix
+    if field is not None:
+        doubted += doubts.of_masking(baseline, region)
 
     warps: dict[int, Warp] = {}
     lost, steps = np.zeros((len(signal), signal.shape[1 + plan.slice_axis]), bool), np.zeros((len(signal), 3))
@@ -131,7 +136,9 @@ def estimate(
             lost[encoding.volumes] = own.lost
         for volume, warp in zip(encoding.volumes.tolist(), own.warps, strict=True):
             warps[volume] = warp.after(matrices[number]) if plan.motion else replace(warp, rigid=np.eye(4))
-    return Estimate(centre, [warps[v] for v in range(len(signal))], lost, field, steps, region.points)
+    return Estimate(
+        centre, [warps[v] for v in range(len(signal))], lost, field, steps, region.points, doubted
+    )
 
 
 def _aligned(signal: Array, encoding: Encoding, plan: Plan, region: Region) -> Aligned:
@@ -154,12 +161,14 @@ def _cut_away(signal: Array, volumes: Array, shells: Array) -> Array:
         edge = ndimage.binary_dilation(blank) & ~blank
         alike = volumes[shells[volumes] == np.bincount(shells[volumes]).argmax()]
         one, other = signal[alike[0]][edge], signal[alike[-1]][edge]
-        if (one > 0).all() and np.isclose(one, other, 1e-5, 0).mean() > 0.5:
+        if len(alike) > 1 and (one > 0).all() and np.isclose(one, other, 1e-5, 0).mean() > 0.5:
             blank[:] = False  # it cuts through no noise: the outline of a phantom, which is its own
     return blank
 
 
 def _mean_of(images: list[Image], region: Region) -> Image:
-    """Of the b0 volumes of a reversed series, on the scan's voxels."""
+    """Of the b0 volumes of a reversed series, on the scan's voxels. Without a table, some may be weighted."""
+    levels = np.array([np.nansum(image.data) for image in images])
+    images = [image for image, level in zip(images, levels, strict=True) if level >= 0.75 * levels.max()]
     nothing = np.zeros((len(images), 3))
     return Series(images, np.zeros(len(images), int), nothing, region, nothing[:0]).aligned(None).baseline

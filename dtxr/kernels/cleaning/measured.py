@@ -10,8 +10,10 @@ from dtxr.kernels.registration.information import refined
 from dtxr.kernels.registration.region import Region
 
 
-def from_map(field: Image, magnitude: Image | None, baseline: Image, step: Array, region: Region) -> Image:
-    """The field in Hz on the voxels of *baseline*, which one Hz displaces by *step*.
+def from_map(
+    field: Image, magnitude: Image | None, baseline: Image, step: Array, region: Region
+) -> tuple[Image, Image | None]:
+    """The field in Hz and its magnitude on the voxels of *baseline*, which one Hz displaces by *step*.
 
     The head may have moved since the map was taken. The map's *magnitude* is not distorted, so it is aligned
     to the baseline as the field leaves it, which in turn depends on the alignment. It shows little but the
@@ -24,7 +26,7 @@ def from_map(field: Image, magnitude: Image | None, baseline: Image, step: Array
             fixed = unwarped(baseline, placed, step).blurred(lattice.sigma)
             matrix = refined(fixed, magnitude.blurred(lattice.sigma), lattice, region.freedom, matrix)
             placed = baseline.like(field.at(moved(matrix, points), np.inf))
-    return placed
+    return placed, magnitude and baseline.like(magnitude.at(moved(matrix, points)))
 
 
 def _completed(field: Image) -> Image:

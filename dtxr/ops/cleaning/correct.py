@@ -16,6 +16,7 @@ from dtxr.kernels.images import Image, binned, binned_affine
 from dtxr.kernels.jit import Array
 from dtxr.kernels.registration.region import FEWEST_SLICES
 from dtxr.model import checks
+from dtxr.model.acquisition import Acquisition
 from dtxr.model.conform import in_order, require
 from dtxr.model.errors import DatasetError, ParameterError, warn
 from dtxr.model.gradients import NOMINAL, GradientTable
@@ -25,7 +26,7 @@ from dtxr.model.phase import PhaseEncoding
 from dtxr.model.variables import SPACE, VARIABLES, attrs_of, names_where, without
 from dtxr.ops.blocks import apply, gather, lazy, unboxed, unpack
 from dtxr.ops.cleaning import plan as planning
-from dtxr.ops.cleaning.signal import with_signal
+from dtxr.ops.cleaning.signal import earlier_step, with_signal
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.within import blanked, mask_of
 
@@ -126,6 +127,8 @@ def correct(
         results[name] = blanked(results[name], mask_of(out))
     sources = {"reverse": _source(reverse), "fieldmap": _source(fieldmap)}
     out = with_signal(out, signal, results, _STEP, **flags, **sources)
+    if has_field:
+        out.attrs |= Acquisition(distortion_corrected=1).attrs()
     if motion:
         out = out.assign_coords(_turned(ds, unpack(figures, "turns", (len(dwi), 3, 3), float)))
     return out if isinstance(dwi, da.Array) else out.compute(scheduler="synchronous")
@@ -147,10 +150,8 @@ def _check(ds: xr.Dataset, reverse: xr.Dataset | None, fieldmap: xr.Dataset | No
         raise ParameterError(
             "correct() takes reverse or fieldmap, not both. A reversed pair is usually better."
         )
-    if "distortion" in ds and (reverse is not None or fieldmap is not None):
-        raise DatasetError(
-            "The scan's distortion has been corrected already. Call correct() once, on the raw scan."
-        )
+    if earlier_step(ds, _STEP) or (Acquisition.of(ds).distortion_corrected and (reverse or fieldmap)):
+        raise DatasetError("The scan has been corrected already. Call correct() once, on the raw scan.")
     if ds.sizes["volume"] < 2 and reverse is None and fieldmap is None:
         raise DatasetError("correct() compares volumes with each other, but the scan has only one.")
 
@@ -166,7 +167,7 @@ def _planned(
             (single_volume(fieldmap[n], _STEP), affine) for n in ("field", "magnitude") if n in fieldmap
         ]
     if reverse is None:
-        return plan if "distortion" in ds else planning.with_own_pair(plan, ds), []
+        return plan if Acquisition.of(ds).distortion_corrected else planning.with_own_pair(plan, ds), []
     plan, chosen = planning.with_reverse(plan, ds, reverse)
     grid = Grid.of(reverse)
     factors = planning.binning(grid, planning.slice_axis_of(reverse))
@@ -207,8 +208,16 @@ def _estimate(
             field, *magnitude = (Image(d.astype(np.float32), a) for d, a in zip(others, affines, strict=True))
             if not np.isfinite(field.data).any():
                 raise DatasetError("correct() found no finite value in the field map.")
-            return estimate(signal, head, plan, fieldmap=(field, magnitude[0] if magnitude else None))
-        return estimate(signal, head, plan, [Image(b0, affines[0]) for b0 in others[0]] if others else None)
+            found = estimate(signal, head, plan, fieldmap=(field, magnitude[0] if magnitude else None))
+        elif others and not (others[0] > 0).any():
+            raise DatasetError("correct() found no signal in the reversed series.")
+        else:
+            found = estimate(
+                signal, head, plan, [Image(b0, affines[0]) for b0 in others[0]] if others else None
+            )
+    for doubt in found.doubts:
+        warn(f"The correction of distortion is doubtful: {doubt}.")
+    return found
 
 
 def _warn_of_a_part(head: Array) -> None:

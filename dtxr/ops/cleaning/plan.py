@@ -17,6 +17,7 @@ from dtxr.model.variables import SPACE
 
 #: Slices with more voxels across than this are binned for the search. The signal itself never is.
 _WIDEST = 160
+_LOW_B = 200
 _ASK = (
     "Pass phase_encoding= to open_dwi(), as in BIDS (such as 'j-'), or put the scan's JSON sidecar beside it."
 )
@@ -95,9 +96,12 @@ def check_for_fieldmap(ds: xr.Dataset) -> None:
 def with_reverse(plan: Plan, ds: xr.Dataset, reverse: xr.Dataset) -> tuple[Plan, Array]:
     """The plan for a reversed series, and which of its volumes to use."""
     ours, theirs = PhaseEncoding.of(ds), PhaseEncoding.of(reverse)
-    chosen = (
-        GradientTable.nominal(reverse).baseline if "bval" in reverse else np.ones(len(theirs.steps), bool)
-    )
+    chosen = np.ones(len(theirs.steps), bool)
+    if "bval" in reverse:
+        table = GradientTable.nominal(reverse)
+        if table.bvals.min() > max(_LOW_B, 1.1 * GradientTable.nominal(ds).bvals.min()):
+            raise ParameterError(f"reverse needs a b0 volume, but has {table.describe()}.")
+        chosen = table.baseline
     first, told = plan.encodings[0], np.asarray(theirs.steps.any(axis=1))
     if len(plan.encodings) > 1 and not (ours.signed.all() and ours.steps.any(axis=1).all()):
         raise DatasetError(
