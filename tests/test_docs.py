@@ -58,7 +58,12 @@ def test_five_lines_take_dicom_to_a_named_table(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in ("cohorts", "regions")))
+        for page in PAGES
+        if blocks(page, "python")
+    ],
 )
 def test_the_code_runs(page, files, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "here"))

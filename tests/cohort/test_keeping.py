@@ -295,6 +295,7 @@ def test_a_scan_that_is_stored_under_two_names_gets_a_warning(tmp_path, store):
         dtxr.remove_scans(store, "new")
 
 
+@pytest.mark.slow
 def test_one_scan_that_is_run_into_its_group_of_a_cohort_follows_the_cohorts_rules(tmp_path, capsys, client):
     cohort, store = bids(tmp_path, "sub-1", "sub-2"), tmp_path / "s.zarr"
     run(cohort, times(1), store)

@@ -145,6 +145,7 @@ def assert_anonymous(*texts):
     assert [secret for secret in SECRETS for text in texts if secret.encode() in text] == []
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_folder_and_name_no_patient(session, tmp_path, capsys):
     code, _, errors = command(capsys, "info", session)
     assert code == 1 and "Pick one with --series" in errors

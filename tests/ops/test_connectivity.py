@@ -197,6 +197,7 @@ def test_a_lone_b0_still_adds_its_noise_to_the_error_of_md():
     assert float(booted.md_error.mean()) == pytest.approx(float(booted.md.std()), rel=0.15)
 
 
+@pytest.mark.slow
 def test_bootstrap_streamlines_scatter_as_much_as_those_of_independent_scans():
     options = {"name": "ring", "snr": 15, "shape": (24, 24, 8)}
     ring = dtxr.phantom(**options)
@@ -228,6 +229,7 @@ def test_a_table_without_spare_measurements_is_refused():
         exact.dti.fit().dti.track(method="bootstrap")
 
 
+@pytest.mark.slow
 def test_bootstrap_density_agrees_with_tensor_prob(tmp_path):
     image, mask = data("philips-2mm/dwi.nii.gz"), data("philips-2mm/mask.nii.gz")
     ds = scan("philips-2mm/dwi").assign(
