@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from dtxr.kernels.algebra import as_tensor, contract, is_finite, is_positive_definite, minus_identity
 from dtxr.kernels.eigen import ROUNDING
@@ -23,6 +24,16 @@ def congruence(frame: Array) -> Array:
 def valid(tensor: Array) -> Array:
     """Where all components are finite."""
     return np.asarray(np.isfinite(tensor).all(axis=0))
+
+
+def unit_rows(vectors: Array) -> Array:
+    """Each of length 1, unless it is zero."""
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-30))
+
+
+def nearest_known(known: Array, spacing: Array | None = None) -> tuple[Array, ...]:
+    """An index that gives each voxel the value of the nearest one that is *known*."""
+    return tuple(ndimage.distance_transform_edt(~known, spacing, return_distances=False, return_indices=True))
 
 
 def bounding_box(inside: Array) -> tuple[slice, ...]:

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 
 from dtxr.kernels.coherence import coherence
 from dtxr.kernels.eigen import decompose
-from dtxr.kernels.fields import indefinite
+from dtxr.kernels.fields import indefinite, unit_rows
 from dtxr.kernels.jit import Array
 from dtxr.kernels.measures import measure
 from dtxr.model import checks
@@ -107,11 +107,11 @@ class GradientCheck:
     def apply(self, ds: xr.Dataset) -> xr.Dataset:
         """The scan with its directions corrected."""
         nominal = GradientTable.nominal(ds).bvecs
-        bvec = xr.Variable(("volume", "axis"), _mended(nominal, self.correction), ds["bvec"].attrs)
+        bvec = xr.Variable(("volume", "axis"), unit_rows(nominal @ self.correction.T), ds["bvec"].attrs)
         results = {"bvec": bvec}
         if NOMINAL in ds:  # the fault lies in the scanner's directions, which were then turned with the head
             nominal = ds[NOMINAL].transpose("volume", "axis").values
-            results[NOMINAL] = bvec.copy(data=_mended(nominal, self.correction))
+            results[NOMINAL] = bvec.copy(data=unit_rows(nominal @ self.correction.T))
             turns = require(ds, "motion", "correct_gradients").variable.transpose("volume", ...)[:, 3:].data
             results["bvec"] = bvec.copy(data=_turned_back(results[NOMINAL].values, turns))
         matrix = self.correction.round(6)
@@ -127,11 +127,6 @@ class GradientCheck:
         if self.ok:
             return f"The gradient table fits the anatomy ({versus})."
         return f"The gradient table looks wrong ({versus}). Mend it with .apply(ds) on this result."
-
-
-def _mended(bvecs: Array, correction: Array) -> Array:
-    bvecs = bvecs @ correction.T
-    return np.asarray(bvecs / np.linalg.norm(bvecs, axis=1, keepdims=True).clip(1e-30))
 
 
 def _turned_back(bvecs: Array, turns: Any) -> Any:

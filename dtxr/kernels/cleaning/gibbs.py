@@ -7,8 +7,9 @@ of a voxel, each voxel takes the shift under which its neighbours oscillate leas
 import functools
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
+from dtxr.kernels.fields import nearest_known
 from dtxr.kernels.jit import Array, aligned, f32, inline, kernel
 
 #: In voxels. Of two that are equally good, the earlier is taken.
@@ -37,16 +38,11 @@ def unring(signal: Array, across: int) -> Array:
         measured = finite & (image != 0)
         if not measured.any():
             continue
-        spectrum = fft.rfft2(image if finite.all() else _filled(image, finite))
+        # The nearest known value in each hole makes no new edge.
+        spectrum = fft.rfft2(image if finite.all() else image[nearest_known(finite)])
         first, second = (fft.irfft2(spectrum * share, image.shape) for share in shares)
         np.copyto(image, down.unrung(first) + along.unrung(second.T).T, where=measured)
     return out
-
-
-def _filled(image: Array, known: Array) -> Array:
-    """With the nearest known value in each hole, which makes no new edge."""
-    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-    return np.asarray(image[tuple(nearest)])
 
 
 def _shares(rows: int, columns: int) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from dtxr.kernels.cleaning.warps import unwarped
+from dtxr.kernels.fields import nearest_known
 from dtxr.kernels.images import Image, moved
 from dtxr.kernels.jit import Array
 from dtxr.kernels.registration.information import refined
@@ -32,7 +33,7 @@ def from_map(
 def _completed(field: Image) -> Image:
     """Continued smoothly beyond where it was measured. Its noise would pass into the signal as a stretch."""
     known = np.isfinite(field.data)
-    nearest = tuple(ndimage.distance_transform_edt(~known, field.spacing, False, True))
+    nearest = nearest_known(known, field.spacing)
     data = field.data[nearest]
     if not known.all():  # the voxels at the edge are the least sure, and each would be carried far out
         edge = known & ~ndimage.binary_erosion(known, border_value=1)

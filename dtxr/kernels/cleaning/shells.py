@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.cleaning.warps import Warp, mean_at
+from dtxr.kernels.fields import unit_rows
 from dtxr.kernels.images import Image, rigid, rigid_slopes
 from dtxr.kernels.jit import Array
 from dtxr.kernels.registration.region import Lattice, Region
@@ -73,7 +74,7 @@ class Shell:
     def projectors(self) -> list[Array]:
         """Onto what a tensor can explain of the differences between the volumes, and onto the rest."""
         count = len(self.volumes)
-        unit = self.gradients / np.linalg.norm(self.gradients, axis=1, keepdims=True).clip(1e-9)
+        unit = unit_rows(self.gradients)
         outer = (unit[:, :, None] * unit[:, None]).reshape(count, 9)
         basis, sizes, _ = np.linalg.svd(outer - outer.mean(axis=0), full_matrices=False)
         tensor = basis[:, sizes > 0.1] @ basis[:, sizes > 0.1].T

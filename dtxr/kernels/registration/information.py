@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage, optimize
 
+from dtxr.kernels.fields import nearest_known
 from dtxr.kernels.images import Image, moved, rigid, rigid_slopes
 from dtxr.kernels.jit import Array
 from dtxr.kernels.registration.region import Lattice
@@ -49,7 +50,7 @@ def refined(fixed: Image, moving: Image, lattice: Lattice, freedom: Array, start
         return start
     points, target = lattice.points[:, shared], target[shared]
     # The points stay the same, or moving some out of view would pass for a gain.
-    values, gradient = _continued(moving.data), np.nan_to_num(gradient)
+    values, gradient = moving.data[nearest_known(~np.isnan(moving.data))], np.nan_to_num(gradient)
     information = Information(target, linear(values, index[:, shared]))
 
     def slopes(parameters: Array) -> tuple[float, Array]:
@@ -74,10 +75,3 @@ def refined(fixed: Image, moving: Image, lattice: Lattice, freedom: Array, start
     options = {"maxfun": 25, "maxls": 5, "ftol": 1e-6, "gtol": 2e-4}
     found = optimize.minimize(cost, np.zeros(len(unit)), jac=True, method="L-BFGS-B", options=options)
     return np.asarray(start @ rigid(freedom @ unit @ found.x))
-
-
-def _continued(volume: Array) -> Array:
-    """With the nearest known value in place of each NaN."""
-    if not (unknown := np.isnan(volume)).any():
-        return volume
-    return np.asarray(volume[tuple(ndimage.distance_transform_edt(unknown, None, False, True))])

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from dtxr.kernels.algebra import NULL, Tensor, Vector, blend
+from dtxr.kernels.fields import nearest_known
 from dtxr.kernels.jit import Array, inline, plug, pluggable
 from dtxr.kernels.tracking.field import RECORD, Field, as_volume, clamped, nearest_voxel
 
@@ -80,9 +81,7 @@ def cubic(field: Field) -> Cubic:
     values = as_volume(field)
     empty = values[..., 6] == 0
     if not empty.all():
-        values = values[
-            tuple(ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True))
-        ]
+        values = values[nearest_known(~empty)]
     for axis in range(3):
         values = ndimage.spline_filter1d(values, 3, axis, output=np.float32, mode="nearest")
     return Cubic(values.ravel())

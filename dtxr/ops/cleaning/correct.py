@@ -12,6 +12,7 @@ import xarray as xr
 from dtxr.kernels.blas import one_thread
 from dtxr.kernels.cleaning import restore
 from dtxr.kernels.cleaning.estimate import Estimate, Plan, estimate, head_of
+from dtxr.kernels.fields import unit_rows
 from dtxr.kernels.images import Image, binned, binned_affine
 from dtxr.kernels.jit import Array
 from dtxr.kernels.registration.region import FEWEST_SLICES
@@ -107,7 +108,7 @@ def correct(
         variable = xr.Variable(("volume", *SPACE)[-data.ndim :], data.rechunk((-1, *chunks)[-data.ndim :]))
         return variable.isel({dim: 0 for dim in SPACE if dim not in given.dims})
 
-    fill = partial(restore.filled, shells=plan.shells, directions=_unit(plan.gradients))
+    fill = partial(restore.filled, shells=plan.shells, directions=unit_rows(plan.gradients))
     signal = apply(fill, {"dwi": like_signal(moved(volumes, 0, plan.slice_axis))}, ["dwi"])["dwi"]
     figures = gather(Estimate.figures, found, name="motion")
     results, maps = _figures(figures, ds, plan), {}
@@ -243,10 +244,6 @@ def _restored(
 ) -> Array:
     with one_thread():
         return restore.restored(block[0], int(numbers[0]), unboxed(box), field, affine, slice_axis)[None]
-
-
-def _unit(vectors: Array) -> Array:
-    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-30))
 
 
 def _figures(box: da.Array, ds: xr.Dataset, plan: Plan) -> dict[str, xr.Variable]:
