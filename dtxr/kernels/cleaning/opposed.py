@@ -44,13 +44,13 @@ def from_pair(first: Image, second: Image, axis: Array, ratio: float, region: Re
     free = region.freedom @ np.linalg.svd((axis @ region.freedom[:3])[None])[2][1:].T
     matrix = align(first, second, region, np.eye(4))
     matrix[:3, 3] -= axis * (axis @ matrix[:3, 3])
-    distortion = lines.like(np.zeros_like(lines.data))
+    distortion, spline = lines.like(np.zeros_like(lines.data)), Cubic(second.data)
     for share, steps in _LEVELS:
-        level = _Level(lines, second, ratio, share * region.radius)
+        level = _Level(lines, ratio, share * region.radius)
         nodes = level.nodes_of(distortion)
         for count in range(steps):
             if count == 0 or share:
-                level.place(matrix)
+                level.place(spline, second.to_index @ matrix)
             nodes, motion, gain = level.step(nodes, free if share else free[:, :0])
             matrix = matrix @ rigid(motion)
             if gain < 0.005:
@@ -90,11 +90,10 @@ class _Lines:
 class _Level:
     """Both images at one resolution. The displacement is in voxels, on the faces between those of a line."""
 
-    def __init__(self, first: Image, second: Image, ratio: float, size: float) -> None:
+    def __init__(self, first: Image, ratio: float, size: float) -> None:
         wanted = np.minimum(np.round(size / first.spacing), np.array(first.data.shape) // 4).clip(1)
         self._factors, self._blur = tuple(wanted.astype(int).tolist()), 0.7 if size else 0.5
-        self._fine, self._source, self._ratio = first, second, np.float32(ratio)
-        self._spline = Cubic(second.data)
+        self._fine, self._ratio = first, np.float32(ratio)
         self._first = Image(self._reduced(first.data), binned_affine(first.affine, self._factors))
         self._stiffness = (_SMOOTHNESS * (self._first.spacing[2] / self._first.spacing) ** 2).astype(
             np.float32
@@ -103,10 +102,10 @@ class _Level:
     def _reduced(self, data: Array) -> Array:
         return np.asarray(ndimage.gaussian_filter(binned(np.nan_to_num(data), self._factors), self._blur))
 
-    def place(self, matrix: Array) -> None:
+    def place(self, source: Cubic, to_index: Array) -> None:
         """Bring the second image to the first, and match their brightness by the sums of their lines."""
-        index = moved(self._source.to_index @ matrix, self._fine.points())
-        values = self._spline(index).reshape(self._fine.data.shape)
+        index = moved(to_index, self._fine.points())
+        values = source(index).reshape(self._fine.data.shape)
         known = binned(np.isfinite(values + self._fine.data).astype(np.float32), self._factors)
         first, second = self._first.data, self._reduced(values)
         known = ndimage.gaussian_filter(known, self._blur) > 0.9
