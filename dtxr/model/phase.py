@@ -77,6 +77,11 @@ class PhaseEncoding:
         """Whether anything is."""
         return bool(self.steps.any() or np.isfinite(self.readout_times).any())
 
+    @property
+    def is_directed(self) -> bool:
+        """Whether every volume's direction is known, with its sign."""
+        return bool(self.steps.any(axis=1).all() and self.signed.all())
+
     def coords(self) -> dict[str, xr.Variable]:
         if not self.is_known:
             return {}

@@ -30,22 +30,18 @@ _TOO_SMALL = Verdict(SLICES, UNCHECKED, "The slices or volumes are too few, or t
 _ASK_THE_SCAN = "Report on the scan itself for a full check."
 
 
-def _across(ds: xr.Dataset) -> str:
-    return slice_dim(ds)
-
-
 def _by_slice(ds: xr.Dataset, array: Array) -> Array:
     """(…, z, y, x) as (…, slice, row, column)."""
-    return np.moveaxis(array, SPACE.index(_across(ds)) - 3, -3)
+    return np.moveaxis(array, SPACE.index(slice_dim(ds)) - 3, -3)
 
 
 def _named(ds: xr.Dataset, index: int) -> str:
-    return f"slice {index} ({_across(ds)} = {np.atleast_1d(ds[_across(ds)])[index]:.3g} mm)"
+    return f"slice {index} ({slice_dim(ds)} = {np.atleast_1d(ds[slice_dim(ds)])[index]:.3g} mm)"
 
 
 def has_residuals(maps: xr.Dataset) -> bool:
     """By slice and by volume, so that neither has been selected away."""
-    return "slice_residual" in maps and {_across(maps), "volume"} <= set(maps["slice_residual"].dims)
+    return "slice_residual" in maps and {slice_dim(maps), "volume"} <= set(maps["slice_residual"].dims)
 
 
 def dropped_in(scan: xr.Dataset, inside: Array) -> Dropouts:

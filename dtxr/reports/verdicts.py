@@ -1,6 +1,5 @@
 """What a report concludes, in words. This has the verdicts on the gradient table and on failed voxels."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from dtxr.model.errors import GradientError
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
 from dtxr.model.variables import FLAGS
+from dtxr.ops.cleaning.signal import earlier_step
 from dtxr.ops.gradients import check_gradients
 from dtxr.ops.inputs import single_volume, whole
 
@@ -143,7 +143,7 @@ def judge_voxels(maps: xr.Dataset, inside: Array) -> Verdict:
             "A diffusivity below zero means much noise or movement: leave those voxels out of statistics"
         )
         advice += " with `maps.where((maps.flags & 17) == 0)`." if "flags" in maps else "."
-        if not re.search(r": (denoise|correct)\(", str(maps.attrs.get("history"))):
+        if not earlier_step(maps, "denoise", "correct"):
             advice += " Cleaning the scan leaves fewer: `ds.dti.denoise().dti.unring().dti.correct()`."
     usual = f"Up to {_FAILED[0]:.0%} and {_INDEFINITE[0]:.0%} are usual."
     return Verdict(VOXELS, BAD if BAD in levels else LOOK, f"{why} {usual}", advice.strip())

@@ -62,9 +62,9 @@ def plan_for(ds: xr.Dataset, *, motion: bool, eddy: bool, slices: bool) -> Plan:
     return Plan(small, across, shells, gradients, encodings, motion, eddy, slices)
 
 
-def is_timed(*phases: PhaseEncoding) -> bool:
+def is_timed(phase: PhaseEncoding) -> bool:
     """Whether the field can be given in Hz."""
-    return all(np.isfinite(phase.readout_times).all() and phase.signed.all() for phase in phases)
+    return bool(np.isfinite(phase.readout_times).all() and phase.signed.all())
 
 
 def scales_of(phase: PhaseEncoding, *, timed: bool) -> Array:
@@ -75,7 +75,7 @@ def scales_of(phase: PhaseEncoding, *, timed: bool) -> Array:
 def with_own_pair(plan: Plan, ds: xr.Dataset) -> Plan:
     """If the scan joins runs of opposite phase encoding, their b0 volumes show the field."""
     phase, baseline = PhaseEncoding.of(ds), GradientTable.nominal(ds).baseline
-    if phase.signed.all() and phase.steps.any(axis=1).all():
+    if phase.is_directed:
         for number, own in enumerate(plan.encodings):
             if own.axes[0] @ plan.encodings[0].axes[0] < -0.99 and baseline[own.volumes].any():
                 return replace(plan, opposed=number)
@@ -84,7 +84,7 @@ def with_own_pair(plan: Plan, ds: xr.Dataset) -> Plan:
 
 def check_for_fieldmap(ds: xr.Dataset) -> None:
     phase = PhaseEncoding.of(ds)
-    if not (phase.steps.any(axis=1).all() and phase.signed.all()):
+    if not phase.is_directed:
         raise DatasetError(f"correct(fieldmap=…) needs the scan's phase encoding, with its sign. {_ASK}")
     if not np.isfinite(phase.readout_times).all():
         raise DatasetError(
@@ -103,7 +103,7 @@ def with_reverse(plan: Plan, ds: xr.Dataset, reverse: xr.Dataset) -> tuple[Plan,
             raise ParameterError(f"reverse needs a b0 volume, but has {table.describe()}.")
         chosen = table.baseline
     first, told = plan.encodings[0], np.asarray(theirs.steps.any(axis=1))
-    if len(plan.encodings) > 1 and not (ours.signed.all() and ours.steps.any(axis=1).all()):
+    if len(plan.encodings) > 1 and not ours.is_directed:
         raise DatasetError(
             f"correct(reverse=…) needs the phase encoding of each joined run, with its sign. {_ASK}"
         )
