@@ -69,6 +69,11 @@ class Grid:
         return np.asarray(unit * np.where(np.diag(unit) < 0, -1, 1))
 
     @property
+    def zyx_affine(self) -> Array:
+        """Index (z, y, x) → world, as kernels take it."""
+        return np.asarray(self.affine[:, [2, 1, 0, 3]])
+
+    @property
     def diagonal(self) -> float:
         return float(np.linalg.norm(self.spacing * self.shape[::-1]))
 

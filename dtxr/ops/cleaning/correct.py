@@ -87,7 +87,7 @@ def correct(
     if not (has_field or any(flags.values())):
         raise ParameterError("correct() has nothing to do: motion, eddy and slices are all False.")
 
-    volumes, mask, affine = lazy(dwi, _BY_VOLUME), mask_of(ds), planning.zyx_affine(grid)
+    volumes, mask, affine = lazy(dwi, _BY_VOLUME), mask_of(ds), grid.zyx_affine
     factors = planning.binning(grid, plan.slice_axis)
     inside = None if mask is None else lazy(single_volume(mask, _STEP))
     task = partial(_estimate, plan, factors, [affine for _, affine in others], fieldmap is not None)
@@ -163,7 +163,7 @@ def _planned(
     """With the images that show the field, as pairs of data and affine."""
     if fieldmap is not None:
         planning.check_for_fieldmap(ds)
-        affine = planning.zyx_affine(Grid.of(fieldmap))
+        affine = Grid.of(fieldmap).zyx_affine
         return plan, [
             (single_volume(fieldmap[n], _STEP), affine) for n in ("field", "magnitude") if n in fieldmap
         ]
@@ -173,7 +173,7 @@ def _planned(
     grid = Grid.of(reverse)
     factors = planning.binning(grid, planning.slice_axis_of(reverse))
     b0 = lazy(single_volume(require(reverse, "dwi", _STEP), _STEP, "volume")[chosen], _BY_VOLUME)
-    return plan, [(_small(b0, factors), binned_affine(planning.zyx_affine(grid), factors))]
+    return plan, [(_small(b0, factors), binned_affine(grid.zyx_affine, factors))]
 
 
 def _small(volumes: da.Array, factors: tuple[int, ...]) -> da.Array:

@@ -23,11 +23,6 @@ _ASK = (
 )
 
 
-def zyx_affine(grid: Grid) -> Array:
-    """Index (z, y, x) → world."""
-    return np.asarray(grid.affine[:, [2, 1, 0, 3]])
-
-
 def slice_axis_of(ds: xr.Dataset) -> int:
     return SPACE.index(slice_dim(ds))
 
@@ -39,7 +34,7 @@ def binning(grid: Grid, slice_axis: int) -> tuple[int, ...]:
 
 def plan_for(ds: xr.Dataset, *, motion: bool, eddy: bool, slices: bool) -> Plan:
     grid, table, across = Grid.of(ds), GradientTable.nominal(ds), slice_axis_of(ds)
-    affine = zyx_affine(grid)
+    affine = grid.zyx_affine
     in_plane = np.delete(affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0), across, axis=1).T
     phase = PhaseEncoding.of(ds)
     rows = np.column_stack(
