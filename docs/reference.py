@@ -45,7 +45,9 @@ def sections():
 
 
 def _parameters(name, value):
-    if not callable(value) or name.endswith(("Error", "Warning", ".Tractogram", ".GradientCheck")):
+    if not callable(value) or name.endswith(
+        ("Error", "Warning", ".Tractogram", ".Transform", ".GradientCheck")
+    ):
         return None
     parameters = list(inspect.signature(value).parameters.values())
     bound = inspect.isfunction(value) and not name.startswith("dtxr.")

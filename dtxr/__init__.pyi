@@ -60,5 +60,6 @@ from .phantoms import phantom as phantom
 from .recipe import Recipe as Recipe
 from .reports.scan import report as report
 from .tractogram import Tractogram as Tractogram
+from .transform import Transform as Transform
 
 __version__: str

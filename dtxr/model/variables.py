@@ -126,6 +126,9 @@ VARIABLES = {
     "cone_of_uncertainty": Spec("95% cone of the principal direction", "degree", made_by="connectivity"),
     "fa_error": Spec("standard error of FA", made_by="connectivity"),
     "md_error": Spec("standard error of MD", DIFFUSIVITY, made_by="connectivity"),
+    "jacobian": Spec(
+        "volume before the warp over volume after it", made_by="Transform.jacobian", source="", local=False
+    ),
     "density": Spec("number of streamlines", dtype="int32", made_by="Tractogram.density", source=""),
 }
 

@@ -1,0 +1,1 @@
+"""From one space to another: find a transform, and take data through it."""
