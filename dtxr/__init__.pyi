@@ -61,5 +61,6 @@ from .recipe import Recipe as Recipe
 from .reports.scan import report as report
 from .tractogram import Tractogram as Tractogram
 from .transform import Transform as Transform
+from .transform import open_transform as open_transform
 
 __version__: str

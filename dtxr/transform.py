@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ParamSpec
 
@@ -11,6 +11,10 @@ import xarray as xr
 from dask.base import DaskMethodsMixin
 from numpy.typing import ArrayLike
 
+from dtxr.io.files import PathLike
+from dtxr.io.store.node import Node
+from dtxr.io.store.staging import replacing
+from dtxr.io.store.transforms import read_transform, write_transform
 from dtxr.kernels.jit import Array
 from dtxr.model.errors import ParameterError
 from dtxr.ops.blocks import unboxed
@@ -72,6 +76,21 @@ class Transform(DaskMethodsMixin):
         """
         return self._lazy.jacobian()
 
+    def to_zarr(
+        self,
+        store: PathLike,
+        *,
+        group: str | None = None,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Compute the transform and write all of it to a Zarr store, for `open_transform`.
+
+        The parameters are those of `to_zarr`.
+        """
+        with replacing(Node.at(store, group, storage_options), overwrite) as stage:
+            write_transform(self._lazy, stage)
+
     def __repr__(self) -> str:
         lazy = self._lazy
         rows = {
@@ -105,6 +124,19 @@ class Transform(DaskMethodsMixin):
 
     def __dask_postpersist__(self) -> Any:
         return _persisted, (self._lazy, *self._lazy.box.__dask_postpersist__())
+
+
+def open_transform(
+    path: PathLike, *, group: str | None = None, storage_options: Mapping[str, Any] | None = None
+) -> Transform:
+    """Open a transform in a Zarr store, lazily.
+
+    Parameters
+    ----------
+    group, storage_options
+        As for `open_zarr`.
+    """
+    return Transform(read_transform(Node.at(path, group, storage_options)))
 
 
 def unwrapped(value: Any, step: str) -> LazyTransform:

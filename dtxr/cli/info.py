@@ -38,6 +38,8 @@ def info(
             tracts = dtxr.open_tracts(path, group=group)
             count = (Node.at(path, group).metadata("n_points") or {})["shape"][0]
             rows = [("streamlines", f"{count:,}"), *_history(tracts.attrs)]
+        elif kind == "transform":
+            rows = _transform(path, group)
         elif kind is None and not tables and is_image(path) and read_header(path).n_volumes == 1:
             rows = _dataset(dtxr.open_image(path).to_dataset())
         else:
@@ -64,6 +66,17 @@ def info(
 
 def _history(attrs: Any) -> Rows:
     return [("history", line) for line in str(attrs.get("history", "")).splitlines()]
+
+
+def _transform(path: str, group: str | None) -> Rows:
+    from dtxr.io.store.node import Node
+    from dtxr.io.store.transforms import read_transform
+
+    lazy = read_transform(Node.at(path, group))
+    grids = [
+        (title, grid and grid.describe()) for title, grid in (("from", lazy.source), ("to", lazy.target))
+    ]
+    return [("transform", lazy.model), *grids, *_history(lazy.attrs)]
 
 
 def _dataset(ds: "xr.Dataset") -> Rows:

@@ -129,6 +129,8 @@ def read_dataset(node: Node) -> xr.Dataset:
     kind = node.finished_kind()
     if kind == "tractogram":
         raise StoreError(f"{node} holds streamlines. Open it with dtxr.open_tracts().")
+    if kind == "transform":
+        raise StoreError(f"{node} holds a transform. Open it with dtxr.open_transform().")
     if kind != "dataset":
         members = [name for name in node.entries() if name != "zarr.json"]
         raise StoreError(

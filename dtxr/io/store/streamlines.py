@@ -10,15 +10,15 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from dtxr.io.store.arrays import BLOSC, sign
+from dtxr.io.store.grids import grid_attrs, popped_grid
 from dtxr.io.store.maps import write_dataset
 from dtxr.io.store.node import KIND_KEY, Node, mark, unmarked
 from dtxr.io.store.sharing.ledger import warn_unless_done
 from dtxr.io.store.snapshot import Snapshot
 from dtxr.model.errors import StoreError
-from dtxr.model.grid import Grid
 from dtxr.model.groups import MEMBERSHIP, Groups
 from dtxr.model.streamlines import Streamlines
-from dtxr.model.variables import SPACE, labels_of
+from dtxr.model.variables import labels_of
 from dtxr.ops.tracts.edit import one_group
 from dtxr.ops.tracts.lazy import LINES_PER_PARTITION, LazyStreamlines
 
@@ -27,16 +27,7 @@ _CHUNK = 2**18
 
 def dataset_attrs(lines: LazyStreamlines) -> dict[str, Any]:
     """The streamlines' attributes, and the grid that they were traced on."""
-    grid = lines.grid
-    if grid is None:
-        return dict(lines.attrs)
-    reference = {
-        "shape": list(grid.shape),
-        "affine": grid.affine.ravel().tolist(),
-        "source_axes": grid.source_axes,
-        **{dim: grid.coords()[dim].values.tolist() for dim in SPACE},
-    }
-    return {**lines.attrs, **{f"grid_{key}": value for key, value in reference.items()}}
+    return {**lines.attrs, **grid_attrs(lines.grid, "grid")}
 
 
 def write_streamlines(lines: LazyStreamlines, node: Node, **notes: Any) -> dict[str, Any]:
@@ -90,18 +81,17 @@ def read_streamlines(node: Node) -> LazyStreamlines:
 
 def _read(node: Node) -> tuple[LazyStreamlines, Groups]:
     """Reads the groups and the number of points of each line now, and the points when they are needed."""
-    if node.finished_kind() != "tractogram":
+    kind = node.finished_kind()
+    if kind == "transform":
+        raise StoreError(f"{node} holds a transform. Open it with dtxr.open_transform().")
+    if kind != "tractogram":
         inside = node.groups()
         raise StoreError(
             f"{node} holds no streamlines. "
             + (f"Pass group=, one of {inside[:10]}." if inside else "Open it with dtxr.open_zarr().")
         )
-    attrs, grid = unmarked(node.attrs()), None
-    if "grid_affine" in attrs:
-        nz, ny, nx = attrs.pop("grid_shape")
-        axes = tuple(np.array(attrs.pop(f"grid_{dim}")) for dim in SPACE if f"grid_{dim}" in attrs)
-        affine = np.reshape(attrs.pop("grid_affine"), (4, 4))
-        grid = Grid((nz, ny, nx), affine, attrs.pop("grid_source_axes"), axes=axes)
+    attrs = unmarked(node.attrs())
+    grid = popped_grid(attrs, "grid")
     snapshot = Snapshot.for_reading(node)
     warn_unless_done(node)
     ds = snapshot.dataset(chunks=None)
