@@ -4,23 +4,25 @@ import functools
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ParamSpec
+from typing import Any, Literal, ParamSpec
 
 import dask.array as da
 import xarray as xr
 from dask.base import DaskMethodsMixin
 from numpy.typing import ArrayLike
 
+from dtxr.io import transforms as files
 from dtxr.io.files import PathLike
 from dtxr.io.store.node import Node
 from dtxr.io.store.staging import replacing
-from dtxr.io.store.transforms import read_transform, write_transform
+from dtxr.io.store.transforms import write_transform
 from dtxr.kernels.jit import Array
 from dtxr.model.errors import ParameterError
 from dtxr.ops.blocks import unboxed
 from dtxr.ops.registration.lazy import LazyTransform
 
 P = ParamSpec("P")
+Convention = Literal["itk", "ants", "mrtrix", "flirt", "fsl"]
 
 
 class Transform(DaskMethodsMixin):
@@ -76,6 +78,20 @@ class Transform(DaskMethodsMixin):
         """
         return self._lazy.jacobian()
 
+    def save(self, path: PathLike, *, convention: Convention) -> None:
+        """Write a file with which another tool takes the registered data to the target. This computes.
+
+        A name that ends in .nii, .nii.gz or .mif gets a warp: one field on the target's grid, which holds
+        the whole chain. Any other gets a matrix. A file of that name is replaced, once the new one is
+        complete.
+
+        Parameters
+        ----------
+        convention
+            As for `open_transform`.
+        """
+        files.save(self._lazy, path, convention)
+
     def to_zarr(
         self,
         store: PathLike,
@@ -127,16 +143,33 @@ class Transform(DaskMethodsMixin):
 
 
 def open_transform(
-    path: PathLike, *, group: str | None = None, storage_options: Mapping[str, Any] | None = None
+    path: PathLike,
+    *,
+    convention: Convention | None = None,
+    source: xr.Dataset | xr.DataArray | PathLike | None = None,
+    target: xr.Dataset | xr.DataArray | PathLike | None = None,
+    group: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> Transform:
-    """Open a transform in a Zarr store, lazily.
+    """Open a transform. Another tool's file is read at once; a Zarr store lazily.
+
+    The result takes the moving image to the fixed one, as the file does when its own tool applies it.
 
     Parameters
     ----------
+    path
+        A matrix, a warp, or a store that `Transform.to_zarr` wrote.
+    convention
+        The tool whose file it is: ``"itk"`` (or ``"ants"``), ``"mrtrix"``, or ``"flirt"`` (or ``"fsl"``).
+        A store needs none.
+    source, target
+        The moving and the fixed image, as data or image files. They give the grids that the inverse and
+        the transform lead to. A FLIRT matrix needs both, just as FLIRT saw them. A warp's target is by
+        default its own grid.
     group, storage_options
         As for `open_zarr`.
     """
-    return Transform(read_transform(Node.at(path, group, storage_options)))
+    return Transform(files.open_any(path, convention, source, target, group, storage_options))
 
 
 def unwrapped(value: Any, step: str) -> LazyTransform:

@@ -8,19 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from isal import igzip
 
 from dtxr.io.files import existing_file
 from dtxr.io.formats.header import Header, opened
 from dtxr.io.voxels import MAX_AXIS, Voxels
 from dtxr.kernels.jit import Array
 from dtxr.model.errors import FileError, warn
+from dtxr.model.grid import Grid
 
 _MAX_HEADER = 2**24
+_DATA_OFFSET = 1024  # in the files that dtxr writes
 _DIRECTIONS = {"i": "1,0,0", "i-": "-1,0,0", "j": "0,1,0", "j-": "0,-1,0", "k": "0,0,1", "k-": "0,0,-1"}
 
 
 def read(path: Path) -> Header:
-    fields, zipped = _fields(path)
+    fields, zipped = read_fields(path)
     if missing := [key for key in ("dim", "vox", "layout", "datatype", "file") if key not in fields]:
         raise FileError(f"{path} is corrupt: its header has no {missing[0]!r}.")
     dim = [int(n) for n in fields["dim"][-1].split(",")]
@@ -56,7 +59,8 @@ def read(path: Path) -> Header:
     )
 
 
-def _fields(path: Path) -> tuple[dict[str, list[str]], bool]:
+def read_fields(path: Path) -> tuple[dict[str, list[str]], bool]:
+    """The lines of each key, and whether the file is compressed."""
     fields: dict[str, list[str]] = defaultdict(list)
     size = 0
     file, zipped = opened(path)
@@ -159,3 +163,20 @@ def _bits(path: Path, offset: int, count: int) -> Array:
     if 8 * len(packed) < count:
         raise FileError(f"{path} is truncated: it holds {8 * len(packed):,} of {count:,} voxels.")
     return np.unpackbits(packed, count=count)
+
+
+def write(path: Path, array: Array, grid: Grid) -> None:
+    """Save (volume, z, y, x) as floats, with each voxel's values together."""
+    lines = [
+        "mrtrix image",
+        f"dim: {','.join(map(str, array.shape[::-1]))}",
+        f"vox: {','.join(map(str, grid.spacing.tolist()))},1",
+        "layout: +1,+2,+3,+0",
+        "datatype: Float32LE",
+        *(f"transform: {','.join(map(str, row))}" for row in (grid.affine[:3] / [*grid.spacing, 1]).tolist()),
+        f"file: . {_DATA_OFFSET}",
+        "END\n",
+    ]
+    with igzip.open(path, "wb") if path.suffix.lower() == ".gz" else path.open("wb") as file:
+        file.write("\n".join(lines).encode().ljust(_DATA_OFFSET, b"\0"))
+        file.write(np.ascontiguousarray(np.moveaxis(array, 0, -1), "<f4").reshape(-1).view(np.uint8).data)

@@ -14,11 +14,12 @@ from dtxr.model.grid import Grid
 from dtxr.version import __version__
 
 _MILLIMETRES = {1: 1000.0, 2: 1.0, 3: 0.001}
-_SYMMETRIC_MATRIX = 1005
+_SYMMETRIC_MATRIX, _VECTOR = 1005, 1007
 _CHANNELS = {128: 3, 2304: 4}  # of the datatypes RGB24 and RGBA32
 
 
-def read(path: Path) -> Header:
+def raw_header(path: Path) -> tuple[nib.Nifti1Header, bool]:
+    """And whether the file is compressed."""
     file, zipped = opened(path)
     with file:
         block = file.read(540)
@@ -34,6 +35,11 @@ def read(path: Path) -> Header:
             f"{path} is corrupt, or is an Analyze image, in which left cannot be told from right: "
             "its header is not that of NIfTI. Convert the scan again."
         )
+    return header, zipped
+
+
+def read(path: Path) -> Header:
+    header, zipped = raw_header(path)
     shape = [int(n) or 1 for n in header["dim"][1 : header["dim"][0] + 1]]
     shape += [1] * (4 - len(shape))
     affine = _affine(header, path, shape[:3])
@@ -128,17 +134,26 @@ def _check_qform(header: nib.Nifti1Header, path: Path, shape: list[int]) -> None
         warn(f"{path}: the qform's quaternion has the length {length:.3g}, and was scaled to 1.")
 
 
-def write(path: Path, array: Array, grid: Grid, *, symmetric_matrix: bool = False) -> None:
-    """Save (…, z, y, x) in the source's own axis order."""
+def is_sheared(grid: Grid) -> bool:
+    return not np.allclose(grid.direction.T @ grid.direction, np.eye(3), rtol=0, atol=1e-3)
+
+
+def write(
+    path: Path, array: Array, grid: Grid, *, symmetric_matrix: bool = False, vector: bool = False
+) -> None:
+    """Save (…, z, y, x) in the source's own axis order. A matrix or vector goes along the fifth axis."""
     data = grid.to_source(array)
-    image = nib.Nifti1Image(data[:, :, :, None] if symmetric_matrix else data, None, dtype=data.dtype)
+    image = nib.Nifti1Image(
+        data[:, :, :, None] if symmetric_matrix or vector else data, None, dtype=data.dtype
+    )
     sform, qform = (code if 0 <= code <= 5 else 1 for code in grid.source_codes)
     # A qform cannot hold a shear, and would put the voxels elsewhere.
-    sheared = not np.allclose(grid.direction.T @ grid.direction, np.eye(3), rtol=0, atol=1e-3)
-    image.set_qform(grid.source_affine, 0 if sheared else qform)
+    image.set_qform(grid.source_affine, 0 if is_sheared(grid) else qform)
     image.set_sform(grid.source_affine, sform or qform)
     image.header.set_xyzt_units("mm")
     image.header["descrip"] = f"dtxr {__version__}"
     if symmetric_matrix:
         image.header.set_intent(_SYMMETRIC_MATRIX, (3,))
+    if vector:
+        image.header.set_intent(_VECTOR)
     nib.save(image, path)
