@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 @functools.cache
 def _views() -> "type[Views]":
     """The views, taking image files where they want maps. matplotlib takes a while to import."""
+    from dtxr.plot import alignment
     from dtxr.plot import maps as views
     from dtxr.plot.views import Views
 
@@ -27,6 +28,7 @@ def _views() -> "type[Views]":
         __doc__ = Views.__doc__
         slices = method(opening(views.slices, "map", "over"))
         mosaic = method(opening(views.mosaic, "map"))
+        edges = method(opening(alignment.edges, "map", anywhere=("target",)))
 
     return FileViews
 

@@ -14,9 +14,10 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def opening(func: Callable[P, R], *names: str) -> Callable[P, R]:
+def opening(func: Callable[P, R], *names: str, anywhere: tuple[str, ...] = ()) -> Callable[P, R]:
     """*func*, with files passed for the parameters *names* opened; on the grid of its ``ds``, if it
     has one and cannot ``resample`` them itself. A file passed for ``names`` is read as a look-up table.
+    Those for the parameters *anywhere* keep their own grids.
     """
     signature = inspect.signature(func)
 
@@ -31,6 +32,8 @@ def opening(func: Callable[P, R], *names: str) -> Callable[P, R]:
             given[name] = _opened(
                 given[name], None if "resample" in signature.parameters else given.get("ds")
             )
+        for name in set(anywhere) & set(given):
+            given[name] = _opened(given[name], None)
         if isinstance(given.get("names"), str | os.PathLike):
             given["names"] = read_lookup(given["names"])
         return func(*bound.args, **bound.kwargs)

@@ -98,7 +98,7 @@ def shape(
     return _draw(computed(cut(with_maps(ds, shown="shape_color"), x, y, z)), ax)
 
 
-def _pixels(section: Section, name: str = "shown") -> Array:
+def pixels_of(section: Section, name: str = "shown") -> Array:
     if "channel" in section.data[name].dims:
         return section.values(name, "channel").clip(0, 1)
     return section.values(name).astype(float)
@@ -108,11 +108,11 @@ def _filled(pixels: Array) -> Array:
     return np.asarray((np.nan_to_num(pixels) != 0).reshape(*pixels.shape[:2], -1).any(axis=2))
 
 
-def _limits(sections: Sequence[Section], name: str) -> list[list[float]]:
+def limits_of(sections: Sequence[Section], name: str) -> list[list[float]]:
     """Each panel's view, close around what it shows. All are equally high, and so at one scale."""
     views = []
     for section in sections:
-        filled, (left, _, bottom, _) = _filled(_pixels(section, name)), section.extent
+        filled, (left, _, bottom, _) = _filled(pixels_of(section, name)), section.extent
         rows, columns = bounding_box(filled if filled.any() else ~filled)
         h, v = np.array([[columns.start, columns.stop], [rows.start, rows.stop]]) * section.spacing[:, None]
         views.append([*(left + h), *(bottom + v)])
@@ -137,17 +137,17 @@ def _legend(axes: Sequence[Any], image: Any, array: xr.DataArray) -> None:
 
 def _draw(sections: list[Section], ax: Any, cmap: Any = None, **scale: Any) -> Any:
     overlaid = "under" in sections[0].data
-    views = _limits(sections, "under" if overlaid else "shown")
+    views = limits_of(sections, "under" if overlaid else "shown")
     axes = canvas.axes_for(ax, [(b - a) / (d - c) for a, b, c, d in views])
     everything = {
         name: np.concatenate([s.data[name].values.ravel() for s in sections]) for name in sections[0].data
     }
     norm = canvas.norm_for(everything["shown"], **scale)
     for panel, section, view in zip(axes, sections, views, strict=True):
-        pixels = _pixels(section)
+        pixels = pixels_of(section)
         if overlaid:
             grey = canvas.norm_for(1.3 * everything["under"])
-            show(panel, section, _pixels(section, "under"), cmap="gray", norm=grey)
+            show(panel, section, pixels_of(section, "under"), cmap="gray", norm=grey)
             pixels = np.where(
                 (pixels == 0) | (scale.get("log", False) & (pixels < norm.vmin)), np.nan, pixels
             )
@@ -185,7 +185,7 @@ def mosaic(
     count = min(checks.integer("n", n, 1), size)
     picks = ((np.arange(count) + 0.5) * size / count).astype(int)
     sections = computed([Section(along, shown.isel({along: slice(i, i + 1)})) for i in picks])
-    tiles = np.stack([_pixels(section) for section in sections])
+    tiles = np.stack([pixels_of(section) for section in sections])
     filled = np.any([_filled(tile) for tile in tiles], axis=0)
     tiles = tiles[(slice(None), *bounding_box(filled if filled.any() else ~filled))]
     tile_width, tile_height = tiles.shape[2:0:-1] * sections[0].spacing
@@ -235,7 +235,7 @@ def scales(
         ds = smooth(ds, scales=[0, voxel, 2 * voxel] if scales is None else scales)
     (pyramid,) = computed(cut(with_maps(ds, **{name: name for name in _WESTIN}), x, y, z, single=True))
     levels = [pyramid._replace(data=pyramid.data.isel(scale=i)) for i in range(ds.sizes["scale"])]
-    (view,) = _limits(levels[:1], "cs")
+    (view,) = limits_of(levels[:1], "cs")
     axes = canvas.axes_for(ax, [(view[1] - view[0]) / (view[3] - view[2])] * 3, rows=len(levels), height=2.8)
     for row, (level, sigma) in enumerate(zip(levels, ds["scale"].values, strict=True)):
         for panel, name in zip(axes[3 * row :], _WESTIN, strict=False):

@@ -3,7 +3,7 @@
 from typing import Any
 
 from dtxr.model.methods import OnDataset, method
-from dtxr.plot import charts, maps, profiles, scenes, tensors
+from dtxr.plot import alignment, charts, maps, profiles, scenes, tensors
 
 
 class Views(OnDataset):
@@ -24,6 +24,8 @@ class Views(OnDataset):
     mosaic = method(maps.mosaic)
     scales = method(maps.scales)
     slices = method(maps.slices)
+    edges = method(alignment.edges)
+    jacobian = method(alignment.jacobian)
     arrows = method(tensors.arrows)
     glyphs = method(tensors.glyphs)
     triangle = method(charts.triangle)
