@@ -23,4 +23,5 @@ def _dti(ds: xr.Dataset) -> object:
 @xr.register_dataarray_accessor("dti")
 def _dti_of_array(array: xr.DataArray) -> object:
     """dtxr's operations on a dataset of this one map."""
-    return _dti(array.to_dataset(name="value" if array.name is None else array.name))
+    ds = array.to_dataset(name="value" if array.name is None else array.name)
+    return importlib.import_module("dtxr.accessor").DtiAccessor(ds, array)

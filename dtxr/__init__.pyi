@@ -62,5 +62,7 @@ from .reports.scan import report as report
 from .tractogram import Tractogram as Tractogram
 from .transform import Transform as Transform
 from .transform import open_transform as open_transform
+from .warping import resample as resample
+from .warping import warp as warp
 
 __version__: str

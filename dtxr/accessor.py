@@ -3,7 +3,7 @@
 import functools
 from typing import TYPE_CHECKING, Any
 
-from dtxr import functions
+from dtxr import functions, warping
 from dtxr.io import export
 from dtxr.io.arguments import opening
 from dtxr.io.store import maps
@@ -58,6 +58,9 @@ class DtiAccessor(OnDataset):
     macrostructure = method(macrostructure.macrostructure)
     colors = method(colors.colors)
     region_stats = method(functions.region_stats)
+
+    warp = method(warping.warp, takes_arrays=True)
+    resample = method(warping.resample, takes_arrays=True)
 
     track = method(functions.track)
 

@@ -25,7 +25,9 @@ from dtxr.model.streamlines import Streamlines
 from dtxr.ops.tracts import connectome as _connectome
 from dtxr.ops.tracts import edit, summarise
 from dtxr.ops.tracts import profile as _profile
+from dtxr.ops.tracts import warp as _warp
 from dtxr.ops.tracts.lazy import LINES_PER_PARTITION, LazyStreamlines
+from dtxr.transform import Transform, unwrapped
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -113,6 +115,15 @@ class Tractogram(DaskMethodsMixin):
     density = _summarising(summarise.density)
     profile = _summarising(_profile.profile, "maps", "start")
     connectome = _summarising(_connectome.connectome, "labels", "maps")
+
+    def warp(self, transform: Transform) -> "Tractogram":
+        """Take the streamlines to a transform's target, whose grid they then belong to.
+
+        Each point moves, and keeps the values that were sampled at it. Data that were true only of the old
+        space are dropped with a warning: lengths, and whatever has 3, 6 or 9 columns. The maps that the
+        streamlines were traced on can no longer be named, so `sample` them first.
+        """
+        return Tractogram(_warp.warp(self._lines, unwrapped(transform, "warp")))
 
     @OnFirstUse
     @staticmethod

@@ -94,14 +94,20 @@ def linear(volume: Array, points: Array, margin: float = 0.5, outside: float = n
     return out
 
 
+def nearest_voxels(shape: tuple[int, ...], points: Array) -> tuple[Array, Array]:
+    """Which points lie in a volume of this shape, and the flat index of each one's voxel."""
+    index = np.floor(points + 0.5)
+    inside = np.flatnonzero(((index >= 0) & (index < np.array(shape, index.dtype)[:, None])).all(axis=0))
+    z, y, x = index.take(inside, axis=1).astype(np.intp)
+    return inside, (z * shape[1] + y) * shape[2] + x
+
+
 def nearest(volume: Array, points: Array, outside: float = 0) -> Array:
     """In the volume's own type."""
-    with np.errstate(invalid="ignore"):
-        index = np.floor(points + 0.5).astype(np.intp)
-    inside = ((index >= 0) & (index < np.reshape(volume.shape, (3, 1)))).all(axis=0)
-    values = volume[tuple(np.where(inside, index, 0))]
-    values[~inside] = outside
-    return np.asarray(values)
+    inside, voxels = nearest_voxels(volume.shape, points)
+    values = np.full(points.shape[1], outside, volume.dtype)
+    values[inside] = volume.take(voxels)
+    return values
 
 
 class Cubic:

@@ -16,12 +16,17 @@ R = TypeVar("R")
 class OnDataset:
     """The base of a namespace of methods on one dataset."""
 
-    def __init__(self, ds: xr.Dataset) -> None:
-        self._ds = ds
+    def __init__(self, ds: xr.Dataset, array: xr.DataArray | None = None) -> None:
+        self._ds, self._array = ds, array
 
 
-def method(func: Callable[Concatenate[xr.Dataset, P], R]) -> Callable[Concatenate[OnDataset, P], R]:
-    """The function as a method of such a namespace, with its own signature and docstring."""
+def method(
+    func: Callable[Concatenate[xr.Dataset, P], R], *, takes_arrays: bool = False
+) -> Callable[Concatenate[OnDataset, P], R]:
+    """The function as a method of such a namespace, with its own signature and docstring.
+
+    If it *takes_arrays*, it gets the DataArray that the dataset was made of, where there is one.
+    """
 
     known = list(inspect.signature(func).parameters)[1:]
 
@@ -30,7 +35,8 @@ def method(func: Callable[Concatenate[xr.Dataset, P], R]) -> Callable[Concatenat
         if unknown := [name for name in kwargs if name not in known]:
             advice = suggestion(unknown[0], known) if known else "It takes none."
             raise TypeError(f"{func.__name__}() has no parameter {unknown[0]!r}. {advice}")
-        return func(self._ds, *args, **kwargs)
+        given: Any = self._array if takes_arrays and self._array is not None else self._ds
+        return func(given, *args, **kwargs)
 
     return call
 

@@ -9,16 +9,21 @@ from dtxr.model.grid import Grid
 #: Of the smaller of the two boxes. A slab in a whole head has all of it; a shift by half a head, an eighth.
 _BARELY = 0.25
 _SIDE = 16
+_REGISTER = "If it is in another space, such as a template's, register it to the scan first."
 
 
 def check_overlap(
-    image: Grid, data: Grid, name: str, what: str = "the data", near: Grid | None = None
+    image: Grid,
+    data: Grid,
+    name: str,
+    what: str = "the data",
+    near: Grid | None = None,
+    advice: str = _REGISTER,
 ) -> None:
     """Refuse an image that misses the data (or what is *near* them); warn of one that barely meets them."""
     if image.matches(data):
         return
     where = f"it has {image.describe()}, and they have {data.describe()}."
-    advice = "If it is in another space, such as a template's, register it to the scan first."
     if apart(image, near or data):
         raise GridError(f"{name} does not overlap {what}: {where} {advice}")
     if (share := max(_share(image, data), _share(data, image))) < _BARELY:

@@ -20,6 +20,8 @@ from dtxr.model.grid import Grid
 NAMES = ("phase_encoding", "phase_signed", "readout_time")
 #: In seconds. A longer readout time was given in milliseconds.
 LONGEST_READOUT = 1.0
+#: The tangent of 5°. A step that a warp has turned further from every voxel axis has no name.
+_ASKEW = 0.0875
 
 
 class Spelt(NamedTuple):
@@ -96,10 +98,13 @@ class PhaseEncoding:
 
     def spelt(self, grid: Grid) -> list[Spelt]:
         """For each volume, in the source's axes. The time is that for the voxels as large as they are now."""
-        rows = []
+        rows, sizes = [], np.linalg.norm(grid.source_affine[:3, :3], axis=0)
         in_voxels = np.linalg.solve(grid.source_affine[:3, :3], self.steps.T).T
         for step, signed, time in zip(in_voxels, self.signed, self.readout_times, strict=True):
             axis = int(np.abs(step).argmax())
+            if np.sort(np.abs(step) * sizes)[1] > _ASKEW * abs(step[axis]) * sizes[axis]:
+                rows.append(Spelt(None, False, None))
+                continue
             direction = "ijk"[axis] + "-" * bool(signed and step[axis] < 0) if step.any() else None
             time = float(f"{time * (abs(step[axis]) or 1):.6g}") if np.isfinite(time) else None
             rows.append(Spelt(direction, bool(signed), time))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,17 @@ FLAGS = {
 }
 
 
+class Kind(Enum):
+    """What ``warp`` and ``resample`` do with a variable that they cannot make anew from its source."""
+
+    SCALAR = auto()  # it is interpolated, each part by itself
+    LABEL = auto()  # it takes the nearest voxel's value
+    TENSOR = auto()  # it is interpolated and reoriented
+    SIGNAL = auto()  # it is interpolated and its gradients are turned; only under a rigid move
+    DIRECTION = auto()  # ``resample`` takes the nearest voxel's value, and ``warp`` refuses
+    RECORD = auto()  # it belongs to the old grid or to the scan as it was taken, and is dropped
+
+
 @dataclass(frozen=True)
 class Spec:
     long_name: str
@@ -48,88 +60,145 @@ class Spec:
     made_by: str = "shape_measures"
     source: str = "tensor"  # it goes stale when this variable changes
     local: bool = True  # whether a voxel's value is independent of all other voxels
+    kind: Kind | None = None  # without one, it is refused on the way to another grid
 
 
 VARIABLES = {
-    "dwi": Spec("diffusion-weighted signal", dims=("volume",), made_by="open_dwi", source=""),
-    "mask": Spec("brain mask", dtype="bool", made_by="auto_mask", source=""),
-    "noise": Spec("standard deviation of the noise", made_by="denoise", source=ACQUISITION),
-    "preview": Spec("two volumes before and after cleaning", dims=("example",), made_by="denoise", source=""),
+    "dwi": Spec(
+        "diffusion-weighted signal", dims=("volume",), made_by="open_dwi", source="", kind=Kind.SIGNAL
+    ),
+    "mask": Spec("brain mask", dtype="bool", made_by="auto_mask", source="", kind=Kind.LABEL),
+    "noise": Spec("standard deviation of the noise", made_by="denoise", source=ACQUISITION, kind=Kind.RECORD),
+    "preview": Spec(
+        "two volumes before and after cleaning",
+        dims=("example",),
+        made_by="denoise",
+        source="",
+        kind=Kind.RECORD,
+    ),
     "motion": Spec(
         "the head's shift in mm and turn in degrees",
         dims=("volume", "motion_parameter"),
+        kind=Kind.RECORD,
         made_by="correct",
         source=ACQUISITION,
     ),
     "displacement": Spec(
-        "mean displacement of the head", "mm", ("volume",), made_by="correct", source=ACQUISITION
+        "mean displacement of the head",
+        "mm",
+        ("volume",),
+        made_by="correct",
+        source=ACQUISITION,
+        kind=Kind.RECORD,
     ),
     "eddy": Spec(
-        "mean displacement by eddy currents", "mm", ("volume",), made_by="correct", source=ACQUISITION
+        "mean displacement by eddy currents",
+        "mm",
+        ("volume",),
+        made_by="correct",
+        source=ACQUISITION,
+        kind=Kind.RECORD,
     ),
     "eddy_axis": Spec(
         "line along which eddy currents were corrected",
         dims=("volume", "axis"),
+        kind=Kind.RECORD,
         made_by="correct",
         source=ACQUISITION,
     ),
     "replaced_slices": Spec(
         "slices that had lost their signal",
         dims=("volume",),
+        kind=Kind.RECORD,
         dtype="bool",
         made_by="correct",
         source=ACQUISITION,
     ),
-    "field": Spec("off-resonance field", "Hz", made_by="correct", source=ACQUISITION),
-    "distortion": Spec("displacement by the field", "mm", made_by="correct", source=ACQUISITION),
-    "adc": Spec("apparent diffusion coefficient", DIFFUSIVITY, made_by="adc", source="dwi"),
-    "tensor": Spec("diffusion tensor", DIFFUSIVITY, ("component",), made_by="fit", source="dwi"),
-    "s0": Spec("signal without diffusion weighting", made_by="fit", source="dwi"),
-    "flags": Spec("quality flags", dtype="uint8", made_by="fit", source="dwi"),
-    "outliers": Spec("number of samples rejected as outliers", dtype="uint16", made_by="fit", source="dwi"),
-    "residual": Spec("root mean square residual of the signal", made_by="fit", source="dwi"),
+    "field": Spec("off-resonance field", "Hz", made_by="correct", source=ACQUISITION, kind=Kind.RECORD),
+    "distortion": Spec(
+        "displacement by the field", "mm", made_by="correct", source=ACQUISITION, kind=Kind.RECORD
+    ),
+    "adc": Spec("apparent diffusion coefficient", DIFFUSIVITY, made_by="adc", source="dwi", kind=Kind.SCALAR),
+    "tensor": Spec(
+        "diffusion tensor", DIFFUSIVITY, ("component",), made_by="fit", source="dwi", kind=Kind.TENSOR
+    ),
+    "s0": Spec("signal without diffusion weighting", made_by="fit", source="dwi", kind=Kind.SCALAR),
+    "flags": Spec("quality flags", dtype="uint8", made_by="fit", source="dwi", kind=Kind.LABEL),
+    "outliers": Spec(
+        "number of samples rejected as outliers", dtype="uint16", made_by="fit", source="dwi", kind=Kind.LABEL
+    ),
+    "residual": Spec(
+        "root mean square residual of the signal", made_by="fit", source="dwi", kind=Kind.SCALAR
+    ),
     "slice_residual": Spec(
         "root mean square residual by volume and slice",
         dims=("volume",),
+        kind=Kind.RECORD,
         made_by="fit",
         source="dwi",
         local=False,
     ),
-    "eigenvalues": Spec("eigenvalues", DIFFUSIVITY, ("eigen",), made_by="eigen"),
-    "eigenvectors": Spec("eigenvectors", dims=("eigen", "axis"), made_by="eigen"),
-    "cl": Spec("linear measure"),
-    "cp": Spec("planar measure"),
-    "cs": Spec("spherical measure"),
-    "ca": Spec("anisotropy measure"),
-    "fa": Spec("fractional anisotropy"),
-    "ra": Spec("relative anisotropy"),
-    "md": Spec("mean diffusivity", DIFFUSIVITY),
-    "ad": Spec("axial diffusivity", DIFFUSIVITY),
-    "rd": Spec("radial diffusivity", DIFFUSIVITY),
-    "mode": Spec("mode of anisotropy"),
-    "trace": Spec("trace", DIFFUSIVITY),
-    "norm": Spec("Frobenius norm", DIFFUSIVITY),
-    "lattice_index": Spec("lattice index", made_by="macrostructure", local=False),
-    "structural_similarity": Spec("structural similarity", made_by="macrostructure", local=False),
-    "organization": Spec("fibre-tract organisation", made_by="macrostructure", local=False),
-    "blurred_similarity": Spec("similarity to the blurred tensor", made_by="macrostructure", local=False),
-    "anisotropy_index": Spec("anisotropy index", made_by="macrostructure"),
-    "deviatoric": Spec("deviatoric tensor", DIFFUSIVITY, ("component",), made_by="macrostructure"),
-    "direction_color": Spec("direction colour", dims=("channel",), made_by="colors"),
-    "shape_color": Spec("shape colour", dims=("channel",), made_by="colors"),
-    "arrival_time": Spec("arrival time of the front", "s^0.5", made_by="connectivity", local=False),
-    "connectivity_index": Spec("least fibre alignment along the path", made_by="connectivity", local=False),
-    "path_direction": Spec("way back to the seed", dims=("axis",), made_by="connectivity", local=False),
-    "concentration": Spec("share of the heat or the walkers", made_by="connectivity", local=False),
-    "visit_frequency": Spec("share of the walkers' time", made_by="connectivity", local=False),
-    "connection_probability": Spec("share of the streamlines that pass", made_by="connectivity", local=False),
-    "cone_of_uncertainty": Spec("95% cone of the principal direction", "degree", made_by="connectivity"),
-    "fa_error": Spec("standard error of FA", made_by="connectivity"),
-    "md_error": Spec("standard error of MD", DIFFUSIVITY, made_by="connectivity"),
-    "jacobian": Spec(
-        "volume before the warp over volume after it", made_by="Transform.jacobian", source="", local=False
+    "eigenvalues": Spec("eigenvalues", DIFFUSIVITY, ("eigen",), made_by="eigen", kind=Kind.SCALAR),
+    "eigenvectors": Spec("eigenvectors", dims=("eigen", "axis"), made_by="eigen", kind=Kind.DIRECTION),
+    "cl": Spec("linear measure", kind=Kind.SCALAR),
+    "cp": Spec("planar measure", kind=Kind.SCALAR),
+    "cs": Spec("spherical measure", kind=Kind.SCALAR),
+    "ca": Spec("anisotropy measure", kind=Kind.SCALAR),
+    "fa": Spec("fractional anisotropy", kind=Kind.SCALAR),
+    "ra": Spec("relative anisotropy", kind=Kind.SCALAR),
+    "md": Spec("mean diffusivity", DIFFUSIVITY, kind=Kind.SCALAR),
+    "ad": Spec("axial diffusivity", DIFFUSIVITY, kind=Kind.SCALAR),
+    "rd": Spec("radial diffusivity", DIFFUSIVITY, kind=Kind.SCALAR),
+    "mode": Spec("mode of anisotropy", kind=Kind.SCALAR),
+    "trace": Spec("trace", DIFFUSIVITY, kind=Kind.SCALAR),
+    "norm": Spec("Frobenius norm", DIFFUSIVITY, kind=Kind.SCALAR),
+    "lattice_index": Spec("lattice index", made_by="macrostructure", local=False, kind=Kind.SCALAR),
+    "structural_similarity": Spec(
+        "structural similarity", made_by="macrostructure", local=False, kind=Kind.SCALAR
     ),
-    "density": Spec("number of streamlines", dtype="int32", made_by="Tractogram.density", source=""),
+    "organization": Spec("fibre-tract organisation", made_by="macrostructure", local=False, kind=Kind.SCALAR),
+    "blurred_similarity": Spec(
+        "similarity to the blurred tensor", made_by="macrostructure", local=False, kind=Kind.SCALAR
+    ),
+    "anisotropy_index": Spec("anisotropy index", made_by="macrostructure", kind=Kind.SCALAR),
+    "deviatoric": Spec(
+        "deviatoric tensor", DIFFUSIVITY, ("component",), made_by="macrostructure", kind=Kind.TENSOR
+    ),
+    "direction_color": Spec("direction colour", dims=("channel",), made_by="colors", kind=Kind.DIRECTION),
+    "shape_color": Spec("shape colour", dims=("channel",), made_by="colors", kind=Kind.SCALAR),
+    "arrival_time": Spec(
+        "arrival time of the front", "s^0.5", made_by="connectivity", local=False, kind=Kind.SCALAR
+    ),
+    "connectivity_index": Spec(
+        "least fibre alignment along the path", made_by="connectivity", local=False, kind=Kind.SCALAR
+    ),
+    "path_direction": Spec(
+        "way back to the seed", dims=("axis",), made_by="connectivity", local=False, kind=Kind.RECORD
+    ),
+    "concentration": Spec(
+        "share of the heat or the walkers", made_by="connectivity", local=False, kind=Kind.SCALAR
+    ),
+    "visit_frequency": Spec(
+        "share of the walkers' time", made_by="connectivity", local=False, kind=Kind.SCALAR
+    ),
+    "connection_probability": Spec(
+        "share of the streamlines that pass", made_by="connectivity", local=False, kind=Kind.SCALAR
+    ),
+    "cone_of_uncertainty": Spec(
+        "95% cone of the principal direction", "degree", made_by="connectivity", kind=Kind.SCALAR
+    ),
+    "fa_error": Spec("standard error of FA", made_by="connectivity", kind=Kind.SCALAR),
+    "md_error": Spec("standard error of MD", DIFFUSIVITY, made_by="connectivity", kind=Kind.SCALAR),
+    "jacobian": Spec(
+        "volume before the warp over volume after it",
+        made_by="Transform.jacobian",
+        source="",
+        local=False,
+        kind=Kind.SCALAR,
+    ),
+    "density": Spec(
+        "number of streamlines", dtype="int32", made_by="Tractogram.density", source="", kind=Kind.LABEL
+    ),
 }
 
 #: What else kernels take and give: arguments, and results on the way.

@@ -34,6 +34,7 @@ def colors(ds: xr.Dataset, *, weight: Literal["fa", "cl"] = "fa") -> xr.Dataset:
     tensor = tensor_of(ds, "colors")
     checks.choice("weight", weight, ["fa", "cl"])
     results = apply(partial(_colors, weight=weight), {"tensor": tensor}, ["direction_color", "shape_color"])
+    results["direction_color"].attrs["weight"] = weight
     return with_results(ds, results, "colors", weight=weight)
 
 

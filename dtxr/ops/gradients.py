@@ -23,6 +23,7 @@ from dtxr.model.errors import GradientError, ParameterError, collecting
 from dtxr.model.gradients import NOMINAL, GradientTable
 from dtxr.model.grid import FRAMES, Grid
 from dtxr.model.variables import VARIABLES, derived_from, without
+from dtxr.ops.cleaning.signal import earlier_step
 from dtxr.ops.fit import fit, fitted_before
 from dtxr.ops.inputs import single_volume, whole, with_results
 from dtxr.ops.mask import auto_mask
@@ -106,6 +107,10 @@ class GradientCheck:
 
     def apply(self, ds: xr.Dataset) -> xr.Dataset:
         """The scan with its directions corrected."""
+        if step := earlier_step(ds, "warp", "normalize"):
+            raise GradientError(f"{step}() has turned the table, and its fault with it. Mend the scan first.")
+        if NOMINAL in ds and "motion" not in ds:
+            raise GradientError("The head's motion is no longer known. Mend the scan before correct().")
         nominal = GradientTable.nominal(ds).bvecs
         bvec = xr.Variable(("volume", "axis"), unit_rows(nominal @ self.correction.T), ds["bvec"].attrs)
         results = {"bvec": bvec}

@@ -226,8 +226,13 @@ def with_tensor(ds: xr.Dataset, tensor: xr.Variable, step: str, /, **parameters:
     """A copy of *ds* with new tensors, and without what was derived from the old ones."""
     results = {"tensor": tensor}
     if "flags" in ds.data_vars:
-        results |= apply(_reflagged, {"tensor": tensor, "flags": masked(ds, "flags", step)}, ["flags"])
+        results["flags"] = reflagged(ds, tensor, step)
     return with_results(without(ds, derived_from(ds, "tensor")), results, step, **parameters)
+
+
+def reflagged(ds: xr.Dataset, tensor: xr.Variable, step: str) -> xr.Variable:
+    """The dataset's flags, with ``not_positive_definite`` as it is for these tensors."""
+    return apply(_reflagged, {"tensor": tensor, "flags": masked(ds, "flags", step)}, ["flags"])["flags"]
 
 
 def _reflagged(tensor: Array, flags: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 import dtxr
+from tests.registration.known import by_field, by_matrix, pose, waves
 
 SEED = dtxr.Sphere([0, 0, 18], 9)
 
@@ -19,6 +20,7 @@ class Row(NamedTuple):
     loops: bool = True  # over extra dimensions; otherwise it refuses them
     steps: int = 1  # the lines that it adds to the history
     whole_signal: bool = False  # the signal outside the mask counts too
+    moves: bool = False  # the mask moves with the maps
 
 
 def exported(ds):
@@ -64,6 +66,11 @@ OPERATIONS = {
     "macrostructure": Row(lambda ds: ds.dti.macrostructure()),
     "colors": Row(lambda ds: ds.dti.colors()),
     "region_stats": Row(lambda ds: ds.dti.region_stats("labels", ["fa", "flags"])),
+    "warp": Row(lambda ds: ds.dti.warp(by_field(lambda p: waves(p, 6), ds)), moves=True),
+    "warp scan": Row(
+        lambda ds: ds.dti.warp(by_matrix(pose((9, 0, 20)), ds)), "scan", whole_signal=True, moves=True
+    ),
+    "resample maps": Row(lambda ds: ds.dti.resample(spacing=(13, 9, 6)), moves=True),
     "track": Row(lambda ds: ds.dti.track(), loops=False),
     "track bootstrap": Row(lambda ds: ds.dti.track(SEED, method="bootstrap"), "scan", loops=False, steps=2),
     "connectivity fast_marching": connecting(sharpen=4, min_fa=0.1),
@@ -75,6 +82,7 @@ OPERATIONS = {
     "select": on_tracts(lambda tracts: tracts.select("fa", min_length=9)),
     "sample": on_tracts(lambda tracts: tracts.sample(["fa", "md"])),
     "resample": on_tracts(lambda tracts: tracts.resample(n_points=5)),
+    "warp tracts": Row(lambda ds: ds.dti.track(SEED).warp(by_field(waves, ds)), loops=False, steps=2),
     "profile": on_tracts(lambda tracts: tracts.profile("fa", n_points=9)),
     "connectome": on_tracts(lambda tracts: tracts.connectome("labels", "fa")),
     "density": Row(lambda ds: ds.dti.track(SEED).density().to_dataset(), loops=False, steps=None),

@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import dtxr
-from tests.support import SQUARE, UPPER, oblique
+from tests.registration.known import by_matrix, pose
+from tests.support import SQUARE, UPPER, oblique, world_points
 
 COMPONENTS = ["xx", "xy", "xz", "yy", "yz", "zz"]
 
@@ -154,6 +155,29 @@ def region_stats(ds):
     return ds
 
 
+def warp(ds):
+    """Each voxel holds the turned tensor of the voxel that truly lies where it came from."""
+    matrix, target = pose((10, 20, -15)), scan()
+    middle = (oblique() @ [4, 3, 2, 1])[:3]
+    matrix[:3, 3] = middle - matrix[:3, :3] @ middle
+    out = ds.dti.warp(by_matrix(matrix, target), interpolation="nearest").compute()
+    if "tensor" not in ds:  # the other maps need none
+        return ds
+    tensor = matrices_of(ds)
+    tensor = tensor.expand_dims([dim for dim in "zyx" if dim not in tensor.dims])
+    back = (world_points(target) - matrix[:3, 3]) @ matrix[:3, :3]
+    local = np.moveaxis(back @ (oblique()[:3, :3] / [2, 2.5, 3]), -1, 0)
+    at = {
+        dim: xr.Variable(("z", "y", "x"), np.abs(tensor[dim].values - c[..., None]).argmin(axis=-1))
+        for dim, c in zip("xyz", local, strict=True)
+    }
+    nearest = tensor.variable.isel(at).transpose(..., "component")
+    turned = (matrix[:3, :3] @ nearest.values[..., SQUARE] @ matrix[:3, :3].T)[..., UPPER[0], UPPER[1]]
+    size = float(abs(tensor).fillna(0).max())
+    assert_close(out.tensor, xr.DataArray(nearest.copy(data=turned)), out.tensor.notnull(), 1e-5 * size)
+    return ds
+
+
 def survives(step):
     """For steps whose values have tests of their own."""
 
@@ -168,6 +192,7 @@ SEED = dtxr.Sphere((oblique() @ [4, 3, 2, 1])[:3], 3)
 ON_SIGNAL = [
     lambda dti: dti.auto_mask(),
     lambda dti: dti.adc(),
+    lambda dti: dti.warp(by_matrix(pose((3, 0, 0)), scan())),
     lambda dti: dti.denoise(rician=True),
     lambda dti: dti.correct(),
     lambda dti: dti.select_shells(max_b=1000),
@@ -178,6 +203,7 @@ ON_TENSORS = [
     lambda dti: dti.auto_mask(),
     lambda dti: dti.macrostructure(),
     lambda dti: dti.colors(),
+    lambda dti: dti.resample(spacing=3.5),
     lambda dti: dti.map_eigenvalues(),
     lambda dti: dti.smooth(2.0, method="nonlinear", weights="s0"),
     lambda dti: dti.smooth(2.0, method="bspline"),
@@ -201,7 +227,7 @@ def run_chain(seed):
     first, last = (survives(pick(random, steps)) for steps in (ON_SIGNAL, ON_TENSORS))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for step in (first, fit, pick(random, [smooth, track]), measures, region_stats, last):
+        for step in (first, fit, pick(random, [smooth, track, warp]), measures, region_stats, last):
             with contextlib.suppress(dtxr.DtxrError):
                 result = step(changed := disturbed(ds, random))
                 ds, done = ds if result is changed else result, done + 1

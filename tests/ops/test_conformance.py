@@ -110,6 +110,7 @@ def test_keeps_to_a_mask_that_was_edited_afterwards(name, row, ds, lazy):
     result = as_dataset(row.call(edited.assign(mask=edited["mask"].where(inside))))
     unchanged = ["mask", "dwi", "preview", "dti_mask"]
     assert_same(*(r.drop_vars(unchanged, errors="ignore") for r in (result, as_dataset(row.call(reference)))))
+    inside = result["mask"].fillna(0) != 0 if row.moves else inside
     for key, array in result.items():
         if key in VARIABLES and key not in (*unchanged, "density") and {"z", "y", "x"} <= set(array.dims):
             assert not array.where(~inside).fillna(0).any(), key

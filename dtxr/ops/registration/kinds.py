@@ -1,0 +1,102 @@
+"""What becomes of each variable on another grid. A variable of dtxr's says so in its row."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dtxr.kernels.registration.carrying import Rule
+from dtxr.model.errors import DatasetError
+from dtxr.model.variables import SPACE, VARIABLES, Kind, inner_dims
+
+#: Along these lie the parts of something that points somewhere.
+_POINTING = ("axis", "channel", "component", "row", "column")
+#: As many values as a vector, a tensor or a matrix has.
+_SUSPECT_LENGTHS = (3, 6, 9)
+_LOOPED = ("subject", "scale", "label", "eigen")
+
+
+class Move(NamedTuple):
+    step: str
+    model: str | None  # of the transform; None within one world space
+    interpolation: str | None
+    reorient: str | None
+
+
+def kind_of(ds: xr.Dataset, name: Hashable, move: Move) -> Kind | None:
+    """None for a map of the user's that holds plain values, which may be labels or measurements."""
+    array, spec = ds[name], VARIABLES.get(str(name))
+    is_whole = all(dim in array.dims for dim in SPACE if dim in ds.dims)
+    if spec is not None and spec.kind is Kind.RECORD and (len(ds.data_vars) > 1 or not is_whole):
+        return Kind.RECORD
+    if name == "jacobian" and move.model not in (None, "rigid") and len(ds.data_vars) > 1:
+        return Kind.RECORD  # of an earlier warp
+    if not is_whole or array.dtype.kind not in "biuf" + "O" * (name == "mask"):
+        raise DatasetError(
+            f"{move.step}() needs a real number for every voxel, but {name!r} holds {array.dtype} along "
+            f"{array.dims}. {_drop(name)}"
+        )
+    if spec is None or spec.kind is Kind.RECORD:
+        return _kind_by_dims(array, move)
+    if spec.kind is None:
+        raise DatasetError(
+            f"{move.step}() cannot carry {name!r} to another grid. {_drop(name)} "
+            f"Then call .dti.{spec.made_by}() on the result, if it holds what that needs."
+        )
+    return Kind.SCALAR if spec.kind is Kind.SIGNAL and "volume" not in array.dims else spec.kind
+
+
+def _kind_by_dims(array: xr.DataArray, move: Move) -> Kind | None:
+    if array.sizes.get("component") == 6:
+        return Kind.TENSOR
+    if any(dim in array.dims or dim in array.coords for dim in _POINTING):
+        return Kind.DIRECTION
+    if "bval" in array.coords and "volume" in array.dims and array.dtype.kind == "f":
+        return Kind.SIGNAL
+    for dim, length in array.sizes.items():
+        labels = {str(label).lower() for label in array.indexes.get(dim, ["x"])}
+        suspect = length in _SUSPECT_LENGTHS and dim not in (*SPACE, *_LOOPED) and labels & {"x", "xx"}
+        if move.model and not move.interpolation and (suspect or (dim == "volume" and length > 1)):
+            raise DatasetError(
+                f"{array.name!r} has {length} values a voxel along {dim!r}. If they describe directions, "
+                f"{move.step}() cannot turn them: open tensors with open_tensor() and scans with open_dwi(). "
+                "If each is a map by itself, as in a probabilistic atlas, pass interpolation='linear'."
+            )
+    return None
+
+
+def rule_for(array: xr.DataArray, kind: Kind | None, move: Move) -> Rule:
+    dtype, interpolation = array.dtype, move.interpolation
+    if kind is Kind.DIRECTION and move.model:
+        raise DatasetError(_unturnable(array, move))
+    if kind is Kind.SIGNAL and move.model not in (None, "rigid"):
+        raise DatasetError(
+            f"{move.step}() can move the signal {array.name!r} only rigidly, and the transform is "
+            f"{move.model}: no table of gradients would be true of the result. Call .dti.fit() first, and "
+            f"{move.step} the tensors; or register with model='rigid'."
+        )
+    if kind in (Kind.LABEL, Kind.DIRECTION) or (kind is None and "flag_meanings" in array.attrs):
+        interpolation = "nearest"
+    elif interpolation is None:
+        interpolation = "linear" if kind else "safe" if dtype.kind == "f" else "nearest"
+    if (interpolation == "linear" and dtype.kind != "f") or kind is Kind.TENSOR:
+        dtype = np.dtype(np.float32)
+    return Rule(interpolation, dtype, kind is Kind.SIGNAL, move.reorient if kind is Kind.TENSOR else None)
+
+
+def _unturnable(array: xr.DataArray, move: Move) -> str:
+    if str(array.name) in VARIABLES and VARIABLES[str(array.name)].kind is Kind.DIRECTION:
+        return (
+            f"{move.step}() cannot turn {array.name!r} without the tensors that it came from. Warp the "
+            "dataset that holds 'tensor', and it is made anew."
+        )
+    dims = ", ".join(inner_dims([*array.dims, *array.coords]))
+    return (
+        f"{array.name!r} seems to hold directions ({dims}), and {move.step}() cannot turn them. "
+        f"{_drop(array.name)} Make it anew from the warped tensors."
+    )
+
+
+def _drop(name: Hashable) -> str:
+    return f"Leave it out, with .drop_vars({name!r})."
