@@ -15,6 +15,7 @@ from .functions import fit as fit
 from .functions import open_tracts as open_tracts
 from .functions import paths as paths
 from .functions import region_stats as region_stats
+from .functions import register as register
 from .functions import smooth as smooth
 from .functions import track as track
 from .io.dwi import from_arrays as from_arrays

@@ -61,6 +61,7 @@ class DtiAccessor(OnDataset):
 
     warp = method(warping.warp, takes_arrays=True)
     resample = method(warping.resample, takes_arrays=True)
+    register = method(functions.register)
 
     track = method(functions.track)
 

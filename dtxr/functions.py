@@ -13,7 +13,10 @@ from dtxr.io import tracts as files
 from dtxr.io.arguments import opening
 from dtxr.io.fieldmaps import open_fieldmap
 from dtxr.io.files import PathLike, ending_of
+from dtxr.io.formats import is_image
+from dtxr.io.images import open_image
 from dtxr.io.reversed_series import open_reverse
+from dtxr.io.store.maps import open_zarr
 from dtxr.io.store.node import Node
 from dtxr.io.store.streamlines import read_streamlines
 from dtxr.model.grid import Grid
@@ -22,11 +25,13 @@ from dtxr.ops import fit as _fit
 from dtxr.ops import regions as _regions
 from dtxr.ops import smooth as _smooth
 from dtxr.ops.cleaning import correct as _correct
+from dtxr.ops.registration import register as _register
 from dtxr.ops.tracts import paths as _paths
 from dtxr.ops.tracts import track as _track
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.volumes import check_meets
 from dtxr.tractogram import Tractogram
+from dtxr.transform import giving_transform
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -58,6 +63,27 @@ def with_field_files(func: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
+def open_target(value: Any) -> Any:
+    """The image file or the store that a path names; anything else as it is."""
+    if not isinstance(value, str | os.PathLike):
+        return value
+    return open_image(value) if is_image(value) else open_zarr(value)
+
+
+def with_target_file(func: Callable[P, R], name: str) -> Callable[P, R]:
+    """*func*, with a path passed for its second parameter, *name*, opened."""
+
+    @functools.wraps(func)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if name in kwargs:
+            kwargs[name] = open_target(kwargs[name])
+        opened: Any = (*args[:1], *map(open_target, args[1:2]), *args[2:])
+        return func(*opened, **kwargs)
+
+    return call
+
+
+register = giving_transform(with_target_file(_register.register, "target"))
 correct = with_field_files(_correct.correct)
 fit = opening(_fit.fit, "grad_dev", "noise")
 smooth = opening(_smooth.smooth, "weights")
@@ -65,7 +91,7 @@ region_stats = opening(_regions.region_stats, "labels")
 track = _tracing(opening(_track.track, "seeds"))
 connectivity = opening(_connectivity.connectivity, "seeds")
 paths = _tracing(opening(_paths.paths, "targets"))
-for _function in (correct, fit, smooth, region_stats, track, connectivity, paths):
+for _function in (register, correct, fit, smooth, region_stats, track, connectivity, paths):
     _function.__module__ = __name__  # where pickle finds it
 
 

@@ -7,7 +7,7 @@ from dtxr.kernels.jit import Array, f32, i64, inline, kernel
 
 
 @inline
-def _cell(position: float, length: int) -> tuple[int, int, float]:
+def cell(position: float, length: int) -> tuple[int, int, float]:
     """The voxels on both sides, and the second one's share. A voxel without a share is not read."""
     position = min(max(position, f32(0)), f32(length - 1))
     low = i64(position)
@@ -33,9 +33,9 @@ def _linear(volume: Array, points: Array, margin: float, outside: float, out: Ar
         if not (_within(z, nz, margin) and _within(y, ny, margin) and _within(x, nx, margin)):
             out[i] = outside
         else:
-            z0, z1, c = _cell(z, nz)
-            y0, y1, b = _cell(y, ny)
-            x0, x1, a = _cell(x, nx)
+            z0, z1, c = cell(z, nz)
+            y0, y1, b = cell(y, ny)
+            x0, x1, a = cell(x, nx)
             below = _between(
                 _between(volume[z0, y0, x0], volume[z0, y0, x1], a),
                 _between(volume[z0, y1, x0], volume[z0, y1, x1], a),

@@ -204,10 +204,10 @@ def applied(matrix: Array, points: Array) -> Array:
     return np.asarray(out)
 
 
-def determinants(m: Array) -> Array:
+def determinants(m: Array | tuple[Array, Array, Array]) -> Array:
     """Of matrices (3, 3, …)."""
     return np.asarray(
-        m[0, 0] * (m[1, 1] * m[2, 2] - m[1, 2] * m[2, 1])
-        - m[0, 1] * (m[1, 0] * m[2, 2] - m[1, 2] * m[2, 0])
-        + m[0, 2] * (m[1, 0] * m[2, 1] - m[1, 1] * m[2, 0])
+        m[0][0] * (m[1][1] * m[2][2] - m[1][2] * m[2][1])
+        - m[0][1] * (m[1][0] * m[2][2] - m[1][2] * m[2][0])
+        + m[0][2] * (m[1][0] * m[2][1] - m[1][1] * m[2][0])
     )

@@ -1,0 +1,136 @@
+"""Two images on a working grid of one resolution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from dtxr.kernels.jit import Array
+from dtxr.kernels.registration.features import DEVIATORIC, INSIDE, KNOWN, SIZE, VALUE, Features
+from dtxr.kernels.registration.forces import add_torque, normals, pull, reorient
+from dtxr.kernels.registration.information import Information
+
+#: What each channel counts for.
+_WEIGHTS = np.array([0, 0.1, 1, 1.5, 0.6, 0.6, 0.6, 0.6, 0.6])
+#: Fewer shared cells say nothing.
+FEWEST_CELLS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """A grid of cubic cells."""
+
+    shape: tuple[int, ...]
+    affine: Array  # index → world
+
+    @classmethod
+    def around(cls, points: Array, axes: Array, size: float, margin: float) -> "Box":
+        """With cells of *size* mm along the orthogonal *axes*, to *margin* mm beyond the *points*."""
+        along = np.einsum("ji,jn->in", axes, points)
+        low, high = along.min(axis=1) - margin, along.max(axis=1) + margin
+        shape = np.ceil((high - low) / size).astype(int) + 3
+        affine = np.eye(4)
+        affine[:3, :3], affine[:3, 3] = axes * size, axes @ ((low + high - (shape - 1) * size) / 2)
+        return cls(tuple(shape.tolist()), affine)
+
+    @property
+    def size(self) -> float:
+        return float(np.linalg.norm(self.affine[:3, 0]))
+
+    def still(self) -> Array:
+        return np.zeros((3, *self.shape), np.float32)
+
+    def cells(self, chosen: Array | None = None) -> Array:
+        """The indices (n, 3) of those *chosen*, less any on the border."""
+        inner = (np.ones(self.shape, bool) if chosen is None else chosen)[1:-1, 1:-1, 1:-1]
+        return np.ascontiguousarray(np.argwhere(inner) + 1)
+
+    def view(self, image: Features, matrix: Array) -> Array:
+        """The image at the points that *matrix* takes the cells to."""
+        out = np.zeros((*self.shape, image.data.shape[3]), np.float32)
+        pull(image, matrix @ self.affine, self.still(), self.cells(), out)
+        reorient(
+            out,
+            matrix @ self.affine,
+            self.still(),
+            self.cells(),
+            out,
+            np.zeros((*self.shape, 3, 3), np.float32),
+        )
+        return out
+
+
+class Level:
+    """A matrix and a shift take points of the fixed image to the moving one: the shift comes first."""
+
+    def __init__(self, fixed: Features, moving: Features, box: Box, *, alike: bool) -> None:
+        """Images that are not *alike* in contrast are compared by mutual information, in the moving brain."""
+        self.box, self.alike, self._moving = box, alike, moving
+        self.fixed = box.view(fixed, np.eye(4))
+        self.moved, self.still = np.zeros_like(self.fixed), box.still()
+        self._stress = np.zeros((*box.shape, 3, 3), np.float32)
+        near = ndimage.maximum_filter(self.fixed[..., INSIDE] > 0.5, 3) & (self.fixed[..., KNOWN] > 0.5)
+        near[[0, 1, -2, -1]] = near[:, [0, 1, -2, -1]] = near[:, :, [0, 1, -2, -1]] = False
+        self.cells, self._needed = box.cells(near), box.cells(ndimage.binary_dilation(near))
+        self._flat = np.ravel_multi_index(tuple(self.cells.T), box.shape)
+
+    def move(self, matrix: Array, shift: Array | None = None) -> None:
+        shift = self.still if shift is None else shift
+        pull(self._moving, matrix @ self.box.affine, shift, self._needed, self.moved)
+        reorient(self.moved, matrix @ self.box.affine, shift, self._needed, self.fixed, self._stress)
+
+    def shared(self) -> tuple[Array, Array]:
+        """The channels (n, channel) of both images, as last moved, where both have brain."""
+        fixed, moved = (image.reshape(-1, image.shape[3])[self._flat] for image in (self.fixed, self.moved))
+        both = np.minimum(fixed[:, INSIDE] * fixed[:, KNOWN], moved[:, INSIDE] * moved[:, KNOWN]) > 0.6
+        return fixed[both], moved[both]
+
+    def match_contrast(self) -> None:
+        """Give the fixed image the mean and spread of the moved one, in what they share."""
+        fixed, moved = self.shared()
+        if not self.alike or len(fixed) < FEWEST_CELLS:
+            return
+        for part in (slice(VALUE, SIZE), slice(SIZE, DEVIATORIC), slice(DEVIATORIC, None)):
+            if fixed[:, part].size:
+                gain = np.clip((moved[:, part].std() + 1e-6) / (fixed[:, part].std() + 1e-6), 0.5, 2)
+                self.fixed[..., part] *= gain
+
+    def equations(self) -> Array:
+        """The `normals` of the images as last moved."""
+        if self.alike:
+            rows = normals(self.fixed, self.moved, _WEIGHTS, 0.5, self.cells)
+            if self.fixed.shape[3] > DEVIATORIC:
+                add_torque(rows, self._stress, _WEIGHTS[DEVIATORIC], self.cells)
+            return rows
+        fixed, moved = (image.reshape(-1, image.shape[3])[self._flat] for image in (self.fixed, self.moved))
+        weight = (2 * moved[:, INSIDE] * moved[:, KNOWN] * fixed[:, KNOWN] - 1).clip(0)
+        goal, both = self.moved.copy(), weight > 0
+        if both.sum() >= FEWEST_CELLS:
+            values = moved[both, VALUE]
+            slopes = Information(fixed[both, VALUE], values)(values)[1]
+            # Fisher's scoring: the slope over its mean square is the gap that least squares would close.
+            gaps = slopes / max(both.sum() * (slopes**2).mean(), 1e-20)
+            goal.reshape(-1, goal.shape[3])[self._flat[both], VALUE] += gaps
+        rows = normals(goal, self.moved, np.array([0, 0, 1]), 0, self.cells)
+        rows[:, 10] = weight
+        return rows
+
+    def agreement(self) -> float:
+        """The correlation of the images as last moved; if not alike, the correlation ratio."""
+        fixed, moved = (channels[:, VALUE].astype(float) for channels in self.shared())
+        if len(fixed) < FEWEST_CELLS or not min(fixed.std(), moved.std()) > 1e-6:
+            return 0.0
+        if self.alike:
+            return float(np.corrcoef(fixed, moved)[0, 1])
+        return max(_ratio(fixed, moved), _ratio(moved, fixed))
+
+    def overlap(self) -> float:
+        """The volume of brain that both have, in mm³ of the fixed image."""
+        return len(self.shared()[0]) * self.box.size**3
+
+
+def _ratio(given: Array, values: Array) -> float:
+    """The root of the share of the *values*' variance that classes of the *given* explain (Roche 1998)."""
+    classes = np.digitize(given, np.quantile(given, np.linspace(0, 1, min(32, len(given) // 15))[1:-1]))
+    means = np.bincount(classes, values) / np.bincount(classes).clip(1)
+    return float(means[classes].std() / values.std())

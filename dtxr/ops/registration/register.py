@@ -1,0 +1,166 @@
+"""Find the transform that takes one scan to another, to a template or to an anatomical image."""
+
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dtxr.kernels.blas import one_thread
+from dtxr.kernels.fields import valid
+from dtxr.kernels.jit import Array
+from dtxr.kernels.registration import driver, features
+from dtxr.model import checks
+from dtxr.model.errors import DatasetError, ParameterError, warn
+from dtxr.model.grid import Grid
+from dtxr.model.history import recorded
+from dtxr.model.variables import SPACE, inner_dims
+from dtxr.ops.blocks import gather
+from dtxr.ops.inputs import single_volume, whole
+from dtxr.ops.mask import brain_of, mean_b0
+from dtxr.ops.registration.lazy import MODELS, LazyTransform, Solution
+from dtxr.ops.within import mask_of
+
+Model = Literal["rigid", "affine", "nonlinear"]
+_FEWEST_VOXELS = 200
+
+
+class _Side(NamedTuple):
+    name: str  # the variable
+    data: Any  # tensors (6, z, y, x), or one image
+    mask: Any
+    grid: Grid
+
+    @property
+    def is_anisotropy(self) -> bool:
+        return self.name in ("tensor", "fa")
+
+
+def register(
+    ds: xr.Dataset, target: xr.Dataset | xr.DataArray, model: Model = "nonlinear", *, using: str | None = None
+) -> LazyTransform:
+    """Find the transform from this scan to the *target*, from any pose. A poor result warns.
+
+    Tensors are aligned to tensors as a whole, and reoriented at each step. Against one image they are
+    aligned by their FA, whatever that image's scale. Any other two images, such as a b0 and a T1, are aligned
+    by mutual information. On a dataset in memory this runs at once.
+
+    Parameters
+    ----------
+    target
+        A dataset, a map, an image file, or a store of a dataset.
+    model
+        ``"rigid"`` for the same head, ``"affine"``, or ``"nonlinear"``: an affine and then a smooth,
+        invertible deformation.
+    using
+        The variable to align, such as ``"fa"``, or ``"s0"`` for an anatomical image; a target that has
+        it gives the same. By default it is the first of ``tensor``, ``dwi`` (its mean b0), ``fa`` and ``s0``
+        that is there, or the only map.
+
+    Returns
+    -------
+    Transform
+    """
+    model = checks.choice("model", model, MODELS)  # type: ignore[assignment]
+    ds, target = _as_dataset(ds, "ds"), _as_dataset(target, "target")
+    if using is not None:
+        checks.choice(
+            "variable", using, [*map(str, ds.data_vars), *["fa"] * ("tensor" in ds and "fa" not in ds)]
+        )
+    moving = _side(ds, using, "The data")
+    wanted = using or moving.name
+    wanted = "s0" if wanted == "dwi" and "dwi" not in target else wanted
+    fixed = _side(target, wanted if wanted in target else None, "The target")
+    whole_tensor = moving.name == fixed.name == "tensor" and using != "fa"
+    alike = moving.is_anisotropy or fixed.is_anisotropy
+    if alike and {moving.name, fixed.name} & {"dwi", "s0"}:
+        alike = False
+    func = partial(
+        _register,
+        affines=(moving.grid.zyx_affine, fixed.grid.zyx_affine),
+        model=model,
+        alike=alike,
+        whole_tensor=whole_tensor,
+    )
+    arrays = moving.data, moving.mask, fixed.data, fixed.mask
+    used = "fa" if moving.name == "tensor" and not whole_tensor else moving.name
+    history = {"history": ds.attrs.get("history")}
+    attrs = recorded(history, "register", target=fixed.grid.describe(), model=model, using=used)
+    if any(isinstance(array, da.Array) for array in arrays):
+        return LazyTransform(gather(func, *arrays, name="register"), model, moving.grid, fixed.grid, attrs)
+    return LazyTransform.of(func(*arrays), model, moving.grid, fixed.grid, attrs)
+
+
+def _as_dataset(value: Any, name: str) -> xr.Dataset:
+    if isinstance(value, xr.DataArray):
+        return value.to_dataset(name="value" if value.name is None else value.name)
+    if not isinstance(value, xr.Dataset):
+        raise ParameterError(
+            f"{name} must be a dataset, a map, an image file or a store, not {type(value).__name__}."
+        )
+    return value
+
+
+def _side(ds: xr.Dataset, name: str | None, role: str) -> _Side:
+    grid = Grid.of(ds)
+    if name is None or name not in ds:
+        maps = [
+            str(key) for key, array in ds.data_vars.items() if key != "mask" and set(SPACE) & set(array.dims)
+        ]
+        usual = [key for key in ("tensor", "dwi", "fa", "s0") if key in maps]
+        if not usual and len(maps) != 1:
+            raise DatasetError(
+                f"{role} must have tensor, dwi, fa, s0 or just one map, but the maps are "
+                f"{checks.listed(maps) or 'none'}. Select one, as in ds['md']."
+            )
+        name = (usual or maps)[0]
+    mask: Any = mask_of(ds)
+    if mask is None and (name == "dwi" or (name in ("tensor", "fa", "s0") and "s0" in ds)):
+        mask = brain_of(ds, "register", from_fit=name != "dwi")
+    if name == "tensor":
+        data = whole(ds, "tensor", "register")
+    else:
+        image = mean_b0(ds, "register") if name == "dwi" else ds.variables[name]
+        if inner_dims(image.dims) or image.dtype.kind not in "biuf":
+            raise DatasetError(
+                f"register() needs one number a voxel, but {name!r} has the sizes {dict(image.sizes)}. "
+                "Select one volume; or if those are tensors, open them with dtxr.open_tensor()."
+            )
+        data = np.broadcast_to(single_volume(image, "register"), grid.shape)
+    return _Side(name, data, None if mask is None else single_volume(mask, "register"), grid)
+
+
+def _register(
+    *arrays: Any, affines: tuple[Array, Array], model: str, alike: bool, whole_tensor: bool
+) -> Solution:
+    with one_thread():
+        moving, fixed = (
+            _features(data, mask, affine, role, alike, whole_tensor)
+            for data, mask, affine, role in zip(
+                arrays[::2], arrays[1::2], affines, ("data", "target"), strict=True
+            )
+        )
+        swap = not alike and moving.volume > 1.3 * fixed.volume
+        found = driver.register(*((moving, fixed) if swap else (fixed, moving)), model, alike=alike)
+    if not found.quality >= 0.5:
+        warn(f"The registration is poor: the images correlate by only {found.quality:.2f}.")
+    return Solution(found.back if swap else found.back.inverse, found.quality)
+
+
+def _features(
+    data: Array, mask: Array | None, affine: Array, role: str, alike: bool, whole_tensor: bool
+) -> features.Features:
+    if data.ndim == 4 and not whole_tensor:
+        data = features.anisotropy(data)
+    data = np.asarray(data, np.float32)
+    inside = valid(data) & data.any(axis=0) if whole_tensor else np.isfinite(data) & (data != 0)
+    if mask is not None:
+        inside &= mask
+    if (count := int(inside.sum())) < _FEWEST_VOXELS:
+        raise DatasetError(
+            f"register() needs a brain, but found only {count} voxels with a value in the {role}."
+        )
+    if whole_tensor:
+        return features.of_tensors(data, inside, affine)
+    return features.of_scalars(data, inside, affine, outline=alike)
