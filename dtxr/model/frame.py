@@ -54,7 +54,7 @@ def frame_of(obj: xr.Dataset | xr.DataArray) -> dict[str, Any]:
         raise GridError(
             "The voxels' positions are unknown: the coordinate grid is missing or has lost its attributes. "
             "xarray drops it when scans of different tilts are combined, which must be resampled first, as "
-            "by dtxr.open_image(path, like=ds, resample='linear'). " + _OLD_STORES
+            "by .dti.resample(like=ds). " + _OLD_STORES
         )
     if not _is_own(attrs, _values(obj)):
         raise GridError(

@@ -115,6 +115,20 @@ def test_plain_maps_are_looped_over_and_directions_need_no_turn_in_their_own_spa
     xr.testing.assert_equal(stacked("subject", 3).dti.warp(TURN)[2], one)
     vectors = noisy().dti.eigen().eigenvectors.dti.resample(spacing=1.5)
     assert abs((vectors**2).sum("axis") - 1).max() < 1e-5
+    as_in_a_file = noisy().dti.eigen().eigenvectors[0].drop_vars(["axis", "eigen"]).rename("V1")
+    np.testing.assert_array_equal(as_in_a_file.rename(axis="volume").dti.resample(spacing=1.5), vectors[0])
+
+
+def test_a_mean_over_subjects_stays_one():
+    both = xr.concat([noisy(), noisy().roll(x=1)], "subject").dti.shape_measures("fa")
+    both["fa"] = both.fa.mean("subject")
+    xr.testing.assert_equal(both.dti.warp(BEND).fa, both.fa.dti.warp(BEND))
+
+
+def test_labels_that_where_has_repeated_for_each_volume_are_not_blended():
+    ds = ring()[["dwi", "bvec"]].assign(mine=ring()["mask"] * 7)
+    out = ds.where(ds.bval < 2000).dti.warp(by_matrix(MAPS["turn"], ds))
+    assert set(np.unique(out.mine)) == {0, 7}
 
 
 def test_the_signal_moves_only_rigidly_and_only_with_its_table():

@@ -57,7 +57,9 @@ def _kind_by_dims(array: xr.DataArray, move: Move) -> Kind | None:
     for dim, length in array.sizes.items():
         labels = {str(label).lower() for label in array.indexes.get(dim, ["x"])}
         suspect = length in _SUSPECT_LENGTHS and dim not in (*SPACE, *_LOOPED) and labels & {"x", "xx"}
-        if move.model and not move.interpolation and (suspect or (dim == "volume" and length > 1)):
+        if not move.interpolation and (suspect or (dim == "volume" and length > 1)):
+            if not move.model:  # a blend of eigenvectors, whose signs are arbitrary, would point anywhere
+                return Kind.DIRECTION
             raise DatasetError(
                 f"{array.name!r} has {length} values a voxel along {dim!r}. If they describe directions, "
                 f"{move.step}() cannot turn them: open tensors with open_tensor() and scans with open_dwi(). "
@@ -76,10 +78,11 @@ def rule_for(array: xr.DataArray, kind: Kind | None, move: Move) -> Rule:
             f"{move.model}: no table of gradients would be true of the result. Call .dti.fit() first, and "
             f"{move.step} the tensors; or register with model='rigid'."
         )
-    if kind in (Kind.LABEL, Kind.DIRECTION) or (kind is None and "flag_meanings" in array.attrs):
+    if kind in (Kind.LABEL, Kind.DIRECTION) or "flag_meanings" in array.attrs:
         interpolation = "nearest"
     elif interpolation is None:
-        interpolation = "linear" if kind else "safe" if dtype.kind == "f" else "nearest"
+        measured = kind is Kind.TENSOR or (kind is not None and array.name in VARIABLES)
+        interpolation = "linear" if measured else "safe" if dtype.kind == "f" else "nearest"
     if (interpolation == "linear" and dtype.kind != "f") or kind is Kind.TENSOR:
         dtype = np.dtype(np.float32)
     return Rule(interpolation, dtype, kind is Kind.SIGNAL, move.reorient if kind is Kind.TENSOR else None)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 import xarray as xr
 
 from dtxr.model.errors import DatasetError
-from dtxr.model.variables import SPACE, VARIABLES, labels_of
+from dtxr.model.variables import VARIABLES, inner_dims, labels_of
 from dtxr.ops.colors import colors
 from dtxr.ops.fit import adc
 from dtxr.ops.macrostructure import macrostructure
@@ -40,11 +40,10 @@ def can_remake(ds: xr.Dataset, name: Hashable) -> bool:
     spec = VARIABLES.get(str(name))
     if spec is None or spec.kind is None or not spec.local or spec.made_by not in _MAKERS:
         return False
-    return (
-        spec.source in ds
-        and set(VARIABLES[spec.source].dims) <= set(ds[spec.source].dims)
-        and (_options(ds, str(name)) is not None)
-    )
+    if spec.source not in ds or not set(VARIABLES[spec.source].dims) <= set(ds[spec.source].dims):
+        return False
+    own, theirs = ({*ds[key].dims} - {*inner_dims(ds[key].dims)} for key in (name, spec.source))
+    return own == theirs and _options(ds, str(name)) is not None  # a mean over subjects is only a map
 
 
 def remade(old: xr.Dataset, new: xr.Dataset, names: list[Hashable], step: str) -> dict[Hashable, xr.Variable]:
@@ -65,7 +64,7 @@ def remade(old: xr.Dataset, new: xr.Dataset, names: list[Hashable], step: str) -
 
 def _selected_like(made: xr.DataArray, old: xr.DataArray, step: str) -> xr.Variable:
     """With the labels that were left of the old one, such as only the first eigenvector."""
-    for dim in set(VARIABLES[str(made.name)].dims) - set(SPACE):
+    for dim in VARIABLES[str(made.name)].dims:
         if dim in old.coords:
             made = made.sel({dim: old[dim].values})
         elif old.sizes.get(dim) != made.sizes[dim]:
