@@ -12,6 +12,7 @@ from .cohort.stack import stack_scans as stack_scans
 from .functions import connectivity as connectivity
 from .functions import correct as correct
 from .functions import fit as fit
+from .functions import normalize as normalize
 from .functions import open_tracts as open_tracts
 from .functions import paths as paths
 from .functions import region_stats as region_stats

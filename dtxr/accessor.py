@@ -62,6 +62,7 @@ class DtiAccessor(OnDataset):
     warp = method(warping.warp, takes_arrays=True)
     resample = method(warping.resample, takes_arrays=True)
     register = method(functions.register)
+    normalize = method(functions.normalize)
 
     track = method(functions.track)
 

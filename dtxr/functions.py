@@ -25,6 +25,7 @@ from dtxr.ops import fit as _fit
 from dtxr.ops import regions as _regions
 from dtxr.ops import smooth as _smooth
 from dtxr.ops.cleaning import correct as _correct
+from dtxr.ops.registration import normalize as _normalize
 from dtxr.ops.registration import register as _register
 from dtxr.ops.tracts import paths as _paths
 from dtxr.ops.tracts import track as _track
@@ -84,6 +85,7 @@ def with_target_file(func: Callable[P, R], name: str) -> Callable[P, R]:
 
 
 register = giving_transform(with_target_file(_register.register, "target"))
+normalize = with_target_file(_normalize.normalize, "template")
 correct = with_field_files(_correct.correct)
 fit = opening(_fit.fit, "grad_dev", "noise")
 smooth = opening(_smooth.smooth, "weights")
@@ -91,7 +93,7 @@ region_stats = opening(_regions.region_stats, "labels")
 track = _tracing(opening(_track.track, "seeds"))
 connectivity = opening(_connectivity.connectivity, "seeds")
 paths = _tracing(opening(_paths.paths, "targets"))
-for _function in (register, correct, fit, smooth, region_stats, track, connectivity, paths):
+for _function in (register, normalize, correct, fit, smooth, region_stats, track, connectivity, paths):
     _function.__module__ = __name__  # where pickle finds it
 
 

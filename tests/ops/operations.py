@@ -1,5 +1,6 @@
 """Every operation, as a row for the conformance suite. A new one fails that suite until it has a row."""
 
+import functools
 import tempfile
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,6 +22,7 @@ class Row(NamedTuple):
     steps: int = 1  # the lines that it adds to the history
     whole_signal: bool = False  # the signal outside the mask counts too
     moves: bool = False  # the mask moves with the maps
+    slow: bool = False
 
 
 def exported(ds):
@@ -32,6 +34,11 @@ def exported(ds):
 
 def scores(ds):
     return xr.Dataset({"scores": ("candidate", ds.dti.check_gradients().scores.sort_index())}, attrs=ds.attrs)
+
+
+@functools.cache
+def template():
+    return dtxr.phantom("head", shape=(16, 18, 14), bvecs=6)[["true_tensor"]].rename(true_tensor="tensor")
 
 
 def on_tracts(call):
@@ -68,8 +75,13 @@ OPERATIONS = {
     "region_stats": Row(lambda ds: ds.dti.region_stats("labels", ["fa", "flags"])),
     "warp": Row(lambda ds: ds.dti.warp(by_field(lambda p: waves(p, 6), ds)), moves=True),
     "warp scan": Row(
-        lambda ds: ds.dti.warp(by_matrix(pose((9, 0, 20)), ds)), "scan", whole_signal=True, moves=True
+        lambda ds: ds.dti.warp(by_matrix(pose((9, 0, 20)), ds)),
+        "scan",
+        whole_signal=True,
+        moves=True,
+        slow=True,
     ),
+    "normalize": Row(lambda ds: ds.dti.normalize(template(), "rigid"), loops=False, moves=True, slow=True),
     "resample maps": Row(lambda ds: ds.dti.resample(spacing=(13, 9, 6)), moves=True),
     "track": Row(lambda ds: ds.dti.track(), loops=False),
     "track bootstrap": Row(lambda ds: ds.dti.track(SEED, method="bootstrap"), "scan", loops=False, steps=2),
@@ -82,7 +94,9 @@ OPERATIONS = {
     "select": on_tracts(lambda tracts: tracts.select("fa", min_length=9)),
     "sample": on_tracts(lambda tracts: tracts.sample(["fa", "md"])),
     "resample": on_tracts(lambda tracts: tracts.resample(n_points=5)),
-    "warp tracts": Row(lambda ds: ds.dti.track(SEED).warp(by_field(waves, ds)), loops=False, steps=2),
+    "warp tracts": Row(
+        lambda ds: ds.dti.track(SEED).warp(by_field(waves, ds)), loops=False, steps=2, slow=True
+    ),
     "profile": on_tracts(lambda tracts: tracts.profile("fa", n_points=9)),
     "connectome": on_tracts(lambda tracts: tracts.connectome("labels", "fa")),
     "density": Row(lambda ds: ds.dti.track(SEED).density().to_dataset(), loops=False, steps=None),

@@ -30,7 +30,9 @@ def expected(name):
     return as_dataset(OPERATIONS[name].call(inputs()[OPERATIONS[name].takes]))
 
 
-@pytest.fixture(params=OPERATIONS)
+@pytest.fixture(
+    params=[pytest.param(n, marks=[pytest.mark.slow] * row.slow) for n, row in OPERATIONS.items()]
+)
 def name(request):
     return request.param
 

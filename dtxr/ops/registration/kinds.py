@@ -76,7 +76,7 @@ def rule_for(array: xr.DataArray, kind: Kind | None, move: Move) -> Rule:
         raise DatasetError(
             f"{move.step}() can move the signal {array.name!r} only rigidly, and the transform is "
             f"{move.model}: no table of gradients would be true of the result. Call .dti.fit() first, and "
-            f"{move.step} the tensors; or register with model='rigid'."
+            f"{move.step} the tensors; or use model='rigid'."
         )
     if kind in (Kind.LABEL, Kind.DIRECTION) or "flag_meanings" in array.attrs:
         interpolation = "nearest"

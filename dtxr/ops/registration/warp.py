@@ -37,7 +37,7 @@ def warp(
     reorient: Reorient = "ppd",
 ) -> Data:
     move = move_of("warp", transform.model, interpolation, reorient)
-    check_start(Grid.of(_dataset(ds, "warp")), transform)
+    check_start(Grid.of(as_dataset(ds, "warp")), transform)
     grid = destination(transform.target, like, spacing, "the transform's target") or transform.grid_for(
         "warp"
     )
@@ -48,7 +48,7 @@ def warp(
 def resample(
     ds: Data, *, like: Any = None, spacing: PerAxis | None = None, interpolation: Interpolation = None
 ) -> Data:
-    move, own = move_of("resample", None, interpolation, None), Grid.of(_dataset(ds, "resample"))
+    move, own = move_of("resample", None, interpolation, None), Grid.of(as_dataset(ds, "resample"))
     if like is None and spacing is None:
         raise ParameterError("resample() needs like=, the data whose grid to go to, or spacing= in mm.")
     grid = destination(own, like, spacing, "the data") or own
@@ -65,9 +65,9 @@ def _named(like: Any) -> str | None:
     return None if like is None else Grid.of(like).describe()
 
 
-def _dataset(data: Any, step: str) -> xr.Dataset:
+def as_dataset(data: Any, step: str) -> xr.Dataset:
     if isinstance(data, xr.DataArray):
-        return data.to_dataset(name="value" if data.name is None else data.name, promote_attrs=False)
+        return data.to_dataset(name="value" if data.name is None else data.name)
     if not isinstance(data, xr.Dataset):
         raise DatasetError(
             f"{step}() takes a Dataset or a DataArray, not {type(data).__name__}. See dtxr.open_image()."
@@ -77,7 +77,7 @@ def _dataset(data: Any, step: str) -> xr.Dataset:
 
 def moved(data: Data, grid: Grid, transform: LazyTransform | None, move: Move, /, **parameters: Any) -> Data:
     """*data* on *grid*, with the step in its history. It is lazy if the data or the transform are."""
-    ds = _dataset(data, move.step)
+    ds = as_dataset(data, move.step)
     out = _moved(_in_order(ds), grid, transform, move)
     in_memory = all(variable.chunks is None for variable in ds.variables.values())
     if in_memory and (transform is None or transform.held is not None):
@@ -91,6 +91,17 @@ def moved(data: Data, grid: Grid, transform: LazyTransform | None, move: Move, /
     return out
 
 
+def check_movable(ds: xr.Dataset, move: Move) -> None:
+    """Refuse now what `moved` would refuse for its kind."""
+    for name, kind in _kinds(ds, move).items():
+        if kind is not Kind.RECORD and not can_remake(ds, name):
+            rule_for(ds[name], kind, move)
+
+
+def _kinds(ds: xr.Dataset, move: Move) -> dict[Hashable, Kind | None]:
+    return {name: kind_of(ds, name, move) for name in ds.data_vars if _concerns(ds, name)}
+
+
 def _in_order(ds: xr.Dataset) -> xr.Dataset:
     """With each dimension's fixed labels in their own order, if it has them all."""
     for dim in inner_dims(ds.indexes):
@@ -101,7 +112,7 @@ def _in_order(ds: xr.Dataset) -> xr.Dataset:
 
 def _moved(ds: xr.Dataset, grid: Grid, transform: LazyTransform | None, move: Move) -> xr.Dataset:
     source, ds = Grid.of(ds), within_mask(ds)
-    kinds = {name: kind_of(ds, name, move) for name in ds.data_vars if _concerns(ds, name)}
+    kinds = _kinds(ds, move)
     records = [name for name, kind in kinds.items() if kind is Kind.RECORD]
     if len(records) == len(kinds):
         held = checks.listed(ds.data_vars) or "nothing"
