@@ -130,13 +130,18 @@ SHIPPED = {
     "westin": {"/": "lattice_index", "smoothed": "cp", "tracts": "points"},
     "zhukov": {"/": "cl", "tracts": "points"},
     "connectome": {"/": "md", "regions": "fa", "connectome": "mean_fa"},
+    "atlas": {"/": "labels", "regions": "fa", "transform": "quality"},
 }
 
 
 @pytest.mark.parametrize("name", sorted(file.stem for file in (ROOT / "recipes").glob("*.yaml")))
-def test_each_shipped_recipe_runs_by_name(name, files, tmp_path, capsys):
+def test_each_shipped_recipe_runs_by_name(name, files, maps, tmp_path, capsys):
     assert name in dtxr.Recipe.shipped()
-    assert command(capsys, "run", name, files, tmp_path / "out.zarr")[0] == 0
+    flags = []
+    if name == "atlas":
+        maps[["fa"]].dti.to_zarr(tmp_path / "fa.zarr")
+        flags = ["--template", tmp_path / "fa.zarr", "--atlas", files.with_name("sub-01_dwi_labels.nii.gz")]
+    assert command(capsys, "run", name, files, tmp_path / "out.zarr", *flags)[0] == 0
     tree = xr.open_datatree(tmp_path / "out.zarr", engine="zarr")
     assert len(tree.groups) == len(SHIPPED[name])
     for group, variable in SHIPPED[name].items():

@@ -20,6 +20,9 @@ Series = Annotated[
 ]
 Group = Annotated[str | None, typer.Option(help="A group within a store, such as a scan of a cohort.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that exist.")]
+Output = Annotated[str, typer.Argument(help="The Zarr store: a path or a URL.")]
+Scheduler = Annotated[str | None, typer.Option(help="The address of a running Dask scheduler.")]
+Table = Annotated[Path | None, typer.Option(help="Save a cohort's statistics as .csv or .tsv.")]
 
 _FLAGS = ("bval", "bvec", "grad", "group", "convention", "series")
 
@@ -27,6 +30,11 @@ _FLAGS = ("bval", "bvec", "grad", "group", "convention", "series")
 def given(**options: Path | str | None) -> dict[str, Any]:
     stated = {name: value for name, value in options.items() if value is not None}
     return {name: value.absolute() if isinstance(value, Path) else value for name, value in stated.items()}
+
+
+def check_cluster(scheduler: str | None, workers: int | None) -> None:
+    if scheduler is not None and workers is not None:
+        raise ParameterError("--workers sizes a local cluster, so it cannot go with --scheduler.")
 
 
 def is_dicom(path: str) -> bool:
@@ -76,6 +84,7 @@ def for_the_shell(message: Any, flags: bool = True) -> str:
         text = text.replace(f" {name}", f" --{name.partition('=')[0]}")
     if not flags and re.search(r" (bval|bvec|grad|series)=", text):
         text += " For a cohort, that is a column of a manifest, or goes under open: in the recipe."
+    text = re.sub(r"use Recipe\(\.\.\., (template|atlas|names)=\.\.\.\)", r"pass --\1", text)
     if found := re.search(r" (b0_threshold|b_scaling|bvec_frame|phase_encoding|readout_time)=", text):
         text += f" With dtxr run, {found[1]} goes under open: in a recipe."
     return text

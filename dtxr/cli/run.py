@@ -6,7 +6,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import dtxr
-from dtxr.cli.options import Bval, Bvec, Grad, Mask, Series, for_the_shell, given, is_dicom
+from dtxr.cli.options import (
+    Bval,
+    Bvec,
+    Grad,
+    Mask,
+    Output,
+    Scheduler,
+    Series,
+    Table,
+    check_cluster,
+    for_the_shell,
+    given,
+    is_dicom,
+)
 from dtxr.model.errors import ParameterError, warn
 
 if TYPE_CHECKING:
@@ -17,7 +30,7 @@ def run(
     recipe: Annotated[
         str,
         typer.Argument(
-            help="A YAML file, or from_scanner, routine, robust_clinical, westin, zhukov or connectome."
+            help="A YAML file, or from_scanner, routine, robust_clinical, westin, zhukov, connectome, atlas."
         ),
     ],
     input: Annotated[
@@ -26,8 +39,8 @@ def run(
             help="One scan or DICOM folder; or a BIDS folder, manifest, quoted pattern or cohort's store."
         ),
     ],
-    output: Annotated[str, typer.Argument(help="The Zarr store: a path or a URL.")],
-    scheduler: Annotated[str | None, typer.Option(help="The address of a running Dask scheduler.")] = None,
+    output: Output,
+    scheduler: Scheduler = None,
     workers: Annotated[
         int | None, typer.Option(min=1, help="Local processes, or for one scan threads.")
     ] = None,
@@ -37,7 +50,7 @@ def run(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Redo what is up to date too, and keep no old result.")
     ] = False,
-    table: Annotated[Path | None, typer.Option(help="Save a cohort's statistics as .csv or .tsv.")] = None,
+    table: Table = None,
     bval: Bval = None,
     bvec: Bvec = None,
     grad: Grad = None,
@@ -51,6 +64,15 @@ def run(
         Path | None, typer.Option(help="A scan's series with the opposite phase encoding.")
     ] = None,
     fieldmap: Annotated[Path | None, typer.Option(help="A scan's field map.")] = None,
+    template: Annotated[
+        Path | None, typer.Option(help="The recipe's {template}: an image or a store, for all scans.")
+    ] = None,
+    atlas: Annotated[
+        Path | None, typer.Option(help="The recipe's {atlas}: labels in the template's space.")
+    ] = None,
+    names: Annotated[
+        Path | None, typer.Option(help="The recipe's {names}: the atlas's look-up table.")
+    ] = None,
 ) -> None:
     """Run a recipe on one scan or a cohort. A second run does only what is left.
 
@@ -66,14 +88,13 @@ def run(
     from dtxr.io.tidy import check_table_path
 
     steps, files, root = (
-        dtxr.Recipe(recipe),
+        dtxr.Recipe(recipe, template=template, atlas=atlas, names=names),
         given(bval=bval, bvec=bvec, grad=grad, mask=mask),
         Node.at(output),
     )
     dicom, picked = is_dicom(input), given(series=series)
     alone = dicom or (is_image(input) and (as_path(input).exists() or not set(input) & set("*?[")))
-    if scheduler is not None and workers is not None:
-        raise ParameterError("--workers sizes a local cluster, so it cannot go with --scheduler.")
+    check_cluster(scheduler, workers)
     if picked and alone and not dicom:
         raise ParameterError(f"--series picks from a DICOM folder, and {input} is not one.")
     partners = {kind: str(file) for kind, file in given(reverse=reverse, fieldmap=fieldmap).items()}
@@ -105,7 +126,7 @@ def run(
         results = cohort.run(steps, output, client=scheduler, workers=workers, overwrite=overwrite)
         if table is not None:
             dtxr.save_table(dtxr.cohort_table(output), table)
-    _print(results, everything=dry_run, alone=alone)
+    print_results(results, everything=dry_run, alone=alone)
     if tables is not None and not dry_run and (results["status"] != "failed").any():
         _save_tables(output, tables, alone)
     raise typer.Exit(int((results["status"] == "failed").any()))
@@ -139,7 +160,7 @@ def _save_tables(store: str, folder: Path, alone: bool) -> None:
         print(folder / f"{name}.csv")
 
 
-def _print(results: "pd.DataFrame", everything: bool, alone: bool) -> None:
+def print_results(results: "pd.DataFrame", everything: bool, alone: bool) -> None:
     """A line a scan; of a large cohort, only the scans that need a look."""
     noted = (results["status"] == "failed") | (results["warnings"] != "")
     shown: Any = results if everything or len(results) <= 30 else results[noted]

@@ -1,5 +1,6 @@
 """The figures that a scan's record holds for the cohort's table."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import dask.array as da
@@ -11,6 +12,7 @@ from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
 from dtxr.model.variables import FLAGS, SPACE, scalar_maps
 from dtxr.ops.blocks import boxed, lazy
+from dtxr.transform import Transform
 
 
 def scan_figures(ds: xr.Dataset) -> dict[str, Any]:
@@ -35,6 +37,12 @@ def motion_figures(ds: xr.Dataset) -> dict[str, float]:
     if "replaced_slices" in ds and "volume" in ds["replaced_slices"].dims:
         figures["replaced_slices"] = np.count_nonzero(np.nan_to_num(ds["replaced_slices"].values))
     return {key: float(value) for key, value in figures.items() if np.isfinite(value)}
+
+
+def registration_figures(transforms: Iterable[Transform]) -> dict[str, float]:
+    """The quality of the worst. Another tool's transform has none."""
+    known = [quality for transform in transforms if np.isfinite(quality := transform.quality)]
+    return {"registration_quality": float(min(known))} if known else {}
 
 
 def map_figures(ds: xr.Dataset) -> dict[str, float]:

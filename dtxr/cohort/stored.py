@@ -11,9 +11,10 @@ from dtxr.cohort.states import UNKNOWN, finished, pipelines_of, result_id, state
 from dtxr.io.store.node import Node
 from dtxr.io.store.sharing.ledger import State
 
-#: The figures of the acquisition, which a later stage's maps no longer show.
+#: The figures of the acquisition and the registration, which a later stage's maps no longer show.
 _HANDED_ON: tuple[str, ...] = ("shape", "voxel_size", "volumes", "shells")
 _HANDED_ON += ("displacement_mean", "displacement_max", "replaced_slices", "noise_median", "left_out")
+_HANDED_ON += ("registration_quality",)
 
 
 def stored_scans(root: Node) -> tuple[list[StoredScan], list[str]]:

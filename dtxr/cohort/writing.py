@@ -2,6 +2,7 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -9,19 +10,21 @@ import dask.array as da
 import xarray as xr
 
 from dtxr.cohort import activity
-from dtxr.cohort.figures import map_figures, motion_figures
+from dtxr.cohort.figures import map_figures, motion_figures, registration_figures
 from dtxr.cohort.pipelines import Outputs
 from dtxr.cohort.scan import group_of
 from dtxr.io.store import disk
 from dtxr.io.store.maps import write_dataset
 from dtxr.io.store.node import PIPELINE_KEY, Node, mark
 from dtxr.io.store.streamlines import write_streamlines
+from dtxr.io.store.transforms import write_transform
 from dtxr.model.errors import DatasetError
 from dtxr.model.variables import SPACE
 from dtxr.ops.inputs import awaits_cleaning
 from dtxr.recipe.optional import LEFT_OUT, left_out_of
-from dtxr.recipe.steps import MAPS
+from dtxr.recipe.steps import MAPS, Result
 from dtxr.tractogram import Tractogram
+from dtxr.transform import Transform
 
 #: Of one stored chunk. Maps of no more bytes than that in all are joined in this process, without a graph.
 _MOST_VOXELS, _MOST_BYTES = 2**22, 2**28
@@ -46,17 +49,21 @@ def write_outputs(
         synced = pool.submit(disk.sync_below, stage.fs, stage.path)
         figures = map_figures(main) | motion_figures(main)
         synced.result()
+    figures |= registration_figures(each for each in outputs.values() if isinstance(each, Transform))
     if left_out := _left_out(main, *outputs.values()):
         inner[LEFT_OUT] = left_out
     return attrs, figures | inner, sorted(map(group_of, outputs))
 
 
-def _left_out(*outputs: xr.Dataset | Tractogram) -> str:
+def _left_out(*outputs: Result) -> str:
     names = (name for output in outputs for name in left_out_of(output.attrs))
     return ", ".join(dict.fromkeys(names))
 
 
-def _write(output: xr.Dataset | Tractogram, node: Node, label: str) -> dict[str, Any]:
+def _write(output: Result, node: Node, label: str) -> dict[str, Any]:
+    if isinstance(output, Transform):
+        write_transform(output._lazy, node, **{PIPELINE_KEY: label})
+        return {}
     if isinstance(output, Tractogram):
         return write_streamlines(output._lines, node, **{PIPELINE_KEY: label})
     node.put_group(_write_maps(output, node) | {PIPELINE_KEY: label} | mark("dataset"))
@@ -101,10 +108,12 @@ def _computed_together(outputs: Outputs) -> Outputs:
     for name, output in outputs.items():
         if isinstance(output, Tractogram):
             held |= {(name, n): array for n, array in enumerate(output._lines.shared)}
+        elif isinstance(output, Transform):
+            held[name, 0] = output._lazy.box
         else:
             lazy = {key: variable.data for key, variable in output.variables.items() if variable.chunks}
             held |= {(name, key): data for key, data in lazy.items() if key != "dwi" or awaits_cleaning(data)}
-    shared = [key for key in held if isinstance(outputs[key[0]], Tractogram) or key[1] == "dwi"]
+    shared = [key for key in held if not isinstance(outputs[key[0]], xr.Dataset) or key[1] == "dwi"]
     ready = dict(zip(held, dask.persist(*held.values()), strict=True))
     maps = {key: array for key, array in ready.items() if key not in shared}
     if sum(array.nbytes for array in maps.values()) <= _MOST_BYTES:
@@ -114,6 +123,8 @@ def _computed_together(outputs: Outputs) -> Outputs:
         own = {key: array for (owner, key), array in ready.items() if owner == name}
         if isinstance(output, Tractogram):
             results[name] = Tractogram(output._lines.with_shared(list(own.values())))
+        elif isinstance(output, Transform):
+            results[name] = Transform(replace(output._lazy, box=own[0])).compute()
         else:
             results[name] = output.assign({key: output.variables[key].copy(data=a) for key, a in own.items()})
     return results

@@ -37,8 +37,10 @@ def whole_numbers(labels: Array) -> Array:
 
 def label_coords(labels: xr.DataArray, names: Any, dim: str, name: str = "name") -> Coords:
     """The sorted label values along *dim*, and their names if they have any. 0 is never among them."""
-    if names is None and {"flag_values", "flag_meanings"} <= set(labels.attrs) and labels.dtype.kind in "iu":
-        names = dict(zip(labels.attrs["flag_values"], labels.attrs["flag_meanings"].split(), strict=True))
+    attrs = labels.attrs if labels.dtype.kind in "iu" else {}
+    if names is None and {"flag_values", "flag_meanings"} <= set(attrs):
+        texts = attrs.get("region_names") or attrs["flag_meanings"].split()
+        names = dict(zip(attrs["flag_values"], texts, strict=True))
     if names is None:
         return {dim: xr.Variable(dim, _present(labels))}
     named = _checked(names)
@@ -52,6 +54,14 @@ def label_coords(labels: xr.DataArray, names: Any, dim: str, name: str = "name")
     if not named:
         raise ParameterError("names has only label 0, which is never a region.")
     return _coords(named, dim, name)
+
+
+def legend_of(coords: Coords) -> dict[str, Any]:
+    """The attributes from which `label_coords` gives these again. CF's names can hold no space."""
+    values = coords["label"].values.tolist()
+    names = [str(name) for name in coords.get("name", coords["label"]).values]
+    meanings = " ".join("_".join(name.split()) or "_" for name in names)
+    return {"flag_values": values, "flag_meanings": meanings, "region_names": names}
 
 
 def volume_coords(count: int, names: Any) -> tuple[list[int], Coords]:

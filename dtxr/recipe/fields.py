@@ -14,7 +14,10 @@ from dtxr.model.checks import suggestion
 from dtxr.model.errors import RecipeError
 
 FIELD = re.compile(r"\{([^{}]+)\}")
+BRANCH_NAME = re.compile(r"[^\W_][\w-]{0,99}")
 TABLES = ("bval", "bvec", "grad")
+#: The parameters that name a template or a grid, which may be an image or a store.
+SPACES = ("target", "template", "like")
 
 
 def fields_of(image: str | Path) -> dict[str, str]:
@@ -40,7 +43,10 @@ def with_files(parameters: Mapping[str, Any], replace: Callable[[str, str], Any]
             items = [visit(name, item) for item in value]
             return [new for old, new in zip(value, items, strict=True) if new is not None or old is None]
         is_file = isinstance(value, str) and (
-            name in (*TABLES, "names", *Partners._fields) or is_image(value) or FIELD.search(value)
+            name in (*TABLES, *SPACES, "names", *Partners._fields)
+            or is_image(value)
+            or FIELD.search(value)
+            or (name == "transform" and not BRANCH_NAME.fullmatch(value))
         )
         return replace(name, value) if is_file else value
 
@@ -56,7 +62,11 @@ def filled(text: str, fields: Mapping[str, Any], base: Path) -> Path | None:
 
     def value(match: re.Match[str]) -> str:
         if match[1] not in fields:
-            known = suggestion(match[1], fields) if fields else f"Pass it, as in recipe(ds, {match[1]}=...)."
+            known = (
+                f"{suggestion(match[1], fields)} For one file for all scans, use Recipe(..., {match[1]}=...)."
+                if fields
+                else f"Pass it, as in recipe(ds, {match[1]}=...)."
+            )
             raise RecipeError(f"The recipe names {text!r}, but the scan has no field {match[1]!r}. {known}")
         return str(fields[match[1]])
 

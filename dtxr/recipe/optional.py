@@ -12,7 +12,7 @@ from dtxr.model.errors import DtxrError, GradientError, GridError, collecting, w
 from dtxr.model.history import recorded
 from dtxr.ops.cleaning.denoise import FEW_VOLUMES
 from dtxr.recipe.fields import optional_in
-from dtxr.recipe.steps import OPERATIONS, Step
+from dtxr.recipe.steps import Step
 
 #: The attribute that lists what was left out. The history has the reasons.
 LEFT_OUT = "left_out"
@@ -22,7 +22,7 @@ def perform(step: Step, value: Any, parameters: Mapping[str, Any]) -> Any:
     """One step, with its *parameters* as they are for this scan."""
     choices = _choices(step, parameters)
     if not step.optional:
-        return OPERATIONS[step.name](value, **choices[0])
+        return step.operation(value, **choices[0])
     if step.name == "denoise" and 0 < (volumes := value.sizes.get("volume", 0)) < FEW_VOLUMES:
         return _refused(value, step.name, f"{volumes} volumes are too few to tell noise from signal.")
     why = "The scan has no reversed series or field map."
@@ -31,14 +31,14 @@ def perform(step: Step, value: Any, parameters: Mapping[str, Any]) -> Any:
         if not Path(file).is_dir():
             existing_file(file)  # a wrong name is a fault, not a limit of the scan
         try:
-            return _attempt(OPERATIONS[step.name], value, choice)
+            return _attempt(step.operation, value, choice)
         except DtxrError as error:
             why = str(error) if not Path(file).is_dir() else str(error).replace(str(file), "the DICOM folder")
             warn(
                 f"{step.name} goes without {'its DICOM series' if Path(file).is_dir() else file.name}: {why}"
             )
     try:
-        result = _attempt(OPERATIONS[step.name], value, choices[-1])
+        result = _attempt(step.operation, value, choices[-1])
     except (GradientError, GridError) as error:
         return _refused(value, step.name, str(error))
     return without(result, "distortion", why) if _optional(step) and "distortion" not in result else result

@@ -11,7 +11,18 @@ from dtxr.io.dwi import open_dwi
 from dtxr.model.checks import suggestion
 from dtxr.model.errors import DtxrError, RecipeError
 from dtxr.model.regions import Box, Components, Sphere
-from dtxr.recipe.steps import BRANCH, CLEANING, MAPS, OPERATIONS, Step, walk
+from dtxr.recipe.fields import BRANCH_NAME
+from dtxr.recipe.steps import (
+    BRANCH,
+    CLEANING,
+    GIVING_TRACTS,
+    MAPS,
+    OPERATIONS,
+    Step,
+    operation_of,
+    registrations,
+    walk,
+)
 
 _KEYS = ("description", "open", "steps")
 _SHAPES = {"sphere": Sphere, "box": Box, "components": Components}
@@ -62,10 +73,15 @@ def parse(document: Any) -> Parsed:
     for key in document:
         if key not in _KEYS:
             raise RecipeError(f"unknown key {key!r}. {suggestion(key, _KEYS)}")
-    steps = _line(document.get("steps"), "")
+    steps = _line(document.get("steps"), "", on_tracts=False)
     names = [MAPS, *(name.lower() for step in walk(steps) for name in step.branches)]
+    names += [
+        name.lower() for name, step in registrations(steps) if step.name == "normalize" or step is steps[-1]
+    ]
     if repeated := [name for name in names if names.count(name) > 1]:
-        raise RecipeError(f"two results would be called {repeated[0]!r}. Rename the branch.")
+        raise RecipeError(
+            f"two results would be called {repeated[0]!r}. Rename the branch, or give a step its own."
+        )
     options = _parameters(open_dwi, document.get("open"), "open")
     return Parsed(str(document.get("description") or "").strip(), options, steps)
 
@@ -83,13 +99,17 @@ def _check_size(document: Any) -> None:
             ]
 
 
-def _line(items: Any, where: str) -> tuple[Step, ...]:
+def _line(items: Any, where: str, on_tracts: bool) -> tuple[Step, ...]:
     if not isinstance(items, list | tuple) or not items:
         raise RecipeError(f"{where}the steps must be a list with at least one, as in '- fit'.")
-    return tuple(_step(item, f"{where}step {number}") for number, item in enumerate(items, 1))
+    steps = []
+    for number, item in enumerate(items, 1):
+        steps.append(step := _step(item, f"{where}step {number}", on_tracts))
+        on_tracts = on_tracts if step.name in (BRANCH, "warp", "resample") else step.name in GIVING_TRACTS
+    return tuple(steps)
 
 
-def _step(item: Any, place: str) -> Step:
+def _step(item: Any, place: str, on_tracts: bool) -> Step:
     item = {item: None} if isinstance(item, str) else item
     if not isinstance(item, Mapping) or len(item) != 1:
         raise RecipeError(
@@ -105,13 +125,15 @@ def _step(item: Any, place: str) -> Step:
     if optional and name not in CLEANING:
         raise RecipeError(f"{place} cannot be optional: only {', '.join(CLEANING)} take a question mark.")
     if name != BRANCH:
-        return Step(name, place, _parameters(OPERATIONS[name], given, place), optional=optional)
+        parameters = _parameters(operation_of(name, on_tracts), given, place)
+        return Step(name, place, parameters, optional=optional, on_tracts=on_tracts)
     if not isinstance(given, Mapping) or not given:
         raise RecipeError(f"{place}: give each branch a name and a list of steps, as in 'tracts: [track]'.")
     for key in given:
-        if not isinstance(key, str) or not re.fullmatch(r"[^\W_][\w-]{0,99}", key):
+        if not isinstance(key, str) or not BRANCH_NAME.fullmatch(key):
             raise RecipeError(f"{place}: {key!r} cannot name a branch. Use letters, digits, '-' and '_'.")
-    return Step(name, place, branches={key: _line(line, f"branch {key!r}, ") for key, line in given.items()})
+    branches = {key: _line(line, f"branch {key!r}, ", on_tracts) for key, line in given.items()}
+    return Step(name, place, branches=branches)
 
 
 def _parameters(func: Callable[..., Any], given: Any, place: str) -> dict[str, Any]:

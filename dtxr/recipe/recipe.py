@@ -13,15 +13,15 @@ from dtxr.io.files import PathLike, as_path, existing_file
 from dtxr.io.formats import is_image
 from dtxr.io.images import with_mask
 from dtxr.io.partners import Partners, companions, partners_of
+from dtxr.io.store.node import Node
 from dtxr.io.text import read_text
 from dtxr.model.checks import suggestion
 from dtxr.model.errors import RecipeError, warn
-from dtxr.recipe import optional
+from dtxr.recipe import optional, spaces
 from dtxr.recipe import steps as running
-from dtxr.recipe.fields import FIELD, TABLES, fields_of, filled, optional_in, with_files
+from dtxr.recipe.fields import FIELD, SPACES, TABLES, fields_of, filled, optional_in, with_files
 from dtxr.recipe.parsing import load_yaml, parse
 from dtxr.recipe.rehearsal import rehearse
-from dtxr.tractogram import Tractogram
 
 
 def _shipped() -> dict[str, Path]:
@@ -40,17 +40,34 @@ class Recipe:
     ----------
     source
         A YAML file, the name of a shipped recipe, or the steps as a list or mapping.
+    **fields
+        Values of ``{fields}`` that hold for every scan, as in ``Recipe("atlas", template=..., atlas=...)``.
     """
 
-    def __init__(self, source: PathLike | Sequence[Any] | Mapping[str, Any]) -> None:
+    def __init__(self, source: PathLike | Sequence[Any] | Mapping[str, Any], **fields: Any) -> None:
         self.name, self._folder = "recipe", Path.cwd()
         file = self._file(source) if isinstance(source, str | os.PathLike) else None
         if file is not None:
-            self.name, self._folder = file.name, file.parent
+            self.name = file.name
+            self._folder = Path.cwd() if file in _shipped().values() else file.parent
         with self._blamed():
             document = source if file is None else load_yaml(read_text(file))
             self.description, self._options, self._steps = parse(document)
             rehearse(self._steps, self._options, bare=False)
+            self._given = {name: self._value(name, v) for name, v in fields.items() if v is not None}
+
+    def _value(self, field: str, value: Any) -> str:
+        """A path that the caller gives starts where the caller is."""
+        if field not in (known := sorted(self._field_names())):
+            raise RecipeError(
+                f"it has no field {field!r}. {suggestion(field, known) if known else ''}".strip()
+            )
+        if not isinstance(value, str | int | os.PathLike):
+            raise RecipeError(
+                f"{field} must be a path or a part of one, not a {type(value).__name__}. Save it first."
+            )
+        leads = any(text.startswith((f"{{{field}}}", f"{{{field}?}}")) for _, text in self._file_names())
+        return str(as_path(str(value)) if leads else value)
 
     @classmethod
     def from_yaml(cls, text: str) -> Self:
@@ -80,11 +97,11 @@ class Recipe:
         except RecipeError as error:
             raise RecipeError(f"{self.name}: {error}") from error.__cause__
 
-    def __call__(self, ds: xr.Dataset, **fields: Any) -> xr.Dataset | Tractogram:
+    def __call__(self, ds: xr.Dataset, **fields: Any) -> running.Result:
         """The end of the main line, lazily. The arguments are those of `outputs`."""
         return next(iter(self.outputs(ds, **fields).values()))
 
-    def outputs(self, ds: xr.Dataset, **fields: Any) -> dict[str, xr.Dataset | Tractogram]:
+    def outputs(self, ds: xr.Dataset, **fields: Any) -> dict[str, running.Result]:
         """The end of every line by name, lazily: ``"maps"`` for the main line, and each branch.
 
         Parameters
@@ -94,6 +111,8 @@ class Recipe:
             for a dataset that comes straight from `open_dwi`; in BIDS, so are ``reverse`` and
             ``fieldmap``.
         """
+        if twice := set(fields) & set(self._given):
+            raise RecipeError(f"{self.name} was loaded with its {min(twice)}. Load it again for another.")
         if source := ds.encoding.get("source"):
             if self._names_partners() and set(fields).isdisjoint(Partners._fields):
                 fields |= {kind: file for kind, file in partners_of(Path(source))._asdict().items() if file}
@@ -107,8 +126,15 @@ class Recipe:
 
     # What a cohort needs.
 
+    def _filled(self, text: str, fields: Mapping[str, Any]) -> Path | None:
+        return filled(text, {**fields, **self._given}, self._folder)
+
+    def _is_shared(self, text: str) -> bool:
+        """Whether it names the same file for every scan."""
+        return all(name.removesuffix("?") in self._given for name in FIELD.findall(text))
+
     def _resolved(self, parameters: Mapping[str, Any], fields: Mapping[str, Any]) -> dict[str, Any]:
-        return with_files(parameters, lambda _, text: filled(text, fields, self._folder))
+        return with_files(parameters, lambda name, text: spaces.opened(name, self._filled(text, fields)))
 
     def _open_options(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         options = self._resolved(self._options, fields)
@@ -122,7 +148,7 @@ class Recipe:
         *,
         hold: Callable[[xr.Dataset], xr.Dataset] | None = None,
         begin: Callable[[str], None] = lambda name: None,
-    ) -> dict[str, xr.Dataset | Tractogram]:
+    ) -> dict[str, running.Result]:
         def perform(step: running.Step, value: Any) -> Any:
             if step.name == skipping:
                 return value
@@ -137,11 +163,12 @@ class Recipe:
     def _check_for_scans(self, fields: Mapping[str, Any], *, bare: bool) -> None:
         """Refuse what fails on every scan that has only these fields; if *bare*, and only its signal."""
 
-        def check(_: str, text: str) -> None:
-            file = filled(text, fields, self._folder)
-            if file is not None and not FIELD.search(text):
-                existing_file(file)
-            for name in set(optional_in(text)) - {*fields, *TABLES, "mask"}:
+        def check(parameter: str, text: str) -> None:
+            file = self._filled(text, fields)
+            if file is not None and self._is_shared(text):
+                is_store = parameter in (*SPACES, running.TRANSFORM) and file.is_dir()
+                Node.at(file).finished_kind() if is_store else existing_file(file)
+            for name in set(optional_in(text)) - {*fields, *self._given, *TABLES, "mask", "names"}:
                 warn(
                     f"{self.name} names {text!r}, but no scan has the field {name!r}. "
                     f"{suggestion(name, fields)}"
@@ -156,7 +183,7 @@ class Recipe:
         """The files that it names for one scan, by their place in the recipe."""
         found: dict[str, Path] = {}
         for place, (name, text) in enumerate(self._file_names()):
-            if (file := filled(text, fields, self._folder)) is not None:
+            if (file := self._filled(text, fields)) is not None:
                 found[f"recipe {place}"] = file
                 if name in Partners._fields and is_image(file):
                     found |= {f"recipe {place} {role}": other for role, other in companions(file).items()}
@@ -175,11 +202,28 @@ class Recipe:
     def _names_partners(self) -> bool:
         return not self._field_names().isdisjoint(Partners._fields)
 
+    def _template(self) -> tuple[Path, str, bool] | None:
+        """The template of all scans, the name of the transform to it, and whether the maps are on it."""
+        found = dict(running.registrations(self._steps))
+        moves = [
+            step.parameters.get(running.TRANSFORM, running.TRANSFORM)
+            for step in self._steps
+            if step.name in ("normalize", "warp")
+        ]
+        for name in moves[-1:] or found:
+            parameters = found[name].parameters if name in found else {}
+            text = parameters.get("template", parameters.get("target"))
+            if isinstance(text, str) and self._is_shared(text) and (file := self._filled(text, {})):
+                return file, name, bool(moves)
+        return None
+
     def _identity(self, contents: Callable[[Any], Any]) -> list[Any]:
         """What decides the results: not comments, layout, the order of parameters, or where its files lie."""
 
         def described(_: str, text: str) -> Any:
-            return text if FIELD.search(text) else contents(filled(text, {}, self._folder))
+            if self._is_shared(text):
+                return contents(self._filled(text, {}))
+            return FIELD.sub(lambda match: self._given.get(match[1].removesuffix("?"), match[0]), text)
 
         steps = [
             (step.spelling, sorted(with_files(step.parameters, described).items()))
@@ -201,7 +245,10 @@ class Recipe:
                 if not step.branches:
                     yield indent + describe(step.spelling, step.parameters)
 
-        return [describe("open_dwi", self._options)] * bool(self._options) + list(lines(self._steps, ""))
+        given = [f"{{{name}}} = {value}" for name, value in self._given.items()]
+        return (
+            given + [describe("open_dwi", self._options)] * bool(self._options) + list(lines(self._steps, ""))
+        )
 
     def __repr__(self) -> str:
         return "\n  ".join([f"<dtxr.Recipe {self.name}> {self.description}".strip(), *self._outline()])

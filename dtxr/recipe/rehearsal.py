@@ -13,12 +13,15 @@ from dtxr.model import checks
 from dtxr.model.errors import DtxrError, GradientError, GridError, ParameterError, RecipeError, collecting
 from dtxr.model.gradients import B_SCALINGS
 from dtxr.model.grid import FRAMES
-from dtxr.model.variables import SPACE
-from dtxr.recipe.fields import optional_in, with_files
-from dtxr.recipe.steps import ON_TRACTS, OPERATIONS, Step, run, walk
+from dtxr.model.variables import SPACE, without
+from dtxr.recipe.fields import SPACES, optional_in, with_files
+from dtxr.recipe.spaces import Normalized
+from dtxr.recipe.steps import ON_DATASETS, ON_TRACTS, TRANSFORM, Step, run, walk
 from dtxr.tractogram import Tractogram
+from dtxr.transform import Transform
 
 _SIDE = 128
+_MOVING = ("normalize", "warp")
 
 
 def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -> None:
@@ -34,15 +37,21 @@ def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -
         start = start.assign(scan.dti.fit().dti.shape_measures().data_vars)
 
     def perform(step: Step, value: Any) -> Any:
-        if isinstance(value, Tractogram) != (step.name in ON_TRACTS):
+        if isinstance(value, Transform):
+            raise RecipeError(
+                f"{step.place} follows register, which ends a line. Give that a branch of its own."
+            )
+        if step.name not in (ON_TRACTS if isinstance(value, Tractogram) else ON_DATASETS):
             advice = "Put it after track." if step.name in ON_TRACTS else "Put track in a branch of its own."
             kind = "streamlines" if step.name in ON_TRACTS else "maps"
             raise RecipeError(f"{step.place} works on {kind}, which the step before does not give. {advice}")
         if step.name == "check_gradients":  # which would compute
             step = Step("adc", step.place)
             return perform(step, value).drop_vars("adc")
+        if not bare and step.name in _MOVING and "tensor" in getattr(value, "data_vars", ()):
+            value = without(value, list({"dwi"} & set(value)))  # which stood in for another kind of input
         try:
-            return OPERATIONS[step.name](value, **_stood_in(step, scan))
+            return step.operation(value, **_stood_in(step, scan))
         except (GridError, GradientError):  # these depend on the scan: go on as well as can be
             return _without_the_scan(step, value, scan)
         except (DtxrError, TypeError, ValueError) as error:
@@ -72,13 +81,23 @@ def _stood_in(step: Step, scan: xr.Dataset) -> dict[str, Any]:
         raise ParameterError(
             'Give reverse or fieldmap, not both; or make both optional, as in "{reverse?}" and "{fieldmap?}".'
         )
-    return with_files(step.parameters, lambda name, _: _image(scan, name))
+    parameters = with_files(step.parameters, lambda name, _: _image(scan, name))
+    if TRANSFORM in parameters and not isinstance(parameters[TRANSFORM], Transform):
+        raise ParameterError(
+            "transform must be the name of an earlier branch that ends in register, or the path of a stored "
+            "transform."
+        )
+    return parameters
 
 
 def _image(scan: xr.Dataset, parameter: str) -> Any:
     """What stands in for a file."""
     if parameter in Partners._fields:
         return None
+    if parameter == TRANSFORM:
+        return scan.dti.fit().dti.register(_image(scan, "target"), "rigid")
+    if parameter in SPACES:
+        return scan.dti.fit().dti.shape_measures("fa")["fa"]
     if parameter == "names":
         return {1: "region"}
     image = scan["dwi"].isel(volume=slice(9) if parameter == "grad_dev" else 0, drop=True).astype(np.int32)
@@ -92,6 +111,10 @@ def _without_the_scan(step: Step, value: Any, scan: xr.Dataset) -> Any:
     """The same kind of result, from parameters that suit the stand-in."""
     if step.name in ("track", "paths"):
         return scan.dti.fit().dti.track()
+    if step.name == "normalize":
+        return Normalized(value, _image(scan, TRANSFORM))
+    if step.name == "register":
+        return _image(scan, TRANSFORM)
     if step.name == "connectivity" and step.parameters["seeds"] != [0, 0, 0]:
-        return OPERATIONS[step.name](value, [0, 0, 0], method=step.parameters.get("method", "fast_marching"))
+        return step.operation(value, [0, 0, 0], method=step.parameters.get("method", "fast_marching"))
     return value

@@ -2,20 +2,24 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import xarray as xr
 
-from dtxr import functions
+from dtxr import functions, warping
 from dtxr.model import checks
 from dtxr.model.errors import GradientError, warn
 from dtxr.ops import colors, eigenvalues, fit, gradients, macrostructure, mask, measures
 from dtxr.ops.cleaning import denoise, unring
+from dtxr.recipe import spaces
 from dtxr.tractogram import Tractogram
+from dtxr.transform import Transform
 
-#: The name of the main line's result; if that is streamlines, `TRACTS`.
-MAPS, TRACTS = "maps", "tracts"
+Result: TypeAlias = xr.Dataset | Tractogram | Transform
+
+#: The name of the main line's result; if that is streamlines or a transform, one of the others.
+MAPS, TRACTS, TRANSFORM = "maps", "tracts", "transform"
 BRANCH = "branch"
 #: The steps that replace the signal. Any of them may be optional, as in ``denoise?``.
 CLEANING = ("denoise", "unring", "correct")
@@ -62,17 +66,29 @@ ON_DATASETS: dict[str, Callable[..., Any]] = {
     "track": functions.track,
     "connectivity": functions.connectivity,
     "paths": functions.paths,
+    "register": functions.register,
+    "warp": warping.warp,
+    "resample": warping.resample,
+    "normalize": spaces.normalize,
+    "atlas": spaces.atlas,
     "keep": keep,
 }
 ON_TRACTS: dict[str, Callable[..., Any]] = {
     "select": Tractogram.select,
     "sample": Tractogram.sample,
     "resample": Tractogram.resample,
+    "warp": Tractogram.warp,
     "density": Tractogram.density,
     "profile": Tractogram.profile,
     "connectome": Tractogram.connectome,
 }
 OPERATIONS = ON_DATASETS | ON_TRACTS
+GIVING_TRACTS = ("track", "paths", "select", "sample")
+
+
+def operation_of(name: str, on_tracts: bool) -> Callable[..., Any]:
+    """Maps and streamlines each have their own ``warp`` and ``resample``."""
+    return (ON_TRACTS if on_tracts else ON_DATASETS).get(name) or OPERATIONS[name]
 
 
 @dataclass(frozen=True)
@@ -82,6 +98,11 @@ class Step:
     parameters: Mapping[str, Any] = field(default_factory=dict)
     branches: Mapping[str, tuple["Step", ...]] = field(default_factory=dict)
     optional: bool = False
+    on_tracts: bool = False  # whether the step before gives streamlines
+
+    @property
+    def operation(self) -> Callable[..., Any]:
+        return operation_of(self.name, self.on_tracts)
 
     @property
     def spelling(self) -> str:
@@ -95,25 +116,56 @@ def walk(steps: Sequence[Step]) -> Iterator[Step]:
             yield from walk(line)
 
 
+def main_name(result: Any) -> str:
+    return TRACTS if isinstance(result, Tractogram) else TRANSFORM if isinstance(result, Transform) else MAPS
+
+
+def transform_name(line: str) -> str:
+    """What the transform of a ``normalize`` step is called, by the name of its line."""
+    return TRANSFORM if line == MAPS else f"{line}_{TRANSFORM}"
+
+
+def registrations(steps: Sequence[Step], line: str = MAPS) -> Iterator[tuple[str, Step]]:
+    """Each step that finds a transform, after the name of that result."""
+    for step in steps:
+        for name, branch in step.branches.items():
+            yield from registrations(branch, name)
+        if step.name == "normalize":
+            yield transform_name(line), step
+        elif step.name == "register":
+            yield TRANSFORM if line == MAPS else line, step
+
+
 def run(
     steps: Sequence[Step],
     start: Any,
     perform: Callable[[Step, Any], Any],
     hold: Callable[[xr.Dataset], xr.Dataset] | None = None,
 ) -> dict[str, Any]:
-    """The end of every line by its name, the main line first. *hold* gets a scan when its cleaning ends."""
+    """The end of every line by its name, the main line first. *hold* gets a scan when its cleaning ends.
+
+    A step's ``transform`` may be the name of an earlier result.
+    """
     ends: dict[str, Any] = {}
 
-    def follow(line: Sequence[Step], value: Any) -> Any:
+    def follow(line: Sequence[Step], value: Any, own: str) -> Any:
         for step, after in itertools.zip_longest(line, line[1:]):
             for name, branch in step.branches.items():
-                ends[name] = follow(branch, value)
+                ends[name] = follow(branch, value, name)
             if step.name != BRANCH:
-                value = perform(step, value)
+                named = step.parameters.get(TRANSFORM)
+                if isinstance(named, str) and named in ends:
+                    value = perform(
+                        replace(step, parameters={**step.parameters, TRANSFORM: ends[named]}), value
+                    )
+                else:
+                    value = perform(step, value)
+                if isinstance(value, spaces.Normalized):
+                    value, ends[transform_name(own)] = value
                 value = value.to_dataset() if isinstance(value, xr.DataArray) else value
             if hold and step.name in CLEANING and not (after and after.name in CLEANING):
                 value = hold(value)
         return value
 
-    main = follow(steps, start)
-    return {TRACTS if isinstance(main, Tractogram) and TRACTS not in ends else MAPS: main, **ends}
+    main = follow(steps, start, MAPS)
+    return {MAPS if main_name(main) in ends else main_name(main): main, **ends}

@@ -50,6 +50,17 @@ def normalize(
         On the template's grid, with ``jacobian`` inside the mask: the scan's volume that each unit of the
         template's volume stands for.
     """
+    return with_transform(ds, template, model, using, spacing, reorient)[0]
+
+
+def with_transform(
+    ds: xr.Dataset,
+    template: xr.Dataset | xr.DataArray,
+    model: Model,
+    using: str | None,
+    spacing: PerAxis | None,
+    reorient: Reorient,
+) -> tuple[xr.Dataset, LazyTransform]:
     ds = as_dataset(ds, _STEP)
     move = move_of(_STEP, checks.choice("model", model, MODELS), None, reorient)
     check_movable(ds, move)  # before the registration, which in memory runs at once
@@ -58,7 +69,7 @@ def normalize(
     grid = destination(target, None, spacing, "the template") or target
     options = {"model": model, "using": using, "spacing": spacing, "reorient": reorient}
     out = moved(ds, grid, transform, move, template=target.describe(), **options)
-    return out.assign(jacobian=jacobian_within(out, transform))
+    return out.assign(jacobian=jacobian_within(out, transform)), transform
 
 
 def jacobian_within(warped: xr.Dataset, transform: LazyTransform) -> xr.Variable:
