@@ -60,7 +60,9 @@ def test_five_lines_take_dicom_to_a_named_table(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in ("cohorts", "regions")))
+        pytest.param(
+            page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in ("cohorts", "regions", "templates"))
+        )
         for page in PAGES
         if blocks(page, "python")
     ],

@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from dtxr.cli import demo, info, outputs, run, upkeep
+from dtxr.cli import demo, info, normalize, outputs, run, upkeep
 from dtxr.cli.options import for_the_shell
 from dtxr.model.errors import DtxrError, DtxrWarning
 from dtxr.version import __version__
@@ -15,7 +15,16 @@ from dtxr.version import __version__
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for _command in (demo.demo, run.run, info.info, outputs.export, outputs.report, upkeep.kept, upkeep.remove):
+for _command in (
+    demo.demo,
+    run.run,
+    normalize.normalize,
+    info.info,
+    outputs.export,
+    outputs.report,
+    upkeep.kept,
+    upkeep.remove,
+):
     app.command()(_command)
 
 

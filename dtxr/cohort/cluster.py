@@ -52,11 +52,19 @@ def local_size(scans: Sequence[Scan], cleans: bool = False) -> int:
     return max(1, min(CPU_COUNT, int(0.75 * MEMORY_LIMIT // need)))
 
 
+def check_one_cluster(client: Any, workers: int | None) -> None:
+    if client is not None and workers is not None:
+        raise ParameterError(
+            "workers= sizes a local cluster, so it cannot go with client=. Pass one of them."
+        )
+
+
 @contextlib.contextmanager
 def connected(
     client: Any, workers: int | None, scans: Sequence[Scan], cleans: bool = False
 ) -> Iterator[tuple[Any, int]]:
     """A client, and the threads that each scan may use."""
+    check_one_cluster(client, workers)
     if client is None and workers is None:
         with contextlib.suppress(ValueError):
             client = distributed.default_client()

@@ -2,15 +2,17 @@
 
 import html
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Self, overload
+from typing import Any, Literal, Self, overload
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from dtxr.cohort.columns import aside, table_of
-from dtxr.cohort.pipelines import PipelineLike, as_pipeline
+from dtxr.cohort.pipelines import Pipeline, PipelineLike, as_pipeline
 from dtxr.cohort.scan import Scan, StoredScan, group_of
 from dtxr.cohort.stored import as_they_stand
+from dtxr.cohort.templates.normalizing import Normalizing
 from dtxr.io.files import PathLike
 from dtxr.io.store.node import Node
 from dtxr.model import checks
@@ -98,8 +100,8 @@ class Cohort:
         pipeline
             A `Recipe`, its file or its name; or a function of the opened scan. If that has a second
             parameter without a default, it gets the `Scan`, with its ``name`` and its row as ``info``. It
-            returns a Dataset, a Tractogram, or a dict of them, where ``"maps"`` is stored as the scan's
-            group and the others as groups inside it.
+            returns a Dataset, a Tractogram, a Transform, or a dict of them, where ``"maps"`` is stored as the
+            scan's group and the others as groups inside it.
         store
             A local path or an fsspec URL, which the workers and this process all reach.
         client
@@ -122,14 +124,118 @@ class Cohort:
         pandas.DataFrame
             A row a scan: its ``status`` (done, skipped or failed), ``seconds``, ``error`` and ``warnings``.
         """
-        from dtxr.cohort import driver  # distributed takes a while to import
+        root = self._output(store, storage_options)
+        return self._run(
+            as_pipeline(pipeline, self._scans), root, client, workers, overwrite, spread, progress
+        )
 
-        root = Node.at(store, None, storage_options)
+    def template(
+        self,
+        *,
+        spacing: float | None = None,
+        rounds: int = 3,
+        client: Any = None,
+        workers: int | None = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Build the group's mean tensors, in its mean shape, size and pose, on a Dask cluster.
+
+        It starts from the mean of the centred scans. In each round every scan is registered to the template,
+        and their mean is moved by the inverse of the mean map (Guimond et al. 2000; Zhang et al. 2007). The
+        result does not depend on the scans' order, and memory not on their number. A scan that fails or
+        registers poorly is left out, with a warning. Raw scans are masked and fitted in every round, so a
+        store of tensors is quicker.
+
+        Parameters
+        ----------
+        spacing
+            The voxel size in mm. By default the scans' median.
+        rounds
+            How many nonlinear rounds follow the rigid and the affine one.
+        client, workers, progress
+            As for `run`.
+
+        Returns
+        -------
+        xarray.Dataset
+            In memory: ``tensor``, ``mask`` and the usual measures, with the brain's centre near the origin.
+            ``attrs["scans"]`` names the scans that it was made of.
+        """
+        from dtxr.cohort.templates import building  # distributed takes a while to import
+
+        return building.build(
+            self._scans,
+            spacing=None if spacing is None else checks.positive("spacing", spacing),
+            rounds=checks.integer("rounds", rounds, 0, 100),
+            client=client,
+            workers=None if workers is None else checks.integer("workers", workers, 1),
+            progress=checks.flag("progress", progress),
+        )
+
+    def normalize(
+        self,
+        template: xr.Dataset | xr.DataArray | PathLike,
+        store: PathLike,
+        *,
+        model: Literal["rigid", "affine", "nonlinear"] = "nonlinear",
+        using: str | None = None,
+        spacing: float | None = None,
+        client: Any = None,
+        workers: int | None = None,
+        overwrite: bool = False,
+        spread: bool | None = None,
+        progress: bool = True,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """Bring every scan's maps to a template, into a store that `stack_scans` can join.
+
+        This is a `run`, with its rules for reruns and faults. Each scan's group gets the maps with their
+        ``jacobian``, and a group ``transform`` for `open_transform`. The table gets ``registration_quality``.
+        Raw scans are masked and fitted first, and stored maps without tensors are registered by their FA.
+
+        Parameters
+        ----------
+        template
+            A dataset as from `template`, a map, an image file or a store. Only its contents count.
+        store
+            As for `run`. It keeps a copy of the template, which the workers and the report read.
+        model, using
+            As for ``.dti.register``. For an anatomical template, pass ``using="s0"``.
+        spacing
+            The results' voxel size in mm. By default they lie on the template's grid.
+        client, workers, overwrite, spread, progress, storage_options
+            As for `run`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `run`.
+        """
+        root = self._output(store, storage_options)
+        pipeline = Normalizing.of(template, root, model, using, spacing)
+        return self._run(pipeline, root, client, workers, overwrite, spread, progress)
+
+    def _output(self, store: PathLike, options: Mapping[str, Any] | None) -> Node:
+        root = Node.at(store, None, options)
         if any(isinstance(scan, StoredScan) and scan.node.root == root.root for scan in self):
             raise StoreError(f"{root} is this cohort's input. Give the next stage a store of its own.")
+        return root
+
+    def _run(
+        self,
+        pipeline: Pipeline,
+        root: Node,
+        client: Any,
+        workers: int | None,
+        overwrite: bool,
+        spread: bool | None,
+        progress: bool,
+    ) -> pd.DataFrame:
+        from dtxr.cohort import driver  # distributed takes a while to import
+
         return driver.run(
             as_they_stand(self._scans),
-            as_pipeline(pipeline, self._scans),
+            pipeline,
             root,
             everyone=self._everyone,
             client=client,

@@ -21,7 +21,7 @@ from dtxr.cohort.removal import absences
 from dtxr.cohort.scan import Scan
 from dtxr.cohort.store import Store
 from dtxr.io.store.node import Node
-from dtxr.model.errors import CohortError, ParameterError, one_line, warn
+from dtxr.model.errors import CohortError, one_line, warn
 
 #: How often a scan is started before its workers' deaths are put down to it. The last time it runs alone.
 TRIES = 3
@@ -41,10 +41,7 @@ def run(
     progress: bool,
 ) -> pd.DataFrame:
     """See `Cohort.run`."""
-    if client is not None and workers is not None:
-        raise ParameterError(
-            "workers= sizes a local cluster, so it cannot go with client=. Pass one of them."
-        )
+    cluster.check_one_cluster(client, workers)
     outcomes: dict[str, Outcome] = {}
     store = Store(root)
     with Progress(progress) as bar, store.writing() as owner, contextlib.ExitStack() as stack:
@@ -61,6 +58,8 @@ def run(
             if spread is None:
                 spread = len(todo) < len(client.nthreads()) and cluster.is_huge(left)
             batch = _Batch(client, threads, pipeline if spread else pipeline.packed(), publisher, record)
+        if pipeline.template is not None:
+            pipeline.template.keep_in(store.ledger)
         publisher.announce(plans)
         for plan in plans:
             if plan.kept is not None:
@@ -72,6 +71,8 @@ def run(
             bar.start(len(todo))
             (batch.one_by_one if spread else batch.side_by_side)(todo)
         absent = absences(store, everyone, (plan.scan.name for plan in todo))
+    if pipeline.template is not None:
+        store.drop_unused_templates()
     table = outcome_table({scan.name: outcomes[scan.name] for scan in scans})
     if not progress and len(noted := table[(table["warnings"] != "") & (table["status"] == "done")]):
         warn(

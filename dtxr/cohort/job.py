@@ -77,6 +77,7 @@ def process(scan: Scan, pipeline: Pipeline, stage: Node) -> list[str]:
         "files": disk.sizes_below(stage.fs, stage.path),
         "figures": figures | made,
         "warnings": warnings,
+        **({"template": pipeline.template.note} if pipeline.template else {}),
     }
     record["files"].pop(METADATA, None)
     record["token"] = token_of(record)

@@ -123,6 +123,7 @@ def prune_kept(
                 if shelf.still_keeps(kept):
                     journal.delete(kept.file).delete(kept.node.path).finish()
                     shelf.tidy_kept(kept)
+    shelf.drop_unused_templates()
     return table
 
 

@@ -18,17 +18,20 @@ from dtxr.cohort.own_code import clear_caches
 from dtxr.cohort.parcel import Parcel
 from dtxr.cohort.row import Row
 from dtxr.cohort.scan import PARTNERS, Scan, StoredScan
+from dtxr.cohort.templates.copies import Template
+from dtxr.cohort.templates.normalizing import Normalizing
 from dtxr.io.digests import digest_of
 from dtxr.io.files import PathLike, watching
 from dtxr.model.checks import listed
-from dtxr.model.errors import ParameterError, collecting, warn
+from dtxr.model.errors import DatasetError, ParameterError, collecting, warn
 from dtxr.recipe import Recipe
-from dtxr.recipe.steps import CLEANING, MAPS, TRACTS, walk
+from dtxr.recipe.steps import CLEANING, Result, main_name, walk
 from dtxr.tractogram import Tractogram
+from dtxr.transform import Transform
 from dtxr.version import __version__
 
 PipelineLike: TypeAlias = Recipe | PathLike | Callable[..., Any]
-Outputs: TypeAlias = dict[str, xr.Dataset | Tractogram]
+Outputs: TypeAlias = dict[str, Result]
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class _Known:
 @dataclass(frozen=True)
 class RecipePipeline(_Known):
     recipe: Recipe
+    template: Template | None = None  # for the report
 
     @property
     def cleans(self) -> bool:
@@ -66,7 +70,7 @@ class RecipePipeline(_Known):
             return scan._listed_fields() | scan._partner_fields()
 
     def packed(self) -> Self:
-        return self
+        return replace(self, template=self.template and self.template.packed())
 
     def check_workers(self, on_each: Callable[..., Any]) -> None:
         """A recipe holds no code."""
@@ -92,6 +96,7 @@ class FunctionPipeline(_Known):
     function: Callable[..., Any] | Parcel
     takes_scan: str | None  # the name of that parameter, which is empty if it comes by position
     cleans = False  # as far as can be told
+    template = None
 
     def files(self, scan: Scan) -> dict[str, str]:
         return {}
@@ -128,12 +133,12 @@ class FunctionPipeline(_Known):
         else:
             result = function(ds, replace(scan, info=row))
         if isinstance(result, xr.Dataset) or not isinstance(result, Mapping):
-            result = {TRACTS if isinstance(result, Tractogram) else MAPS: result}
+            result = {main_name(result): result}
         outputs = {}
         for name, value in result.items():
-            if not isinstance(value, xr.Dataset | xr.DataArray | Tractogram):
+            if not isinstance(value, xr.Dataset | xr.DataArray | Tractogram | Transform):
                 raise ParameterError(
-                    "The pipeline must return a Dataset, a Tractogram or a dict of them, not "
+                    "The pipeline must return a Dataset, a Tractogram, a Transform or a dict of them, not "
                     f"{type(value).__name__}."
                 )
             outputs[str(name)] = (
@@ -142,7 +147,7 @@ class FunctionPipeline(_Known):
         return outputs
 
 
-Pipeline: TypeAlias = RecipePipeline | FunctionPipeline
+Pipeline: TypeAlias = RecipePipeline | FunctionPipeline | Normalizing
 
 
 def as_pipeline(pipeline: PipelineLike, scans: Sequence[Scan]) -> Pipeline:
@@ -152,7 +157,8 @@ def as_pipeline(pipeline: PipelineLike, scans: Sequence[Scan]) -> Pipeline:
     if isinstance(pipeline, Recipe):
         fields = dict.fromkeys([*(key for scan in scans for key in scan._listed_fields()), *PARTNERS], "")
         pipeline._check_for_scans(fields, bare=not any(isinstance(scan, StoredScan) for scan in scans))
-        return RecipePipeline(_plain(Path(pipeline.name).stem), identify(pipeline), __version__, pipeline)
+        name = _plain(Path(pipeline.name).stem)
+        return RecipePipeline(name, identify(pipeline), __version__, pipeline, _template_of(pipeline))
     if not callable(pipeline):
         raise ParameterError(
             f"pipeline must be a recipe or a function of a dataset, not {type(pipeline).__name__}."
@@ -160,6 +166,12 @@ def as_pipeline(pipeline: PipelineLike, scans: Sequence[Scan]) -> Pipeline:
     named = getattr(pipeline, "func", pipeline)  # of a partial
     name = _plain(str(getattr(named, "__name__", type(named).__name__)))
     return FunctionPipeline(name, identify(pipeline), __version__, pipeline, _scan_parameter(pipeline))
+
+
+def _template_of(recipe: Recipe) -> Template | None:
+    with contextlib.suppress(DatasetError):  # whether it will do as a target is for `register` to say
+        return Template.of(*named) if (named := recipe._template()) else None
+    return None
 
 
 def _plain(name: str) -> str:

@@ -26,6 +26,7 @@ class Progress:
         )
         self._counts: Counter[str] = Counter()
         self._total, self._begun, self._logged, self._shown = 0, time.monotonic(), time.monotonic(), shown
+        self._title = ""
         self._task, self._display = self._bar.add_task("looking for work"), None
 
     def __enter__(self) -> Self:
@@ -42,9 +43,9 @@ class Progress:
         for notice in notices:
             print(notice, file=sys.stderr)
 
-    def start(self, total: int) -> None:
+    def start(self, total: int, title: str = "") -> None:
         self._counts.clear()
-        self._total, self._begun = total, time.monotonic()
+        self._total, self._begun, self._title = total, time.monotonic(), title
         self.advance(None)
 
     def advance(self, status: str | None) -> None:
@@ -53,7 +54,7 @@ class Progress:
             return
         done, now = self._counts.total(), time.monotonic()
         left = timedelta(seconds=round((now - self._begun) * (self._total - done) / done)) if done else "?"
-        text = f"{done:,} of {self._total:,} scans, {self._counts['failed']} failed, {left} left"
+        text = f"{self._title}{done:,} of {self._total:,} scans, {self._counts['failed']} failed, {left} left"
         self._bar.update(self._task, total=self._total, completed=done, description=text)
         if self._in_notebook:
             self._show(f'<progress value="{done}" max="{self._total}"></progress> {text}')

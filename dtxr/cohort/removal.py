@@ -59,6 +59,7 @@ def remove_scans(
                     disk.delete(fs, shelf.node(name).path)
                 disk.delete(fs, f"{ledger.path}/kept/{group_of(name)}")
                 disk.delete(fs, ledger.state_file(group_of(name)))
+    shelf.drop_unused_templates()
     gone, people = set(chosen), {_person(states[name]) for name in chosen} - {None}
     if others := [name for name, state in states.items() if name not in gone and _person(state) in people]:
         warn(f"The same participants still have the scan(s) {checks.listed(others)} in the store.")
@@ -93,16 +94,21 @@ def _chosen(names: str | Iterable[str], states: Mapping[str, State]) -> list[str
 
 
 def _mentioning(root: Node, path: str, names: set[str]) -> Iterator[str]:
-    """The groups here and below that were made from one of these scans, or stack one."""
+    """The groups here and below that were made from one of these scans, or stack or average one."""
     with contextlib.suppress(DtxrError), collecting():
         node = root.child(path)
         if (node.head() or {}).get("node_type") != "group":
             return
         attrs, stacked = node.attrs(), set()
+        averaged = set(map(str, scans)) if isinstance(scans := attrs.get("scans"), list) else set()
         with contextlib.suppress(DtxrError):
             stacked = set(read_dataset(node)["subject"].values.flat) if node.head("subject") else set()
         text = json.dumps(attrs.get("history", ""), ensure_ascii=False)
-        if stacked & names or str(attrs.get("scan")) in names or any(repr(name) in text for name in names):
+        if (
+            (stacked | averaged) & names
+            or str(attrs.get("scan")) in names
+            or any(repr(name) in text for name in names)
+        ):
             yield path
         for name in node.groups():
             yield from _mentioning(root, f"{path}/{name}", names)

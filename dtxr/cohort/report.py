@@ -1,20 +1,26 @@
 """A cohort's store as a quality report."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
 from dask.system import CPU_COUNT
 
+from dtxr.cohort.bookkeeping import record_of
 from dtxr.cohort.results import cohort_table
 from dtxr.cohort.scan import group_of
+from dtxr.cohort.templates import copies
 from dtxr.io.files import PathLike, as_path
 from dtxr.io.store.maps import read_dataset
 from dtxr.io.store.node import Node
-from dtxr.model.errors import one_line
+from dtxr.io.store.transforms import read_transform
+from dtxr.model.errors import DtxrError, one_line
 from dtxr.reports import findings, page, study
 from dtxr.reports.examine import EXAMINED
+from dtxr.reports.registered import Planes
 from dtxr.reports.verdicts import BAD, Verdict
 
 #: Each holds one scan's maps in memory.
@@ -33,6 +39,7 @@ def cohort_report(
     A scan is named if it failed, gave a warning, has an outlying figure, or its stored maps show a wrong
     gradient table, a suspect mask, failed voxels, dropped slices or much motion. In the table each scan has
     a thumbnail and its figures from `cohort_table`. Every scan's tensors are read, a few scans at a time.
+    Scans that were registered to a template are shown under its edges.
 
     Parameters
     ----------
@@ -48,20 +55,38 @@ def cohort_report(
     page.check_path(path)
     root, table = Node.at(store, None, storage_options), cohort_table(store, storage_options=storage_options)
     done = table.index[table["status"] == "done"]
+    look_at = partial(_look_at, planes=cache(partial(_planes, root)))
     with ThreadPoolExecutor(min(CPU_COUNT, _MOST_THREADS)) as pool:
-        seen = dict(zip(done, pool.map(_look_at, (root.child(group_of(name)) for name in done)), strict=True))
-    thumbnails, verdicts = ({name: pair[i] for name, pair in seen.items()} for i in range(2))
-    study.save(table, thumbnails, verdicts, path, title or Path(root.root).name)
+        seen = dict(zip(done, pool.map(look_at, (root.child(group_of(name)) for name in done)), strict=True))
+    thumbnails, verdicts, overlays = ({name: own[i] for name, own in seen.items()} for i in range(3))
+    study.save(table, thumbnails, verdicts, path, title or Path(root.root).name, overlays)
     return as_path(path)
 
 
-def _look_at(node: Node) -> tuple[Any, Any]:
-    """One scan's thumbnail and verdicts. A damaged one must not cost the others their report."""
+def _look_at(node: Node, planes: Callable[[str], Planes | None]) -> tuple[Any, Any, Any]:
+    """One scan's thumbnail, verdicts and overlay. A damaged one must not cost the others their report."""
     try:
         ds = read_dataset(node)
         held = ds[[name for name in EXAMINED if name in ds]].compute(scheduler="synchronous")
-        thumbnail = study.thumbnail(ds.assign({name: held.variables[name] for name in held.data_vars}))
+        ds = ds.assign({name: held.variables[name] for name in held.data_vars})
+        thumbnail, overlay = study.thumbnail(ds), _on_template(ds, node, planes)
     except Exception as error:  # each codec and file system has its own
         why = f"Its results cannot be read: {one_line(error)}"
-        return "", [Verdict("Store", BAD, why, "Run it again.")]
-    return thumbnail, findings.verdicts_on(held)
+        return "", [Verdict("Store", BAD, why, "Run it again.")], ""
+    return thumbnail, findings.verdicts_on(held), overlay
+
+
+def _on_template(ds: xr.Dataset, node: Node, planes: Callable[[str], Planes | None]) -> str:
+    note = (record_of(node) or {}).get("template")
+    if note is None or (template := planes(note["digest"])) is None:
+        return ""
+    if note["holds_maps"]:
+        return template.picture(ds)
+    return template.picture(ds, read_transform(node.child(group_of(note["transform"]))))
+
+
+def _planes(root: Node, digest: str) -> Planes | None:
+    try:
+        return Planes.of(copies.read(root, digest))
+    except DtxrError:  # the store was copied without its hidden folder
+        return None

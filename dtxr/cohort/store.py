@@ -5,6 +5,7 @@ docs/store.md.
 """
 
 import contextlib
+import itertools
 import os
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,6 +18,7 @@ from dtxr.cohort.condition import can_stay, is_edited, users_groups
 from dtxr.cohort.migration import bring_up_to_date
 from dtxr.cohort.scan import group_of
 from dtxr.cohort.states import Held, held_in, result_id
+from dtxr.cohort.templates import copies
 from dtxr.io.store import disk
 from dtxr.io.store.node import FORMAT_KEY, KIND_KEY, METADATA, Node
 from dtxr.io.store.sharing.journal import Journal
@@ -97,6 +99,21 @@ class Store:
             n: disk.read_json(fs, f"{folder.path}/{n}.json") for n in sorted(numbers, key=int, reverse=True)
         }
         return [Kept(folder.hidden(n), note["record"], note["since"]) for n, note in notes.items() if note]
+
+    def drop_unused_templates(self) -> None:
+        """The copies that no result names, in place or kept; unless a run is going on, which may need one."""
+        if not (unused := copies.digests_in(self.ledger)):
+            return
+        with self.ledger.held():
+            if self.ledger.work.others_are_running():
+                return
+            kept = (each.record for group in self.kept_groups() for each in self.kept(group))
+            for record in itertools.chain((state.record for state in self.ledger.states()), kept):
+                unused.discard((record or {}).get("template", {}).get("digest"))
+                if not unused:
+                    return
+            for digest in unused:
+                copies.drop(self.ledger, digest)
 
     # All that follows is done under the lock.
 

@@ -31,6 +31,7 @@ _FIGURES = {
     "fa_mean": ("mean FA", "{:.3g}"),
     "md_mean": ("mean MD", "{:.3g} mm²/s"),
     "displacement_mean": ("mean displacement", "{:.2g} mm"),
+    "registration_quality": ("registration's quality", "{:.2f}"),
     "residual_median": ("median residual", "{:,.4g}"),
     "residual_share": ("median residual", "{:.1%} of S0"),
     "not_positive_definite": ("share of tensors that are not positive definite", "{:.2%}"),

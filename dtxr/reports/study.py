@@ -22,6 +22,7 @@ _SCREENED = {
     "fa_mean": (0, 0.02),
     "md_mean": (0, 0.02),
     "displacement_mean": (0.1, 0.1),
+    "registration_quality": (0.02, 0),
     "residual_median": (0, 0.05),
     "residual_share": (0, 0.05),
     "not_positive_definite": (0.01, 0),
@@ -78,6 +79,8 @@ def outlying(table: pd.DataFrame) -> pd.DataFrame:
         marks[name] = (distance > _LIMIT * spread.clip(lower=absolute)) & enough
         if name == "displacement_mean":  # to lie still is no fault
             marks[name] &= values > usual
+        elif name == "registration_quality":
+            marks[name] &= values < usual
     return pd.DataFrame(marks, table.index, dtype=bool)
 
 
@@ -87,6 +90,7 @@ def save(
     verdicts: Mapping[str, Sequence[Verdict]],
     path: PathLike,
     title: str,
+    overlays: Mapping[str, str] | None = None,
 ) -> None:
     if {"residual_median", "s0_median"} <= set(table):  # each scanner has its own signal units
         share = table["residual_median"] / table["s0_median"]
@@ -98,7 +102,13 @@ def save(
     shown.insert(0, "look at", pd.Series(topics, table.index, object))
     shown.insert(0, "status", table["status"].where(~marks.any(axis=1), "outlying"))
     shown.insert(0, "scan", table.index)
-    shown.insert(0, "slice", "")
+    pictures = {"slice": thumbnails}
+    if overlays and any(overlays.values()):
+        pictures["on the template"] = overlays
+        if "registration_quality" in shown:
+            shown.insert(1, "registration_quality", shown.pop("registration_quality"))
+    for column in reversed(pictures):
+        shown.insert(0, column, "")
     ranks = shown.rank(method="dense").fillna(-1).astype(int)
 
     def cell(scan: Any, column: str) -> str:
@@ -107,8 +117,8 @@ def save(
             "" if pd.isna(value) else f"{value:.0f}" if isinstance(value, float) and value >= 1000 else value
         )
         content = (
-            thumbnails.get(scan, "")
-            if column == "slice"
+            pictures[column].get(scan, "")
+            if column in pictures
             else page.text(f"{words:.3g}" if isinstance(words, float) else words)
         )
         odd = marks.at[scan, column] if column in marks else column == "status" and value == "outlying"
@@ -131,6 +141,8 @@ def save(
         f"Click a title to sort. Yellow is over {_LIMIT} robust standard deviations from the median "
         f"of at least {_FEWEST} scans of its protocol, or an unusual protocol."
     )
+    if len(pictures) > 1:
+        how += " On the template, the red lines are its edges, and should follow those of the scan's FA."
     parts += [page.heading("Scans"), page.paragraph(how)]
     parts += [
         f'<div class="wide"><table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table></div>',

@@ -1,0 +1,5 @@
+"""A cohort's common space.
+
+`building` makes a template in rounds: `fanout` hands out the scans, and `averaging` says what each adds.
+`copies` keeps a template with a store, and `normalizing` is the pipeline that brings each scan to it.
+"""
