@@ -12,7 +12,7 @@ from dtxr.kernels.registration.pointmaps import applied, determinants
 from dtxr.kernels.resampling import linear
 
 #: The Gaussians that smooth each step and the whole field, and the longest step; in cells.
-_FLUID, _ELASTIC, _REACH = 1.5, 1.4, 1.0
+_FLUID, _ELASTIC, _REACH = 1.5, 1.3, 1.0
 #: A curvature that every cell is given, so that it takes no long step for a faint slope.
 _FLOOR = 0.5
 #: The share of each step that carries on into the next.
@@ -42,7 +42,7 @@ def deformed(level: Level, matrix: Array, shift: Array, steps: int) -> Array:
         velocity *= _MOMENTUM
         velocity += _filtered(demons(level.equations(), _REACH, _FLOOR, shift, level.cells), fluid)
         shift = _filtered(shift + velocity, elastic)
-    return unfolded(shift)
+    return shift
 
 
 def unfolded(shift: Array) -> Array:

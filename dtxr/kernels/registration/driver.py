@@ -1,102 +1,141 @@
 """Register one image to another: find the pose, then refine it from coarse to fine."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from dtxr.kernels.jit import Array
-from dtxr.kernels.registration import deformation, linear, poses
-from dtxr.kernels.registration.features import DEVIATORIC, Features
-from dtxr.kernels.registration.level import FEWEST_CELLS, Box, Level
+from dtxr.kernels.registration import deformation, features, linear, poses
+from dtxr.kernels.registration.doubts import doubts
+from dtxr.kernels.registration.features import Features
+from dtxr.kernels.registration.level import Box, Level
 from dtxr.kernels.registration.pointmaps import Displacement, PointMap, applied
 
+#: How images are compared, and the channels that each way needs.
+METRICS: dict[str, Callable[[Array, Array, Array], Features]] = {
+    "tensor": features.of_tensors,
+    "anisotropy": features.of_anisotropy,
+    "information": features.of_any_contrast,
+}
+#: The coarsest cells, as a share of the brain's radius; and the finest, as a share of the voxels.
+_COARSEST, _FINEST = 1 / 7, 0.85
 #: More cells in the brain than this add time, but little accuracy.
-_MOST_CELLS = 220_000
-#: The cells of the search for a pose, as a share of the brain's radius.
-_COARSEST = 1 / 7
-#: The best poses of a search that are followed up.
-_TRIED = 5
-#: If the best pose near the header's scores under this, all poses are searched.
-_CONVINCING = 0.5
-#: The demons' steps at each resolution, coarse to fine.
-_STEPS = (10, 20, 20, 20)
+_MOST_CELLS = 200_000
+#: The demons' steps at each resolution, coarse to fine. Unlike images do not show the finest shifts.
+_STEPS, _STEPS_UNLIKE = (10, 20, 20, 20), (10, 20, 20, 0)
 #: Each resolution's blur, in cells.
 _BLUR = 0.35
+#: The brain's outer layer that does not count for the quality, as a share of its radius.
+_RIM = 1 / 12
+#: The best poses of a search that are followed up.
+_TRIED = 5
+#: If no pose near the header's scores this, all poses are searched.
+_CONVINCING = 0.62
+
+
+class Brain(NamedTuple):
+    data: Array  # tensors (6, z, y, x), or one image
+    inside: Array  # where it has values that count; not empty
+    affine: Array  # index (z, y, x) → world
+
+    @property
+    def volume(self) -> float:
+        return float(np.count_nonzero(self.inside) * abs(np.linalg.det(self.affine)))
 
 
 class Alignment(NamedTuple):
     back: PointMap  # from the fixed image to the moving one
-    quality: float  # the correlation of the scalar channel in the brain that both have
-    before: float  # the same before the nonlinear step, at a coarser resolution
-    overlap: float  # that brain's share of the smaller one
-    directions: float  # the correlation of the deviatorics; NaN without tensors
+    quality: float  # `Level.agreement`
+    doubts: list[str]
 
 
-def register(fixed: Features, moving: Features, model: str, *, alike: bool) -> Alignment:
-    """Images that are not *alike* in contrast are aligned by mutual information, within the moving brain."""
-    left, _, right = np.linalg.svd(fixed.affine[:3, :3] / fixed.spacing)
-    axes, radius = left @ right, min(fixed.radius, moving.radius)
-    voxels = [float(image.spacing.prod() ** (1 / 3)) for image in (fixed, moving)]
-    finest = max(np.sqrt(np.prod(voxels)), (min(fixed.volume, moving.volume) / _MOST_CELLS) ** (1 / 3))
-    sizes = np.geomspace(max(_COARSEST * radius, finest), finest, len(_STEPS))
-    pairs = [(fixed, moving)]
-    for size in sizes[::-1]:
-        pairs.insert(0, (pairs[0][0].blurred(_BLUR * size), pairs[0][1].blurred(_BLUR * size)))
+def register(fixed: Brain, moving: Brain, model: str, metric: str) -> Alignment:
+    alike = metric != "information"
+    if not alike and moving.volume > 1.3 * fixed.volume:  # a whole head: compare within the other's brain
+        found = register(moving, fixed, model, metric)
+        return found._replace(back=found.back.inverse)
+    least = (min(fixed.volume, moving.volume) / _MOST_CELLS) ** (1 / 3)
+    voxels = abs(np.linalg.det(fixed.affine @ moving.affine)) ** (1 / 6)
+    images = (METRICS[metric](*features.reduced(*brain, least)) for brain in (fixed, moving))
+    pyramid = _Pyramid(*images, finest=max(_FINEST * voxels, least), alike=alike)
 
-    def level(n: int, points: Array) -> Level:
-        return Level(*pairs[n], Box.around(points, axes, sizes[n], 2 * sizes[n] + radius / 12), alike=alike)
+    matrix = _pose(pyramid, rigid=model == "rigid")
+    levels = pyramid.levels_near(matrix)
+    for level in levels[1 : 3 if model == "nonlinear" else None]:
+        level.move(matrix)
+        level.match_contrast()
+        matrix = linear.refined(level, matrix, rigid=model == "rigid", steps=20)
+    level = levels[2]
+    level.move(matrix)
+    overlap = level.overlap() / min(fixed.volume, moving.volume / np.linalg.det(matrix))
+    doubted = doubts(
+        matrix, level.agreement(pyramid.rim), overlap, level.directions(pyramid.rim), alike=alike
+    )
 
-    coarse, middle = level(0, fixed.points), level(1, fixed.points)
-    smaller = min(fixed.volume, moving.volume)
-
-    def scored(start: Array) -> tuple[float, Array]:
-        matrix = linear.refined(coarse, start, rigid=True, steps=12, within=0.03)
-        middle.move(linear.refined(middle, matrix, rigid=model == "rigid", steps=6, within=0.05))
-        return middle.agreement() * min(middle.overlap() / (0.6 * smaller), 1) ** 0.5, matrix
-
-    score, matrix = scored(np.eye(4))
-    score += 0.01  # of equals, the header's pose
-    for rotations in (poses.turns(30, 52), poses.turns(36, 185)):
-        starts = poses.best_poses(*pairs[0], axes, sizes[0], rotations, alike=alike)[:_TRIED]
-        tried = list(map(scored, starts))
-        score, matrix = max([(score, matrix), *tried], key=lambda pose: pose[0])
-        if score > _CONVINCING:
-            break
-
-    points = _shared(fixed, moving, matrix, axes, radius / 3, alike=alike)
-    levels = [level(n, points) for n in range(len(sizes))]
-    for each in levels[1 : 3 if model == "nonlinear" else None]:
-        each.move(matrix)
-        each.match_contrast()
-        matrix = linear.refined(each, matrix, rigid=model == "rigid", steps=20)
-    levels[2].move(matrix)
-    before, last, shift = levels[2].agreement(), levels[-1], None
-    back = PointMap((matrix,))
+    back, last, shift = PointMap((matrix,)), levels[-1], None
     if model == "nonlinear":
-        shift = levels[0].still
-        for earlier, each, steps in zip([levels[0], *levels], levels, _STEPS, strict=False):
-            shift = deformation.carried(shift, earlier.box, each.box)
-            each.move(matrix, shift)
-            each.match_contrast()
-            shift = deformation.deformed(each, matrix, shift, steps)
+        shift = _shift(levels, matrix, _STEPS if alike else _STEPS_UNLIKE)
         vectors = np.einsum("ij,jzyx->zyxi", last.box.affine[:3, :3].astype(np.float32), shift, order="C")
         back = PointMap((Displacement(vectors, last.box.affine), matrix))
     last.move(matrix, shift)
-    smaller = min(fixed.volume, moving.volume / np.linalg.det(matrix))
-    return Alignment(back, last.agreement(), before, last.overlap() / smaller, _directions(last))
+    return Alignment(back, last.agreement(pyramid.rim), doubted)
 
 
-def _shared(
-    fixed: Features, moving: Features, matrix: Array, axes: Array, slack: float, *, alike: bool
-) -> Array:
-    """The fixed brain's points that lie about the moving one: not the neck, nor what a slab leaves out."""
-    other = np.einsum("ji,jn->in", axes, applied(np.linalg.inv(matrix), moving.points))
-    own = np.einsum("ji,jn->in", axes, fixed.points).T
-    near = ((own > other.min(axis=1) - slack) & (own < other.max(axis=1) + slack)).all(axis=1)
-    return fixed.points[:, near] if near.any() else fixed.points
+class _Pyramid:
+    """Both images at each resolution, coarse to fine."""
+
+    def __init__(self, fixed: Features, moving: Features, *, finest: float, alike: bool) -> None:
+        left, _, right = np.linalg.svd(fixed.affine[:3, :3] / fixed.spacing)
+        self.fixed, self.moving, self.alike, self.axes = fixed, moving, alike, left @ right
+        self.radius = min(fixed.radius, moving.radius)
+        self.rim = _RIM * self.radius
+        self.sizes = np.geomspace(max(_COARSEST * self.radius, finest), finest, len(_STEPS))
+        self.pairs: list[tuple[Features, Features]] = []
+        for size in self.sizes[::-1]:
+            fixed, moving = fixed.blurred(_BLUR * size), moving.blurred(_BLUR * size)
+            self.pairs.insert(0, (fixed, moving))
+
+    def level(self, n: int, points: Array) -> Level:
+        box = Box.around(points, self.axes, self.sizes[n], 2 * self.sizes[n] + self.rim)
+        return Level(*self.pairs[n], box, alike=self.alike)
+
+    def levels_near(self, matrix: Array) -> list[Level]:
+        """On the part of the fixed image that the moving brain meets: no neck, nor what a slab leaves out."""
+        points, slack = self.fixed.points, self.radius / 4
+        own, other = points.T @ self.axes, applied(np.linalg.inv(matrix), self.moving.points).T @ self.axes
+        near = ((own > other.min(axis=0) - slack) & (own < other.max(axis=0) + slack)).all(axis=1)
+        return [self.level(n, points[:, near] if near.any() else points) for n in range(len(self.sizes))]
 
 
-def _directions(level: Level) -> float:
-    fixed, moved = (channels[:, DEVIATORIC:].astype(float) for channels in level.shared())
-    norm = np.sqrt((fixed**2).sum() * (moved**2).sum())
-    return float((fixed * moved).sum() / norm) if len(fixed) >= FEWEST_CELLS and norm > 0 else np.nan
+def _pose(pyramid: _Pyramid, *, rigid: bool) -> Array:
+    """The best of the header's pose and of those that a search finds."""
+    coarse, middle = (pyramid.level(n, pyramid.fixed.points) for n in (0, 1))
+    enough = 0.6 * min(pyramid.fixed.volume, pyramid.moving.volume)
+
+    def scored(start: Array) -> tuple[float, Array]:
+        matrix = linear.refined(coarse, start, rigid=True, steps=12, within=0.03)
+        matrix = linear.refined(middle, matrix, rigid=rigid, steps=6, within=0.05)
+        middle.move(matrix)
+        return middle.agreement(pyramid.rim) * min(middle.overlap() / enough, 1) ** 0.5, matrix
+
+    score, matrix = scored(np.eye(4))
+    score += 0.02  # of equals, the header's
+    for turns in (poses.turns(30, 52), poses.turns(45, 185)):
+        starts = poses.best_poses(
+            *pyramid.pairs[0], pyramid.axes, pyramid.sizes[0], turns, alike=pyramid.alike
+        )
+        score, matrix = max([(score, matrix), *map(scored, starts[:_TRIED])], key=lambda pose: pose[0])
+        if score > _CONVINCING:
+            break
+    return matrix
+
+
+def _shift(levels: list[Level], matrix: Array, steps: tuple[int, ...]) -> Array:
+    shift, box = levels[0].still, levels[0].box
+    for level, count in zip(levels, steps, strict=True):
+        shift, box = deformation.carried(shift, box, level.box), level.box
+        level.move(matrix, shift)
+        level.match_contrast()
+        shift = deformation.deformed(level, matrix, shift, count)
+    return deformation.unfolded(shift)

@@ -11,13 +11,18 @@ from dtxr.kernels.fields import bounding_box, nearest_known
 from dtxr.kernels.images import binned, binned_affine
 from dtxr.kernels.jit import Array
 from dtxr.kernels.registration.pointmaps import applied
+from dtxr.kernels.resampling import linear
 
 #: The channels. Only tensors have the last six: their size, and their deviatoric in an orthonormal basis.
 KNOWN, INSIDE, VALUE, SIZE, DEVIATORIC = range(5)
+#: An image of any contrast has this in their place: whether a voxel is brighter than air and bone.
+SOLID = SIZE
 #: The brain ends in a cut, and not at its surface, if its last slice has this share of its largest.
 _CUT, _CUT_BY_THE_VIEW = 0.25, 0.02
 #: The background that is kept around the brain, as a share of its radius.
 _MARGIN = 0.2
+#: The blur that leaves only a coil's shading, likewise.
+_SHADING = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +99,47 @@ def of_tensors(tensor: Array, inside: Array, affine: Array) -> Features:
     return _padded(np.array(channels), inside, affine, outline=True)
 
 
-def of_scalars(image: Array, inside: Array, affine: Array, *, outline: bool) -> Features:
-    """With *outline* the background is like the darker tissue; without, like the nearest."""
-    return _padded(_standard(image[inside])[None], inside, affine, outline=outline)
+def of_anisotropy(image: Array, inside: Array, affine: Array) -> Features:
+    """FA, in any scale."""
+    return _padded(_standard(image[inside])[None], inside, affine, outline=True)
+
+
+def of_any_contrast(image: Array, inside: Array, affine: Array) -> Features:
+    """Nothing is assumed of its background, which has the nearest value."""
+    values = image[inside]
+    some = values[:: 1 + len(values) // 200_003]
+    above = some - (floor := min(1.001 * float(values.min()), 0))
+    solid = values - floor >= 0.45 * np.median(above[above >= min(0.5 * above.mean(), above.max())])
+    values = (values - floor) / _shading(values - floor, solid, inside, affine)
+    return _padded(np.array([_standard(values), solid], np.float32), inside, affine, outline=False)
+
+
+def _shading(values: Array, solid: Array, inside: Array, affine: Array) -> Array:
+    """The slow change in the brightness of tissue that a coil makes, at the voxels *inside*."""
+    index, spacing = np.array(np.nonzero(inside)), np.linalg.norm(affine[:3, :3], axis=0)
+    sigma = _SHADING * radius_of(applied(affine, index[:, solid][:, :: 1 + len(values) // 20_011]), spacing)
+    blocks = (sigma / 2 / spacing).astype(int).clip(1)
+    shape = tuple(-(-np.array(inside.shape) // blocks))
+    block = np.ravel_multi_index(tuple(index // blocks[:, None]), shape)
+    total, count = (
+        ndimage.gaussian_filter(
+            np.bincount(block, part, np.prod(shape)).reshape(shape), sigma / spacing / blocks
+        )
+        for part in (np.log(np.where(solid, values, 1)), solid)
+    )
+    mean = (total + 1e-3 * total.sum() / count.sum()) / (count + 1e-3)
+    return np.asarray(np.exp(linear(mean, (index + 0.5) / blocks[:, None] - 0.5, np.inf)))
+
+
+def reduced(data: Array, inside: Array, affine: Array, size: float) -> tuple[Array, Array, Array]:
+    """The same three in blocks of about *size* mm, where the voxels are much smaller."""
+    factors = np.minimum(1.15 * size / np.linalg.norm(affine[:3, :3], axis=0), np.array(inside.shape) / 8)
+    blocks = tuple(factors.astype(int).clip(1).tolist())
+    if max(blocks) == 1:
+        return data, inside, affine
+    share = binned(inside.astype(np.float32), blocks)
+    total = binned(np.where(inside, data, np.float32(0)), (1,) * (data.ndim - 3) + blocks)
+    return total / share.clip(0.5), share >= 0.5, binned_affine(affine, blocks)
 
 
 def _spread(values: Array) -> float:
@@ -133,7 +176,7 @@ def _padded(values: Array, inside: Array, affine: Array, *, outline: bool) -> Fe
             if area > (_CUT_BY_THE_VIEW if at_the_edge else _CUT) * areas.max():
                 beyond[..., KNOWN] = 0
             else:
-                beyond[..., INSIDE : None if outline else VALUE] = 0
+                beyond[..., slice(INSIDE, None) if outline else [INSIDE, SOLID]] = 0
     affine = affine.copy()
     affine[:, 3] = affine @ [*(part.start - m for part, m in zip(box, margins, strict=True)), 1]
     return Features(data, affine)

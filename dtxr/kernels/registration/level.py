@@ -6,12 +6,12 @@ import numpy as np
 from scipy import ndimage
 
 from dtxr.kernels.jit import Array
-from dtxr.kernels.registration.features import DEVIATORIC, INSIDE, KNOWN, SIZE, VALUE, Features
+from dtxr.kernels.registration.features import DEVIATORIC, INSIDE, KNOWN, SIZE, SOLID, VALUE, Features
 from dtxr.kernels.registration.forces import add_torque, normals, pull, reorient
 from dtxr.kernels.registration.information import Information
 
-#: What each channel counts for.
-_WEIGHTS = np.array([0, 0.1, 1, 1.5, 0.6, 0.6, 0.6, 0.6, 0.6])
+#: What each channel counts for: the outline, FA, MD and the five of the deviatoric.
+_WEIGHTS = np.array([0, 0.1, 1.5, 1.2, 0.6, 0.6, 0.6, 0.6, 0.6])
 #: Fewer shared cells say nothing.
 FEWEST_CELLS = 30
 
@@ -79,11 +79,14 @@ class Level:
         pull(self._moving, matrix @ self.box.affine, shift, self._needed, self.moved)
         reorient(self.moved, matrix @ self.box.affine, shift, self._needed, self.fixed, self._stress)
 
-    def shared(self) -> tuple[Array, Array]:
-        """The channels (n, channel) of both images, as last moved, where both have brain."""
-        fixed, moved = (image.reshape(-1, image.shape[3])[self._flat] for image in (self.fixed, self.moved))
-        both = np.minimum(fixed[:, INSIDE] * fixed[:, KNOWN], moved[:, INSIDE] * moved[:, KNOWN]) > 0.6
-        return fixed[both], moved[both]
+    def shared(self, rim: float = 0) -> tuple[Array, Array]:
+        """The channels (n, channel) of both images as last moved, in their common brain less a *rim*."""
+        known = np.minimum(self.fixed[..., KNOWN], self.moved[..., KNOWN]) > 0.6
+        both = np.minimum(self.fixed[..., INSIDE], self.moved[..., INSIDE]) > 0.6
+        if depth := round(rim / self.box.size):
+            core = ndimage.binary_erosion(both | (self.fixed[..., KNOWN] <= 0.6), iterations=depth)
+            both = core if (core & known).sum() > 0.3 * (both & known).sum() else both
+        return self.fixed[both & known], self.moved[both & known]
 
     def match_contrast(self) -> None:
         """Give the fixed image the mean and spread of the moved one, in what they share."""
@@ -111,18 +114,28 @@ class Level:
             # Fisher's scoring: the slope over its mean square is the gap that least squares would close.
             gaps = slopes / max(both.sum() * (slopes**2).mean(), 1e-20)
             goal.reshape(-1, goal.shape[3])[self._flat[both], VALUE] += gaps
-        rows = normals(goal, self.moved, np.array([0, 0, 1]), 0, self.cells)
+        rows = normals(goal, self.moved, np.array([0, 0, 1, 0]), 0, self.cells)
         rows[:, 10] = weight
         return rows
 
-    def agreement(self) -> float:
-        """The correlation of the images as last moved; if not alike, the correlation ratio."""
-        fixed, moved = (channels[:, VALUE].astype(float) for channels in self.shared())
-        if len(fixed) < FEWEST_CELLS or not min(fixed.std(), moved.std()) > 1e-6:
+    def agreement(self, rim: float) -> float:
+        """The correlation of the images as last moved, less the *rim* in mm that motion makes bright in FA.
+
+        For unlike images it is the correlation ratio, lowered for any brain that lies in air or bone.
+        """
+        fixed, moved = (channels.astype(float).T for channels in self.shared(rim * self.alike))
+        if fixed.shape[1] < FEWEST_CELLS or not min(fixed[VALUE].std(), moved[VALUE].std()) > 1e-6:
             return 0.0
         if self.alike:
-            return float(np.corrcoef(fixed, moved)[0, 1])
-        return max(_ratio(fixed, moved), _ratio(moved, fixed))
+            return float(np.corrcoef(fixed[VALUE], moved[VALUE])[0, 1])
+        ratio = max(_ratio(fixed[VALUE], moved[VALUE]), _ratio(moved[VALUE], fixed[VALUE]))
+        return ratio * min(float(fixed[SOLID].mean()) / 0.85, 1) ** 3
+
+    def directions(self, rim: float) -> float:
+        """The same of the deviatorics; NaN if there are none."""
+        fixed, moved = (channels[:, DEVIATORIC:].astype(float) for channels in self.shared(rim))
+        norm = np.sqrt((fixed**2).sum() * (moved**2).sum())
+        return float((fixed * moved).sum() / norm) if norm > 0 else np.nan
 
     def overlap(self) -> float:
         """The volume of brain that both have, in mm³ of the fixed image."""

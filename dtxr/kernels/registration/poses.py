@@ -11,7 +11,8 @@ from dtxr.kernels.jit import Array
 from dtxr.kernels.registration.features import INSIDE, KNOWN, VALUE, Features
 from dtxr.kernels.registration.level import Box
 
-#: The sum of a moving image times the fixed one's power 0, 1 or 2, for every shift.
+#: For every shift, the sums of a moving image times some of the fixed ones: 1, its value, the square of that,
+#: and its last channel.
 Sums = Callable[[Array, tuple[int, ...]], list[Array]]
 
 
@@ -32,23 +33,22 @@ def best_poses(
     view = box.view(fixed, np.eye(4))
     known = view[..., KNOWN].copy()
     known[[0, -1]], known[:, [0, -1]], known[:, :, [0, -1]] = 0, 0, 0
-    value = _brightness(view) if alike else view[..., VALUE] * view[..., INSIDE]
+    value = _brightness(view) if alike else view[..., VALUE]
     centre = moving.points.mean(axis=1)
     reach = np.linalg.norm(moving.points - centre[:, None], axis=0).max()
     cube = Box.around(np.zeros((3, 1)), axes, size, reach + size / 2)
     shape = [fft.next_fast_len(a + b - 4, True) for a, b in zip(box.shape, cube.shape, strict=True)]
-    spectra = [fft.rfftn(known * value**power, shape) for power in range(3)]
+    spectra = [fft.rfftn(known * image, shape) for image in (1, value, value**2, view[..., -1])]
 
-    def sums(image: Array, powers: tuple[int, ...]) -> list[Array]:
+    def sums(image: Array, which: tuple[int, ...]) -> list[Array]:
         spectrum = fft.rfftn(image, shape).conj()
-        return [fft.irfftn(spectrum * spectra[power], shape) for power in powers]
+        return [fft.irfftn(spectrum * spectra[n], shape) for n in which]
 
     found: list[tuple[float, int, Array]] = []
     for rotation in rotations:
         placed = np.block([[rotation, centre[:, None]], [np.zeros(3), 1]])
         view = cube.view(moving, placed)
-        weight = view[..., KNOWN] * ndimage.maximum_filter(view[..., INSIDE], 3 if alike else 1)
-        scores = (_correlation if alike else _correlation_ratio)(view, weight, sums)
+        scores = (_correlation if alike else _fit_in_a_head)(view, sums)
         lag = np.array(np.unravel_index(scores.argmax(), shape))
         back = np.eye(4)
         back[:3, 3] = -np.where(lag > np.array(box.shape) - 3, lag - shape, lag)
@@ -60,8 +60,8 @@ def _brightness(view: Array) -> Array:
     return np.asarray(view[..., VALUE] + 0.3 * view[..., INSIDE])
 
 
-def _correlation(view: Array, weight: Array, sums: Sums) -> Array:
-    value = _brightness(view)
+def _correlation(view: Array, sums: Sums) -> Array:
+    value, weight = _brightness(view), view[..., KNOWN] * ndimage.maximum_filter(view[..., INSIDE], 3)
     count, total, squares = sums(weight, (0, 1, 2))
     (own, products), (own_squares,) = sums(weight * value, (0, 1)), sums(weight * value**2, (0,))
     count = count.clip(1)
@@ -71,16 +71,20 @@ def _correlation(view: Array, weight: Array, sums: Sums) -> Array:
     return np.asarray((products - own * total / count) / np.sqrt(spreads) * _trust(count))
 
 
-def _correlation_ratio(view: Array, weight: Array, sums: Sums) -> Array:
-    """Of the fixed values, given four overlapping classes of the moving ones."""
-    value = view[..., VALUE]
-    knots = np.quantile(value[weight >= 0.5 * weight.max()], [0.1, 0.4, 0.7, 0.95]) + 1e-6 * np.arange(4)
-    classes = [sums(weight * np.interp(value, knots, unit).astype(np.float32), (0, 1)) for unit in np.eye(4)]
+def _fit_in_a_head(view: Array, sums: Sums) -> Array:
+    """A brain is solid, has a dark rim, and its classes of brightness explain the other image's values."""
+    value, brain = view[..., VALUE], view[..., KNOWN] * view[..., INSIDE]
+    knots = np.quantile(value[brain >= 0.5 * brain.max()], [0.15, 0.6, 0.95]) + 1e-6 * np.arange(3)
+    classes = [sums(brain * np.interp(value, knots, unit).astype(np.float32), (0, 1)) for unit in np.eye(3)]
     count, total = np.sum(classes, axis=0)
+    (squares, solid), (rim, solid_rim) = (
+        sums(brain, (2, 3)),
+        sums(4 * brain * (1 - view[..., INSIDE]), (0, 3)),
+    )
     count = count.clip(1)
     between = sum((part - n * total / count) ** 2 / n.clip(1) for n, part in classes)
-    spread = (sums(weight, (2,))[0] - total**2 / count).clip(1e-3 * count)
-    return np.asarray(np.sqrt(between / spread) * _trust(count))
+    ratio, solid = np.sqrt(between / (squares - total**2 / count).clip(1e-2 * count)), solid / count
+    return np.asarray(solid**3 * (ratio + 2 * (solid - solid_rim / rim.clip(1))) * _trust(count))
 
 
 def _trust(count: Array) -> Array:

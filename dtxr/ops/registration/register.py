@@ -10,7 +10,8 @@ import xarray as xr
 from dtxr.kernels.blas import one_thread
 from dtxr.kernels.fields import valid
 from dtxr.kernels.jit import Array
-from dtxr.kernels.registration import driver, features
+from dtxr.kernels.registration import driver
+from dtxr.kernels.registration.features import anisotropy
 from dtxr.model import checks
 from dtxr.model.errors import DatasetError, ParameterError, warn
 from dtxr.model.grid import Grid
@@ -31,10 +32,6 @@ class _Side(NamedTuple):
     data: Any  # tensors (6, z, y, x), or one image
     mask: Any
     grid: Grid
-
-    @property
-    def is_anisotropy(self) -> bool:
-        return self.name in ("tensor", "fa")
 
 
 def register(
@@ -69,27 +66,25 @@ def register(
             "variable", using, [*map(str, ds.data_vars), *["fa"] * ("tensor" in ds and "fa" not in ds)]
         )
     moving = _side(ds, using, "The data")
-    wanted = using or moving.name
-    wanted = "s0" if wanted == "dwi" and "dwi" not in target else wanted
-    fixed = _side(target, wanted if wanted in target else None, "The target")
-    whole_tensor = moving.name == fixed.name == "tensor" and using != "fa"
-    alike = moving.is_anisotropy or fixed.is_anisotropy
-    if alike and {moving.name, fixed.name} & {"dwi", "s0"}:
-        alike = False
-    func = partial(
-        _register,
-        affines=(moving.grid.zyx_affine, fixed.grid.zyx_affine),
-        model=model,
-        alike=alike,
-        whole_tensor=whole_tensor,
-    )
+    wanted = "s0" if moving.name == "dwi" and "dwi" not in target else moving.name
+    wanted = "dwi" if wanted == "s0" and "s0" not in target else wanted
+    fixed = _side(target, wanted, "The target")
+    metric = _metric({moving.name, fixed.name}, using)
+    affines = moving.grid.zyx_affine, fixed.grid.zyx_affine
+    func = partial(_register, affines=affines, model=model, metric=metric)
     arrays = moving.data, moving.mask, fixed.data, fixed.mask
-    used = "fa" if moving.name == "tensor" and not whole_tensor else moving.name
-    history = {"history": ds.attrs.get("history")}
-    attrs = recorded(history, "register", target=fixed.grid.describe(), model=model, using=used)
+    used = "fa" if moving.name == "tensor" and metric != "tensor" else moving.name
+    parameters = {"target": fixed.grid.describe(), "model": model, "using": used, "metric": metric}
+    attrs = recorded({"history": ds.attrs.get("history")}, "register", **parameters)
     if any(isinstance(array, da.Array) for array in arrays):
         return LazyTransform(gather(func, *arrays, name="register"), model, moving.grid, fixed.grid, attrs)
     return LazyTransform.of(func(*arrays), model, moving.grid, fixed.grid, attrs)
+
+
+def _metric(names: set[str], using: str | None) -> str:
+    if names == {"tensor"} and using != "fa":
+        return "tensor"
+    return "anisotropy" if names & {"tensor", "fa"} and not names & {"dwi", "s0"} else "information"
 
 
 def _as_dataset(value: Any, name: str) -> xr.Dataset:
@@ -131,36 +126,24 @@ def _side(ds: xr.Dataset, name: str | None, role: str) -> _Side:
     return _Side(name, data, None if mask is None else single_volume(mask, "register"), grid)
 
 
-def _register(
-    *arrays: Any, affines: tuple[Array, Array], model: str, alike: bool, whole_tensor: bool
-) -> Solution:
+def _register(*arrays: Any, affines: tuple[Array, Array], model: str, metric: str) -> Solution:
+    moving = _brain(arrays[0], arrays[1], affines[0], metric, "data")
+    fixed = _brain(arrays[2], arrays[3], affines[1], metric, "target")
     with one_thread():
-        moving, fixed = (
-            _features(data, mask, affine, role, alike, whole_tensor)
-            for data, mask, affine, role in zip(
-                arrays[::2], arrays[1::2], affines, ("data", "target"), strict=True
-            )
-        )
-        swap = not alike and moving.volume > 1.3 * fixed.volume
-        found = driver.register(*((moving, fixed) if swap else (fixed, moving)), model, alike=alike)
-    if not found.quality >= 0.5:
-        warn(f"The registration is poor: the images correlate by only {found.quality:.2f}.")
-    return Solution(found.back if swap else found.back.inverse, found.quality)
+        found = driver.register(fixed, moving, model, metric)
+    if found.doubts:
+        advice = "Look at .dti.warp(transform).dti.plot.edges(target), and at both masks."
+        if metric == "anisotropy":
+            advice += " If the target is an anatomical image and no FA map, pass using='s0'."
+        warn(f"The registration is poor: {'; '.join(found.doubts)}. {advice}")
+    return Solution(found.back.inverse, found.quality)
 
 
-def _features(
-    data: Array, mask: Array | None, affine: Array, role: str, alike: bool, whole_tensor: bool
-) -> features.Features:
-    if data.ndim == 4 and not whole_tensor:
-        data = features.anisotropy(data)
-    data = np.asarray(data, np.float32)
-    inside = valid(data) & data.any(axis=0) if whole_tensor else np.isfinite(data) & (data != 0)
+def _brain(data: Array, mask: Array | None, affine: Array, metric: str, role: str) -> driver.Brain:
+    data = np.asarray(anisotropy(data) if data.ndim == 4 and metric != "tensor" else data, np.float32)
+    inside = valid(data) & data.any(axis=0) if data.ndim == 4 else np.isfinite(data) & (data != 0)
     if mask is not None:
         inside &= mask
-    if (count := int(inside.sum())) < _FEWEST_VOXELS:
-        raise DatasetError(
-            f"register() needs a brain, but found only {count} voxels with a value in the {role}."
-        )
-    if whole_tensor:
-        return features.of_tensors(data, inside, affine)
-    return features.of_scalars(data, inside, affine, outline=alike)
+    if (count := np.count_nonzero(inside)) < _FEWEST_VOXELS:
+        raise DatasetError(f"register() needs a brain, but only {count} voxels of the {role} have a value.")
+    return driver.Brain(data, inside, affine)
