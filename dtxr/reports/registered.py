@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 import xarray as xr
-from matplotlib.image import imsave
+from PIL import Image
 
 from dtxr.kernels.edges import find_edges
 from dtxr.kernels.jit import Array
@@ -21,7 +21,8 @@ from dtxr.reports import page
 
 #: In pixels: the picture's height, and the blur before its edges are found.
 _HEIGHT, _BLUR = 144, 2.0
-_RED, _WHITE_FA = (1.0, 0.25, 0.2), 0.8
+#: With sixteen colours a pixel takes half a byte, and a page may hold thousands of pictures.
+_GREYS, _RED, _WHITE_FA = 15, (255, 64, 51), 0.8
 #: The world's axes that run right and up in the axial, coronal and sagittal planes; and where the third
 #: cuts, as a share of the brain. The very middle of x would show the fissure.
 _PLANES = ((0, 1, 2, 0.55), (0, 2, 1, 0.5), (1, 2, 0, 0.53))
@@ -63,9 +64,10 @@ class Planes:
             if transform.source is None or not transform.source.matches(grid):
                 return ""
             points = transform.solution().forward.inverse(points.reshape(3, -1)).reshape(points.shape)
-        grey = np.round(31 * (_sampled(values, grid, points) / _WHITE_FA).clip(0, 1)) / 31
-        pixels, buffer = np.where(self.edges[..., None], _RED, grey[..., None]), io.BytesIO()
-        imsave(buffer, pixels, origin="lower", format="png")
+        grey = np.rint((_GREYS - 1) * (_sampled(values, grid, points) / _WHITE_FA).clip(0, 1))
+        image = Image.fromarray(np.where(self.edges, _GREYS, grey)[::-1].astype(np.uint8))
+        image.putpalette([*np.linspace(0, 255, _GREYS).astype(int).repeat(3).tolist(), *_RED])
+        image.save(buffer := io.BytesIO(), "png")
         return page.png(buffer.getvalue(), "FA under the template's edges", f'height="{_HEIGHT}"')
 
 
