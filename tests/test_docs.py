@@ -77,8 +77,8 @@ def test_the_code_runs(page, files, tmp_path, monkeypatch, capsys):
     pyplot.close("all")
     assert len(names) > 3
     for text in blocks(page, "yaml"):
-        (tmp_path / "recipe.yaml").write_text(text)
-        assert command(capsys, "run", tmp_path / "recipe.yaml", "sub-01_dwi.nii.gz", "one.zarr")[0] == 0
+        Path("recipe.yaml").write_text(text)
+        assert command(capsys, "run", "recipe.yaml", "sub-01_dwi.nii.gz", "one.zarr")[0] == 0
         assert len(dtxr.open_tracts("one.zarr", group="tracts")) > 0
     for line in re.findall(r"^dtxr (run .*)", "".join(blocks(page, "sh")), re.MULTILINE):
         assert command(capsys, *shlex.split(line, comments=True))[0] == 0

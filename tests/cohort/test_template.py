@@ -110,7 +110,13 @@ FIVE = [
 @pytest.mark.slow
 def test_five_people_give_one_template_in_any_order_and_agree_on_it(client, tmp_path):
     scans = [dtxr.Scan(name.partition("/")[0], data(f"{name}.nii.gz")) for name in FIVE]
-    dtxr.Cohort(scans).run("routine", tmp_path / "native.zarr", client=client)
+
+    def fitted(ds, scan):
+        """One head moves by up to 5.6 mm, which gives its brain a rim of false FA."""
+        ds = ds.dti.correct(eddy=False) if scan.name == "philips-2mm" else ds
+        return ds.dti.auto_mask().dti.fit().dti.shape_measures("fa")
+
+    dtxr.Cohort(scans).run(fitted, tmp_path / "native.zarr", client=client)
     study, options = dtxr.open_cohort(tmp_path / "native.zarr"), {"spacing": 3, "rounds": 1, "client": client}
     template = study.template(**options)
     xr.testing.assert_equal(study[::-1].template(**options), template)
