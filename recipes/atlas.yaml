@@ -3,7 +3,7 @@
 description: Maps, an atlas brought from a template's space to each scan, and statistics by region.
 steps:
   - auto_mask: {replace: false}
-  - fit
+  - fit?                         # a store of maps keeps its tensors
   - shape_measures: [fa, md, ad, rd]
   - branch:
       transform: [register: "{template}"]

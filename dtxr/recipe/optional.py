@@ -21,7 +21,9 @@ LEFT_OUT = "left_out"
 def perform(step: Step, value: Any, parameters: Mapping[str, Any]) -> Any:
     """One step, with its *parameters* as they are for this scan."""
     choices = _choices(step, parameters)
-    if not step.optional:
+    if step.spelling == "fit?" and "tensor" in value and "dwi" not in value:
+        return value
+    if not step.optional or step.name == "fit":
         return step.operation(value, **choices[0])
     if step.name == "denoise" and 0 < (volumes := value.sizes.get("volume", 0)) < FEW_VOLUMES:
         return _refused(value, step.name, f"{volumes} volumes are too few to tell noise from signal.")

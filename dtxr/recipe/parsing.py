@@ -14,10 +14,10 @@ from dtxr.model.regions import Box, Components, Sphere
 from dtxr.recipe.fields import BRANCH_NAME
 from dtxr.recipe.steps import (
     BRANCH,
-    CLEANING,
     GIVING_TRACTS,
     MAPS,
     OPERATIONS,
+    OPTIONAL,
     Step,
     operation_of,
     registrations,
@@ -122,8 +122,8 @@ def _step(item: Any, place: str, on_tracts: bool) -> Step:
     if name != BRANCH and name not in OPERATIONS:
         raise RecipeError(f"{place}: unknown step {name!r}. {suggestion(name, [*OPERATIONS, BRANCH])}")
     place = f"{place} ({name})"
-    if optional and name not in CLEANING:
-        raise RecipeError(f"{place} cannot be optional: only {', '.join(CLEANING)} take a question mark.")
+    if optional and name not in OPTIONAL:
+        raise RecipeError(f"{place} cannot be optional: only {', '.join(OPTIONAL)} take a question mark.")
     if name != BRANCH:
         parameters = _parameters(operation_of(name, on_tracts), given, place)
         return Step(name, place, parameters, optional=optional, on_tracts=on_tracts)

@@ -23,6 +23,8 @@ MAPS, TRACTS, TRANSFORM = "maps", "tracts", "transform"
 BRANCH = "branch"
 #: The steps that replace the signal. Any of them may be optional, as in ``denoise?``.
 CLEANING = ("denoise", "unring", "correct")
+#: ``fit?`` leaves a stored scan the tensors that it has.
+OPTIONAL = (*CLEANING, "fit")
 
 
 def keep(ds: xr.Dataset, variables: str | Sequence[str]) -> xr.Dataset:

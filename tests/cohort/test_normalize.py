@@ -4,6 +4,7 @@ import base64
 import io
 import re
 import shutil
+import warnings
 from unittest import mock
 
 import nibabel as nib
@@ -112,6 +113,42 @@ def test_maps_without_tensors_go_by_their_fa_or_say_what_they_lack(native, tmp_p
     assert agreement(dtxr.open_zarr(tmp_path / "a.zarr", group="ann").fa) > 0.95
     error = normalize(dtxr.open_cohort(tmp_path / "md.zarr"), truth(), tmp_path / "b.zarr").error["ann"]
     assert "needs tensor, fa or the signal, but the scan has" in error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("recipe", ["from_scanner", "robust_clinical"])
+def test_what_the_shipped_recipes_store_can_be_normalized_and_get_an_atlas(recipe, tmp_path):
+    dtxr.save_dwi(dtxr.phantom("head", shape=(30, 34, 26), snr=40, bvecs=12), tmp_path / "ann.nii")
+    with warnings.catch_warnings(action="ignore"):  # of what so small a scan does not allow
+        assert tools.run(dtxr.open_cohort([tmp_path / "ann.nii"]), recipe, tmp_path / "native.zarr") == "d"
+    assert letters(dtxr.open_cohort(tmp_path / "native.zarr"), truth(), tmp_path / "out.zarr") == "d"
+    assert agreement(dtxr.stack_scans(tmp_path / "out.zarr", "fa").fa[0]) > 0.9
+    before, after = (dtxr.cohort_table(tmp_path / name) for name in ("native.zarr", "out.zarr"))
+    assert after.filter(like="displacement").equals(before.filter(like="displacement"))
+    assert ("displacement_mean" in after) == (recipe == "from_scanner")
+
+    files = {
+        "template": put_image(tmp_path / "fa.nii", truth().fa),
+        "atlas": put_image(tmp_path / "a.nii", truth()["mask"]),
+    }
+    assert (
+        tools.run(
+            dtxr.open_cohort(tmp_path / "native.zarr"), dtxr.Recipe("atlas", **files), tmp_path / "a.zarr"
+        )
+        == "d"
+    )
+    whole = dtxr.cohort_table(tmp_path / "a.zarr", group="regions").fa_mean.item()
+    assert whole == pytest.approx(before.fa_mean.item(), rel=0.02)
+    assert tools.tree(tmp_path / "a.zarr")["ann"].tensor.equals(
+        tools.tree(tmp_path / "native.zarr")["ann"].tensor
+    )
+
+
+@pytest.mark.slow
+def test_a_store_behind_fsspec_keeps_its_template_too(native, tmp_path):
+    store = f"memory://{tmp_path.name}/out.zarr"
+    assert [letters(dtxr.open_cohort(native)[:1], truth(), store) for _ in range(2)] == ["d", "s"]
+    assert len(overlays(store, tmp_path)) == 1
 
 
 def test_a_template_that_cannot_serve_is_refused_before_anything_is_written(native, tmp_path):
