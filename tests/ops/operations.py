@@ -41,6 +41,11 @@ def template():
     return dtxr.phantom("head", shape=(16, 18, 14), bvecs=6)[["true_tensor"]].rename(true_tensor="tensor")
 
 
+def as_maps(transform):
+    volumes = transform.jacobian()
+    return xr.Dataset({"volumes": volumes}, attrs={"history": volumes.history})
+
+
 def on_tracts(call):
     return Row(lambda ds: call(ds.dti.track(SEED)), loops=False, steps=2)
 
@@ -73,6 +78,7 @@ OPERATIONS = {
     "macrostructure": Row(lambda ds: ds.dti.macrostructure()),
     "colors": Row(lambda ds: ds.dti.colors()),
     "region_stats": Row(lambda ds: ds.dti.region_stats("labels", ["fa", "flags"])),
+    "register": Row(lambda ds: as_maps(ds.dti.register(template())), loops=False, steps=None, slow=True),
     "warp": Row(lambda ds: ds.dti.warp(by_field(lambda p: waves(p, 6), ds)), moves=True),
     "warp scan": Row(
         lambda ds: ds.dti.warp(by_matrix(pose((9, 0, 20)), ds)),
