@@ -40,7 +40,7 @@ def deformed(level: Level, matrix: Array, shift: Array, steps: int) -> Array:
     for _ in range(steps):
         level.move(matrix, shift)
         velocity *= _MOMENTUM
-        velocity += _filtered(demons(level.equations(), _REACH, _FLOOR, shift, level.cells), fluid)
+        velocity += _filtered(demons(level.equations(torque=True), _REACH, _FLOOR, shift, level.cells), fluid)
         shift = _filtered(shift + velocity, elastic)
     return shift
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtxr.kernels.jit import Array
 from dtxr.kernels.registration import deformation, features, linear, poses
-from dtxr.kernels.registration.doubts import doubts
+from dtxr.kernels.registration.doubts import doubts, thin
 from dtxr.kernels.registration.features import Features
 from dtxr.kernels.registration.level import Box, Level
 from dtxr.kernels.registration.pointmaps import Displacement, PointMap, applied
@@ -72,6 +72,7 @@ def register(fixed: Brain, moving: Brain, model: str, metric: str) -> Alignment:
     doubted = doubts(
         matrix, level.agreement(pyramid.rim), overlap, level.directions(pyramid.rim), alike=alike
     )
+    doubted += thin(fixed.inside, moving.inside)
 
     back, last, shift = PointMap((matrix,)), levels[-1], None
     if model == "nonlinear":
@@ -90,7 +91,9 @@ class _Pyramid:
         self.fixed, self.moving, self.alike, self.axes = fixed, moving, alike, left @ right
         self.radius = min(fixed.radius, moving.radius)
         self.rim = _RIM * self.radius
-        self.sizes = np.geomspace(max(_COARSEST * self.radius, finest), finest, len(_STEPS))
+        scale = max(self.radius, fixed.radius / 2, moving.radius / 2)  # a small part must not make cells tiny
+        finest = max(finest, scale / 60)
+        self.sizes = np.geomspace(max(_COARSEST * scale, finest), finest, len(_STEPS))
         self.pairs: list[tuple[Features, Features]] = []
         for size in self.sizes[::-1]:
             fixed, moving = fixed.blurred(_BLUR * size), moving.blurred(_BLUR * size)
@@ -117,7 +120,8 @@ def _pose(pyramid: _Pyramid, *, rigid: bool) -> Array:
         matrix = linear.refined(coarse, start, rigid=True, steps=12, within=0.03)
         matrix = linear.refined(middle, matrix, rigid=rigid, steps=6, within=0.05)
         middle.move(matrix)
-        return middle.agreement(pyramid.rim) * min(middle.overlap() / enough, 1) ** 0.5, matrix
+        agreement = np.fmax(middle.agreement(pyramid.rim), middle.directions(pyramid.rim))
+        return agreement * min(middle.overlap() / enough, 1) ** 0.5, matrix
 
     score, matrix = scored(np.eye(4))
     score += 0.02  # of equals, the header's

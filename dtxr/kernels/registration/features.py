@@ -23,6 +23,8 @@ _CUT, _CUT_BY_THE_VIEW = 0.25, 0.02
 _MARGIN = 0.2
 #: The blur that leaves only a coil's shading, likewise.
 _SHADING = 0.2
+#: Where FA varies by less than this, as in a phantom, that is not magnified.
+_LEAST_SPREAD = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +96,8 @@ def of_tensors(tensor: Array, inside: Array, affine: Array) -> Features:
     parts = _deviatoric(values)
     fa, trace = np.linalg.norm(parts, axis=0), values[0] + values[3] + values[5]
     size = np.log((trace / max(np.median(np.abs(trace)), 1e-30)).clip(0.5, 3))
-    spread = _spread(fa.clip(0, 1))
-    channels = [_standard(fa.clip(0, 1)), size, *(parts / (spread * fa.clip(1)))]
+    spread = max(_spread(fa.clip(0, 1)), _LEAST_SPREAD)
+    channels = [_standard(fa.clip(0, 1), spread), size, *(parts / (spread * fa.clip(1)))]
     return _padded(np.array(channels), inside, affine, outline=True)
 
 
@@ -147,9 +149,9 @@ def _spread(values: Array) -> float:
     return float(high - low) or float(np.ptp(values)) or 1.0
 
 
-def _standard(values: Array) -> Array:
+def _standard(values: Array, spread: float | None = None) -> Array:
     low = np.percentile(values[:: 1 + len(values) // 200_003], 25)
-    return np.asarray(((values - low) / _spread(values)).clip(-3, 3))
+    return np.asarray(((values - low) / (spread or _spread(values))).clip(-3, 3))
 
 
 def _padded(values: Array, inside: Array, affine: Array, *, outline: bool) -> Features:

@@ -16,6 +16,7 @@ from dtxr.kernels.algebra import (
     apply,
     as_matrix,
     blend,
+    contract,
     cross,
     dot,
     inverse,
@@ -32,6 +33,8 @@ from dtxr.kernels.registration.features import DEVIATORIC, INSIDE, KNOWN, Featur
 from dtxr.kernels.resampling import cell
 
 _HALF, _SIXTH = 0.5**0.5, 6**-0.5
+#: The curvature that turning adds, over the tensor's square. With less, steps in strong fibres overshoot.
+_STIFFNESS = 0.3
 
 
 @inline
@@ -96,7 +99,9 @@ def _reorient(moved: Array, turn: Matrix, shift: Array, cells: Array, fixed: Arr
 
 
 @kernel
-def _add_torque(stress: Array, weight: float, cells: Array, out: Array) -> None:
+def _add_torque(
+    stress: Array, moved: Array, weight: float, stiffness: float, cells: Array, out: Array
+) -> None:
     for n in range(len(cells)):
         z, y, x = cells[n, 0], cells[n, 1], cells[n, 2]
         for i in range(3):
@@ -104,6 +109,9 @@ def _add_torque(stress: Array, weight: float, cells: Array, out: Array) -> None:
             divergence += stress[z, y + 1, x, 1, i] - stress[z, y - 1, x, 1, i]
             divergence += stress[z, y, x + 1, 2, i] - stress[z, y, x - 1, 2, i]
             out[n, 6 + i] -= 0.5 * weight * divergence
+        t = _tensor(moved[z, y, x, DEVIATORIC:])
+        for i in (0, 3, 5):
+            out[n, i] += stiffness * weight * contract(t, t)
 
 
 @kernel
@@ -190,10 +198,10 @@ def reorient(moved: Array, matrix: Array, shift: Array, cells: Array, fixed: Arr
         _reorient(moved, as_matrix(matrix), shift, cells, fixed, stress)
 
 
-def add_torque(equations: Array, stress: Array, weight: float, cells: Array) -> None:
+def add_torque(equations: Array, stress: Array, moved: Array, weight: float, cells: Array) -> None:
     """Add the force by which a cell's step turns its neighbours' tensors (Yeo et al. 2009)."""
-    _check(stress.shape[:3], cells[: len(equations)], stress[..., 2, 2])
-    _add_torque(stress, float(weight), cells[: len(equations)], equations)
+    _check(stress.shape[:3], cells[: len(equations)], stress[..., 2, 2], moved[..., DEVIATORIC + 4])
+    _add_torque(stress, moved, float(weight), _STIFFNESS, cells[: len(equations)], equations)
 
 
 def normals(fixed: Array, moved: Array, weights: Array, share: float, cells: Array) -> Array:

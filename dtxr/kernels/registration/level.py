@@ -98,12 +98,12 @@ class Level:
                 gain = np.clip((moved[:, part].std() + 1e-6) / (fixed[:, part].std() + 1e-6), 0.5, 2)
                 self.fixed[..., part] *= gain
 
-    def equations(self) -> Array:
-        """The `normals` of the images as last moved."""
+    def equations(self, *, torque: bool = False) -> Array:
+        """The `normals` of the images as last moved. Only a local step may heed the *torque*."""
         if self.alike:
             rows = normals(self.fixed, self.moved, _WEIGHTS, 0.5, self.cells)
-            if self.fixed.shape[3] > DEVIATORIC:
-                add_torque(rows, self._stress, _WEIGHTS[DEVIATORIC], self.cells)
+            if torque and self.fixed.shape[3] > DEVIATORIC:
+                add_torque(rows, self._stress, self.moved, _WEIGHTS[DEVIATORIC], self.cells)
             return rows
         fixed, moved = (image.reshape(-1, image.shape[3])[self._flat] for image in (self.fixed, self.moved))
         weight = (2 * moved[:, INSIDE] * moved[:, KNOWN] * fixed[:, KNOWN] - 1).clip(0)

@@ -53,7 +53,7 @@ def refined(level: Level, matrix: Array, *, rigid: bool, steps: int, within: flo
         damping = 1e-4 * np.trace(curvature) + 1e-20
         step = np.linalg.solve(curvature + damping * np.eye(len(force)), force)
         # Unlike images make each step fall short, so one that goes on as the last did is lengthened.
-        last = step + 0.5 * last if np.sum(step * last) > 0 else step
+        last = step + 0.5 * last if np.sum(step * last) >= 0 else 0.7 * step
         length = float(np.linalg.norm(last)) * reach
         change = np.vstack([np.tensordot(last / max(length / 1.5, 1), changes, 1), np.zeros(4)])
         matrix = matrix @ frame @ expm(change) @ np.linalg.inv(frame)
