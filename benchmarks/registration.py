@@ -1,12 +1,14 @@
 """Registration between people, beside DIPY's SyN and mrregister."""
 
+import logging
+
 import nibabel as nib
 import numpy as np
 
 import dtxr
 from benchmarks.harness import Row, in_turns, mrtrix, speed_up, timed, under, watched
+from tests.registration.brains import agreement, maps_of
 from tests.registration.known import by_field
-from tests.support import angle, principal, scan
 
 TARGET = "philips-3mm/dwi"
 PEOPLE = ("siemens-scanner-maps/dwi", "canon-wrong-table/good_ax_PA", "philips-2mm/dwi")
@@ -17,20 +19,17 @@ maps.dti.register(sys.argv[2]).compute()
 """
 
 
-def _maps(ds):
-    return ds.dti.fit().dti.shape_measures("fa")[["tensor", "fa", "mask"]]
-
-
 def _image(maps):
     return nib.Nifti1Image(np.nan_to_num(maps.fa.transpose("x", "y", "z").values), maps.dti.affine)
 
 
 def _dipy(moving, target):
-    """Its default pipeline for the affine, and then SyN by cross-correlation. Returns both maps' parts."""
+    """Its default pipeline for the affine, and then SyN by cross-correlation."""
     from dipy.align import affine_registration
     from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
     from dipy.align.metrics import CCMetric
 
+    logging.getLogger("dipy").setLevel(logging.WARNING)
     moving, target = _image(moving), _image(target)
     matrix = affine_registration(moving, target, level_iters=[1000, 100, 10])[1]
     syn = SymmetricDiffeomorphicRegistration(CCMetric(3), level_iters=[100, 100, 25])
@@ -54,15 +53,6 @@ def _mrregister(moving, target, folder):
     return dtxr.open_transform(files[2], convention="mrtrix", source=moving, target=target)
 
 
-def agreement(moving, target, transform):
-    """The median angle where both FA > 0.4, and the correlation of FA in the brain that both have."""
-    warped = moving.dti.warp(transform, like=target)
-    ours, theirs = warped.fa.values, target.fa.values
-    white, both = np.fmin(np.nan_to_num(ours), np.nan_to_num(theirs)) > 0.4, np.isfinite(ours + theirs)
-    degrees = np.median(angle(principal(warped)[white], principal(target)[white]))
-    return degrees, np.corrcoef(ours[both], theirs[both])[0, 1]
-
-
 def _rows(work, results, margin=1):
     """*results* has each program's angle and correlation for each person."""
     (our_angles, our_rs), text = np.transpose(results.pop("dtxr")), "{:.1f}°".format
@@ -78,11 +68,14 @@ def _rows(work, results, margin=1):
 
 
 def registration(bench):
-    target, results, times = _maps(scan(TARGET)), {}, []
+    target, results, times = maps_of(TARGET), {}, []
     for name in PEOPLE:
-        moving = _maps(scan(name))
+        moving = maps_of(name)
         *seconds, ours, theirs = in_turns(
-            lambda moving=moving: moving.dti.register(target), lambda moving=moving: _dipy(moving, target), 1, 3
+            lambda moving=moving: moving.dti.register(target),
+            lambda moving=moving: _dipy(moving, target),
+            1,
+            3,
         )
         slowest, other = timed(lambda moving=moving: _mrregister(moving, target, bench.scratch), 1, False)
         transforms = {
@@ -93,7 +86,7 @@ def registration(bench):
         }
         times.append([*seconds, slowest])
         for program, transform in transforms.items():
-            results.setdefault(program, []).append(agreement(moving, target, transform))
+            results.setdefault(program, []).append(agreement(moving.dti.warp(transform), target))
     yield from _rows("`register`, three people", results)
     ours, dipys, mrtrixs = np.mean(times, axis=0)
     yield speed_up("`register`, affine and nonlinear", ours, "DIPY's affine and SyN", dipys, 5)
