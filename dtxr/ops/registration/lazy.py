@@ -81,17 +81,21 @@ class LazyTransform:
 
     def jacobian(self) -> xr.DataArray:
         grid = self.grid_for("jacobian")
-        planes = da.arange(grid.shape[0], chunks=max(_SLAB // (grid.shape[1] * grid.shape[2]), 1))
-        data = da.blockwise(
-            partial(_jacobian, affine=grid.zyx_affine, shape=grid.shape[1:]),
+        planes = max(_SLAB // (grid.shape[1] * grid.shape[2]), 1)
+        data = self.jacobian_at(da.ones(grid.shape, dtype=bool, chunks=(planes, -1, -1)), grid)
+        attrs = attrs_of("jacobian") | recorded({"history": self.attrs.get("history")}, "jacobian")
+        return xr.DataArray(data, grid.coords(), SPACE, "jacobian", attrs)
+
+    def jacobian_at(self, inside: da.Array, grid: Grid) -> da.Array:
+        """At the chosen voxels of a grid in the target's space. *inside* is chunked along z alone."""
+        planes = da.arange(grid.shape[0], chunks=inside.chunks[:1])
+        return da.blockwise(
+            partial(_jacobian, affine=grid.zyx_affine),
             "zyx",
-            *(planes, "z", self.box, ""),
-            new_axes={"y": grid.shape[1], "x": grid.shape[2]},
+            *(inside, "zyx", planes, "z", self.box, ""),
             meta=np.empty((0, 0, 0), np.float32),
             token="jacobian",
         )
-        attrs = attrs_of("jacobian") | recorded({"history": self.attrs.get("history")}, "jacobian")
-        return xr.DataArray(data, grid.coords(), SPACE, "jacobian", attrs)
 
     def grid_for(self, step: str) -> Grid:
         if self.target is None:
@@ -115,7 +119,8 @@ def _joined(first: Solution, second: Solution) -> Solution:
     return Solution(first.forward.then(second.forward), float(np.fmin(first.quality, second.quality)))
 
 
-def _jacobian(planes: Array, box: Array, affine: Array, shape: tuple[int, int]) -> Array:
-    back, index = unboxed(box).forward.inverse, np.indices((1, *shape)).reshape(3, -1)
-    slopes = (back.slopes(applied(affine, index + np.c_[[z, 0, 0]])) for z in planes)
-    return np.array([determinants(each).reshape(shape) for each in slopes], np.float32)
+def _jacobian(inside: Array, planes: Array, box: Array, affine: Array) -> Array:
+    out, index = np.full(inside.shape, np.nan, np.float32), np.array(np.nonzero(inside))
+    index[0] += planes[0]
+    out[inside] = determinants(unboxed(box).forward.inverse.slopes(applied(affine, index)))
+    return out

@@ -1,17 +1,12 @@
 """Register and warp in one step."""
 
-from functools import partial
-
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dtxr.kernels.jit import Array
-from dtxr.kernels.registration.pointmaps import applied, determinants
 from dtxr.model import checks
 from dtxr.model.grid import Grid
 from dtxr.model.variables import SPACE, attrs_of
-from dtxr.ops.blocks import lazy, unboxed
+from dtxr.ops.blocks import lazy
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.registration.lazy import MODELS, LazyTransform
 from dtxr.ops.registration.register import Model, register
@@ -78,19 +73,5 @@ def jacobian_within(warped: xr.Dataset, transform: LazyTransform) -> xr.Variable
     chunks = next((v.chunksizes["z"] for v in warped.variables.values() if "z" in v.chunksizes), None)
     inside = np.broadcast_to(True, grid.shape) if mask is None else single_volume(mask, _STEP)
     inside = lazy(inside, (chunks or _PLANES, -1, -1))  # type: ignore[arg-type]
-    planes = da.arange(grid.shape[0], chunks=inside.chunks[:1])
-    data = da.blockwise(
-        partial(_jacobian, affine=grid.zyx_affine),
-        "zyx",
-        *(inside, "zyx", planes, "z", transform.box, ""),
-        meta=np.empty((0, 0, 0), np.float32),
-        token="jacobian",
-    )
+    data = transform.jacobian_at(inside, grid)
     return xr.Variable(SPACE, data if chunks else data.compute(scheduler="synchronous"), attrs_of("jacobian"))
-
-
-def _jacobian(inside: Array, planes: Array, box: Array, affine: Array) -> Array:
-    out, index = np.full(inside.shape, np.nan, np.float32), np.array(np.nonzero(inside))
-    index[0] += planes[0]
-    out[inside] = determinants(unboxed(box).forward.inverse.slopes(applied(affine, index)))
-    return out
