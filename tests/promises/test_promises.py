@@ -99,3 +99,16 @@ def test_a_cohort_of_format_2_opens_whole_with_its_kept_results_and_second_stage
     dtxr.restore_kept(first, dtxr.list_kept(first).pipeline[0])
     assert float(dtxr.open_zarr(first, group="a%2F1").s0.mean()) == pytest.approx(1000)
     assert dtxr.cohort_table(second).status["a/1"] == "pending"
+
+
+def test_a_transform_of_format_2_opens_whole(tmp_path):
+    """Its links: a quarter turn about z with the shift (3, -2, 5), then less (1, 2, 3), then plus 10 in x."""
+    with zipfile.ZipFile(Path(__file__).with_name("format-2-transform.zip")) as archive:
+        archive.extractall(tmp_path)
+    transform = dtxr.open_transform(tmp_path / "transform.zarr")
+    assert transform.model == "nonlinear" and "inverse()" in transform.attrs["history"]
+    np.testing.assert_allclose(
+        transform.points([[1, 0, 0], [0, 1, 0]]), [[12, -3, 2], [11, -4, 2]], atol=1e-4
+    )
+    np.testing.assert_allclose(transform.jacobian().dti.affine, oblique((3.1, 2.9, 3.3)), atol=1e-9)
+    assert transform.inverse.jacobian().shape == (7, 8, 9)
