@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from nibabel.affines import apply_affine
+from scipy import ndimage
 
 import dtxr
 from dtxr.kernels.registration import deformation
@@ -78,6 +79,22 @@ def test_a_b0_is_found_in_a_shaded_head_of_another_contrast(anatomy_first):
     )
     transform = t1.dti.register(scan, "rigid").inverse if anatomy_first else scan.dti.register(t1, "rigid")
     assert "metric='information'" in transform.attrs["history"] and error(transform) < 0.7
+
+
+def test_a_lesion_hardly_moves_the_result():
+    """Without robust weights it does so by 0.44 mm."""
+    cyst = (gaps(world_points(head()), np.array([40, 30, 0])) < 25) & head()["mask"].values
+    water = np.float32([3e-3, 0, 0, 3e-3, 0, 3e-3])[:, None, None, None]
+    target = head(1).assign(tensor=head(1).tensor.copy(data=np.where(cyst, water, head(1).tensor)))
+    assert error(head().dti.register(target, "affine"), np.eye(4)) < 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The registration is poor")
+def test_even_unrelated_fibres_fold_nothing():
+    axes = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(2, 20, 20, 20, 3)), (0, 2, 2, 2, 0))
+    first, second = (field(stick(each), affine=oblique((2, 2, 2))) for each in axes)
+    assert 0 < first.dti.register(second).jacobian().min() < 0.3
 
 
 def test_a_field_that_folds_is_smoothed_until_it_does_not():
