@@ -33,9 +33,8 @@ def fitted(ds: xr.Dataset) -> xr.Dataset:
 
 
 def checked(model: str, spacing: float | None) -> tuple[str, float | None]:
-    return checks.choice("model", model, MODELS), None if spacing is None else checks.positive(
-        "spacing", spacing
-    )
+    spacing = None if spacing is None else checks.positive("spacing", spacing)
+    return checks.choice("model", model, MODELS), spacing
 
 
 def lacking(ds: xr.Dataset, needs: str) -> DatasetError:
