@@ -186,5 +186,5 @@ def test_a_cohort_names_those_who_moved_and_not_those_who_lay_still(tmp_path):
 
 def test_a_cohorts_report_reads_each_scans_motion(clean, tmp_path):
     clean.assign(displacement=20 * clean.displacement).dti.auto_mask().dti.to_zarr(tmp_path / "s.zarr")
-    levels = {v.topic: v.level for v in _look_at(Node.at(tmp_path / "s.zarr", None, None))[1]}
+    levels = {v.topic: v.level for v in _look_at(Node.at(tmp_path / "s.zarr", None, None), None)[1]}
     assert levels["Head motion"] == "look at this" and levels["Replaced slices"] == "good"
