@@ -20,6 +20,7 @@ from dtxr.kernels.jit import Array
 from dtxr.model.errors import ParameterError
 from dtxr.ops.blocks import unboxed
 from dtxr.ops.registration.lazy import LazyTransform
+from dtxr.ops.registration.spaces import check_start
 
 P = ParamSpec("P")
 Convention = Literal["itk", "ants", "mrtrix", "flirt", "fsl"]
@@ -68,7 +69,10 @@ class Transform(DaskMethodsMixin):
 
     def then(self, other: "Transform") -> "Transform":
         """This transform and then the *other*, as one. Data that go through it are interpolated once."""
-        return Transform(self._lazy.then(unwrapped(other, "then")))
+        second = unwrapped(other, "then")
+        if self._lazy.target is not None:
+            check_start(self._lazy.target, second, "the first transform's results")
+        return Transform(self._lazy.then(second))
 
     def jacobian(self) -> xr.DataArray:
         """The volume in the registered data that each unit of the target's volume stands for, lazily.

@@ -22,6 +22,7 @@ from dtxr.model.variables import SPACE
 from dtxr.ops.labels import label_coords, legend_of, whole_numbers
 from dtxr.ops.registration.normalize import with_transform
 from dtxr.ops.registration.register import Model
+from dtxr.ops.registration.spaces import check_owner, check_start
 from dtxr.ops.registration.warp import Reorient
 from dtxr.ops.smooth import PerAxis
 from dtxr.ops.within import mask_of
@@ -30,6 +31,7 @@ from dtxr.transform import Transform, open_transform, unwrapped
 #: An atlas is doubted if more than these shares of its regions lie beyond the template, or outside the mask.
 _BEYOND, _OUTSIDE = 0.2, 1 / 3
 _ADVICE = "The atlas must be in the template's space: see that it lies on the template in a viewer."
+_NO_ATLAS = "The step atlas is for maps in the scan's own space. On the template, give region_stats the file."
 
 
 class Normalized(NamedTuple):
@@ -69,8 +71,10 @@ def atlas(
 
     They list all of the atlas's regions, so that each scan's table has the same rows.
     """
-    space = unwrapped(transform, "atlas").target
-    image = labels if isinstance(labels, xr.DataArray) else _read_atlas(labels, names, space)
+    lazy = unwrapped(transform, "atlas")
+    check_start(Grid.of(ds), lazy, "the maps", _NO_ATLAS)
+    check_owner(ds, lazy)
+    image = labels if isinstance(labels, xr.DataArray) else _read_atlas(labels, names, lazy.target)
     own = placed_like(warping.warp(image, transform.inverse, like=ds), ds, "labels", "auto")
     if (mask := mask_of(ds)) is not None and set(mask.dims) == set(SPACE):
         whole = [each.variable.chunk(-1) if each.chunks else each.variable for each in (own, mask)]

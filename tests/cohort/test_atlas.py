@@ -186,3 +186,9 @@ def test_the_normalize_step_is_the_operation_and_keeps_its_transform(files):
 def test_a_faulty_step_is_refused_when_the_recipe_is_loaded(text, message):
     with no_compute(), pytest.raises(dtxr.RecipeError, match=message):
         dtxr.Recipe.from_yaml(text)
+
+
+def test_an_atlas_is_not_taken_back_onto_maps_that_are_on_its_template(files):
+    steps = [{"normalize": "fa.nii"}, {"atlas": {"labels": "atlas.nii", "transform": "transform"}}]
+    with no_compute(), pytest.raises(dtxr.GridError, match=r"maps are on already.*give region_stats"):
+        dtxr.Recipe(steps).outputs(truth().assign_coords(x=truth().x + 7).chunk())

@@ -149,3 +149,12 @@ def test_a_poor_result_warns(spoil, words):
 def test_what_cannot_be_registered_is_refused(call, error, words):
     with pytest.raises(error, match=words):
         call(head())
+
+
+def test_a_scans_transform_is_doubted_on_another_scan():
+    transform = head().chunk().dti.register(placed(head(), POSE))
+    other = placed(head(), pose((8, 0, 0)))
+    with pytest.warns(dtxr.DtxrWarning, match="found for a scan with.*the same head"):
+        other.dti.warp(transform)
+    for own in (head().isel(x=slice(3, None, 2)), head().dti.resample(spacing=9), other.s0):
+        own.dti.warp(transform)

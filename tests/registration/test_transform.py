@@ -79,3 +79,12 @@ def test_it_is_lazy_and_is_found_once_for_all_that_is_computed_together(ds):
 def test_what_is_no_point_is_refused(ds, xyz):
     with pytest.raises(dtxr.ParameterError, match="x, y and z"):
         by_matrix(SHEAR, ds).points(xyz)
+
+
+def test_a_chain_with_a_forgotten_inverse_is_refused():
+    ann, bob, template = (field(np.eye(3), (n, 8, 9), oblique()) for n in (6, 7, 9))
+    first, second = by_matrix(pose(shift=(1, 0, 0)), ann, template), by_matrix(np.eye(4), bob, template)
+    assert first.then(second.inverse).jacobian().shape == (7, 8, 9)
+    for wrong in (second, first):
+        with pytest.raises(dtxr.GridError, match=r"first transform's results are on already.*\.inverse"):
+            first.then(wrong)

@@ -1,5 +1,6 @@
 """The two ends of a warp: whether data lie where a transform starts, and the grid that they go to."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -13,23 +14,37 @@ from dtxr.model.overlap import check_overlap
 from dtxr.ops.registration.lazy import LazyTransform
 
 _MOST_VOXELS = 2**31 - 1
+_OF_A_SCAN = re.compile(r": register\(.*using='(tensor|fa|dwi)'")
 _INVERSE = "To go from the transform's target to the registered data, pass transform.inverse."
 
 
-def check_start(data: Grid, transform: LazyTransform, what: str = "the data") -> None:
+def check_start(data: Grid, transform: LazyTransform, what: str = "the data", advice: str = _INVERSE) -> None:
     """Refuse data that are plainly not in the space that the transform starts from."""
     source, target = transform.source, transform.target
     if source is not None and data.matches(source):
         return
     if source is not None and target is not None:
-        ends = f"It starts from {source.describe()}, and leads to {target.describe()}. {_INVERSE}"
+        ends = f"It starts from {source.describe()}, and leads to {target.describe()}. {advice}"
         if data.matches(target):
             raise GridError(f"The transform leads to the grid that {what} are on already. {ends}")
         if _is_cut_from(data, target) and not _is_cut_from(data, source):
             warn(f"The transform seems to lead to the space that {what} are in already. {ends}")
             return
     if source is not None:
-        check_overlap(source, data, "The transform's source", what, advice=_INVERSE)
+        check_overlap(source, data, "The transform's source", what, advice=advice)
+
+
+def check_owner(ds: xr.Dataset | xr.DataArray, transform: LazyTransform) -> None:
+    """Doubt a scan's transform on another scan. Heads lie alike in a scanner, so their grids overlap."""
+    last = str(transform.attrs.get("history", "")).rpartition("\n")[2]
+    if transform.source is None or not _OF_A_SCAN.search(last) or not isinstance(ds, xr.Dataset):
+        return
+    data, source = Grid.of(ds), transform.source
+    if {"tensor", "dwi"} & set(ds) and not any(_is_cut_from(*g) for g in ((data, source), (source, data))):
+        warn(
+            f"The transform was found for a scan with {source.describe()}, but this one has "
+            f"{data.describe()}. It holds only if that is the same head, which has not moved."
+        )
 
 
 def _is_cut_from(part: Grid, whole: Grid) -> bool:

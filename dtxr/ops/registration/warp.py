@@ -18,7 +18,7 @@ from dtxr.ops.registration.gradients import DIRECTIONS, turned
 from dtxr.ops.registration.kinds import Move, kind_of, rule_for
 from dtxr.ops.registration.lazy import LazyTransform
 from dtxr.ops.registration.remake import can_remake, remade
-from dtxr.ops.registration.spaces import check_start, destination
+from dtxr.ops.registration.spaces import check_owner, check_start, destination
 from dtxr.ops.smooth import PerAxis
 from dtxr.ops.within import mask_of, vouched, within_mask
 
@@ -38,9 +38,9 @@ def warp(
 ) -> Data:
     move = move_of("warp", transform.model, interpolation, reorient)
     check_start(Grid.of(as_dataset(ds, "warp")), transform)
-    grid = destination(transform.target, like, spacing, "the transform's target") or transform.grid_for(
-        "warp"
-    )
+    check_owner(ds, transform)
+    chosen = destination(transform.target, like, spacing, "the transform's target")
+    grid = chosen or transform.grid_for("warp")
     options = {"like": _named(like), "spacing": spacing, "interpolation": interpolation, "reorient": reorient}
     return moved(ds, grid, transform, move, transform=transform.model, **options)
 
