@@ -18,10 +18,12 @@ from dtxr.cohort.own_code import clear_caches
 from dtxr.cohort.parcel import Parcel
 from dtxr.cohort.row import Row
 from dtxr.cohort.scan import PARTNERS, Scan, StoredScan
+from dtxr.cohort.states import check_current
 from dtxr.cohort.templates.copies import Template
 from dtxr.cohort.templates.normalizing import Normalizing
 from dtxr.io.digests import digest_of
 from dtxr.io.files import PathLike, watching
+from dtxr.io.store.node import Node
 from dtxr.model.checks import listed
 from dtxr.model.errors import DatasetError, ParameterError, collecting, warn
 from dtxr.recipe import Recipe
@@ -79,6 +81,9 @@ class RecipePipeline(_Known):
         return scan.open(**self.recipe._open_options(self._fields(scan)))
 
     def outputs(self, scan: Scan, ds: xr.Dataset, row: Row) -> Outputs:
+        with watching():  # the other store's bookkeeping is no input
+            for store in self.recipe._stored_transforms(self._fields(scan)):
+                check_current(Node.at(store))
         cleaned = Cleaned()
         ends = self.recipe._run(ds, self._fields(scan), hold=cleaned.hold, begin=activity.begin)
         return {

@@ -95,6 +95,18 @@ def states_of(root: Node) -> dict[str, State]:
     return dict(sorted(found.items()))
 
 
+def check_current(node: Node) -> None:
+    """Refuse a part of a scan's result, such as its transform, if the scan or its input has changed since."""
+    node = node.in_its_hierarchy()
+    if not node.group or not (ledger := Ledger(node.ancestors[0])).is_cohorts():
+        return
+    held = held_in(ledger.root.child(node.group[0]), ledger.state(node.group[0]))
+    if held.state is None or held.record is None:
+        return
+    if held.state.status != DONE or not _Upstream(ledger.root).stands(held.record, ledger.root):
+        raise StoreError(f"{node} is out of date. Run {held.state.name!r} into {ledger.root} again first.")
+
+
 class _Upstream:
     """The earlier stages of a store, as far as they can be reached."""
 

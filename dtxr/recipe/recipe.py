@@ -189,6 +189,10 @@ class Recipe:
                     found |= {f"recipe {place} {role}": other for role, other in companions(file).items()}
         return found
 
+    def _stored_transforms(self, fields: Mapping[str, Any]) -> list[Path]:
+        files = (self._filled(text, fields) for name, text in self._file_names() if name == running.TRANSFORM)
+        return [file for file in files if file is not None]
+
     def _file_names(self) -> list[tuple[str, str]]:
         """Each text that names a file, after the name of its parameter."""
         texts: list[tuple[str, str]] = []

@@ -236,3 +236,19 @@ def test_the_command_builds_a_template_once(native, client, tmp_path, capsys):
             dtxr.remove_scans(store, "bob")
         truth().dti.to_zarr(store, group="template", overwrite=True)  # the user's own
         assert "Using" in command(capsys, *line, "--overwrite")[1]
+
+
+@pytest.mark.slow
+def test_a_recipe_refuses_the_transform_of_a_scan_that_has_changed_since(tmp_path):
+    raw, native, common = (
+        dtxr.open_cohort([put_person(tmp_path, "ann", PEOPLE["ann"])]),
+        *(tmp_path / name for name in ("native.zarr", "common.zarr")),
+    )
+    tools.run(raw, "routine", native)
+    normalize(dtxr.open_cohort(native), truth(), common)
+    put_person(tmp_path, "ann", PEOPLE["ann"], signal=lambda values: np.roll(values, 2, axis=0))
+    assert tools.run(raw, "routine", native) == "d"
+    recipe, study = [{"warp": f"{common}/{{name}}/transform"}], dtxr.open_cohort(native)
+    assert "out of date" in tools.run_table(study, recipe, tmp_path / "later.zarr").error["ann"]
+    normalize(study, truth(), common)
+    assert tools.run(study, recipe, tmp_path / "later.zarr") == "d"
