@@ -78,6 +78,8 @@ def map_figures(ds: xr.Dataset) -> dict[str, float]:
             values.partition(n // 2)
             median = (float(values[: (n + 1) // 2].max()) + float(values[n // 2])) / 2
             figures |= {f"{name}_mean": mean, f"{name}_median": median, f"{name}_std": spread}
+    if "brain_ml" in figures:  # on a template every brain has one size
+        figures["brain_ml"] *= figures.get("jacobian_mean", 1)
     return {key: float(value) for key, value in figures.items() if np.isfinite(value)}
 
 

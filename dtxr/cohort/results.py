@@ -47,7 +47,8 @@ def cohort_table(
         ``brain_ml``, the share of the brain that each flag marks, each map's mean, median and standard
         deviation in the mask (as in ``fa_mean``), the ``pipeline`` that made it, ``error`` and ``warnings``.
         After ``correct``, also ``displacement_mean`` and ``displacement_max`` in mm, and ``replaced_slices``.
-        With a stored transform, ``registration_quality``.
+        With a stored transform, ``registration_quality``. With a ``jacobian``, as after ``normalize``,
+        ``brain_ml`` is the volume in the scan's own space.
         With *group*, a row for each scan and region, position or edge: ``scan``, the participants' columns,
         ``pipeline``, the regions' numbers and names, and the values with their units. Results of several
         pipelines get a warning.

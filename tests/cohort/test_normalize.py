@@ -71,6 +71,7 @@ def test_the_results_stack_and_each_transform_undoes_its_pose(native, common):
         assert np.abs(transform.points(nib.affines.apply_affine(matrix, points)) - points).max() < 1.5
         assert float(own.jacobian.median()) == pytest.approx(np.linalg.det(matrix), rel=0.03)
         assert agreement(own.fa) > 0.97 and 0.9 < table.registration_quality[name] == transform.quality
+        assert table.brain_ml[name] == pytest.approx(dtxr.cohort_table(native).brain_ml[name], rel=0.03)
 
 
 def test_only_the_templates_contents_count_for_a_rerun(native, common, tmp_path):
