@@ -68,6 +68,8 @@ def normalize(
         if not (overwrite and is_built):
             source = str(root.child(_OWN))
             print(f"Using the template {source}." + " --overwrite builds it anew." * is_built)
+    elif template is not None and root.child(_OWN).attrs().get("made_by") == _MADE_BY:
+        print(f"Using the template {template}. {root.child(_OWN)} stays as it was built.")
     options: dict[str, Any] = {"model": model, "using": using, "spacing": spacing}
     if dry_run:
         results = _forecast(cohort, source, root, options, overwrite)

@@ -70,8 +70,10 @@ def remove_scans(
     own = set(shelf.root.entries()) - {METADATA, *map(group_of, set(states) - gone)}
     if mentions := [path for name in sorted(own) for path in _mentioning(shelf.root, name, gone)]:
         warn(
-            f"Your own group(s) {checks.listed(mentions)} still hold data of a removed scan. Write them "
+            f"The group(s) {checks.listed(mentions)} still hold data of a removed scan. Write them "
             "anew; or, if they are a later stage, call remove_scans() on that store too."
+            + " `dtxr normalize --overwrite` builds its template anew."
+            * ("template" in mentions)
         )
     return chosen
 

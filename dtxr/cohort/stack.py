@@ -97,8 +97,8 @@ def _like(ds: xr.Dataset, name: str, first_name: str, first: xr.Dataset) -> xr.D
     if not own.matches(wanted):
         raise GridError(
             f"{name!r} has {own.describe()}, but {first_name!r} has {wanted.describe()}. "
-            "Only scans on one grid can be stacked. Bring them to a template first, with Cohort.normalize() "
-            "or the command `dtxr normalize`; or choose some with scans=."
+            "Only scans on one grid can be stacked. Bring all of them to one template, with "
+            "Cohort.normalize() or the command `dtxr normalize`; or choose some with scans=."
         )
     return ds.assign_coords({dim: first[dim].variable for dim in SPACE})
 

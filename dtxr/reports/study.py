@@ -100,6 +100,8 @@ def save(
     shown = table[[*marks, *table.columns.intersection(["left_out"]), "warnings"]].copy()
     topics = {scan: ", ".join(dict.fromkeys(v.topic.lower() for v in own)) for scan, own in alarms.items()}
     shown.insert(0, "look at", pd.Series(topics, table.index, object))
+    if (pipelines := table["pipeline"].nunique() if "pipeline" in table else 1) > 1:
+        shown.insert(0, "pipeline", table["pipeline"])
     shown.insert(0, "status", table["status"].where(~marks.any(axis=1), "outlying"))
     shown.insert(0, "scan", table.index)
     pictures = {"slice": thumbnails}
@@ -132,6 +134,9 @@ def save(
             f"{len(table):,} scans: " + ", ".join(f"{n:,} {status}" for status, n in counts.items()) + "."
         )
     ]
+    if pipelines > 1:
+        words = f"These results are from {pipelines} different pipelines or templates. Run one on all scans."
+        parts.append(page.paragraph(words, "level odd"))
     parts += findings.opening(table, alarms, verdicts)
     head = "".join(f"<th>{page.text(str(column).replace('_', ' '))}</th>" for column in shown)
     rows = "\n".join(

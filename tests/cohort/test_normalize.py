@@ -82,7 +82,7 @@ def test_only_the_templates_contents_count_for_a_rerun(native, common, tmp_path)
     other = truth().assign_coords(x=truth().x + 1)
     assert letters(cohort[:1], other, store) == "d" and len(dtxr.list_kept(store)) == 1
     with pytest.warns(dtxr.DtxrWarning, match="mixes the results"):
-        dtxr.cohort_table(store)
+        assert "2 different pipelines" in dtxr.cohort_report(store, tmp_path / "mixed.html").read_text()
     assert len(list((store / ".dtxr-runs/templates").iterdir())) == 2
     assert normalize(cohort, truth(), store).seconds.sum() == 0  # taken back
     dtxr.prune_kept(store)
@@ -158,6 +158,7 @@ def test_a_template_that_cannot_serve_is_refused_before_anything_is_written(nati
         (tmp_path / "none.zarr", dtxr.StoreError, "no store"),
         (truth().fa.expand_dims(subject=2), dtxr.DatasetError, "one 3-D map"),
         (truth()[["mask"]], dtxr.DatasetError, "needs tensor, fa or just one map"),
+        (native, dtxr.StoreError, r"holds a cohort.*native\.zarr/template"),
         (truth().fa.values, dtxr.ParameterError, "not ndarray"),
     ]:
         with pytest.raises(error, match=message):

@@ -95,7 +95,10 @@ def _opened(source: Any, options: Any) -> xr.Dataset:
     if isinstance(source, str | os.PathLike):
         is_url = "://" in os.fspath(source)
         if is_url or as_path(source).is_dir() or (not is_image(source) and not as_path(source).is_file()):
-            return open_zarr(source, storage_options=options if is_url else None)
+            node = Node.at(source, None, options if is_url else None)
+            if node.finished_kind() == "cohort":
+                raise StoreError(f"{node} holds a cohort. Name one group of it, as in {node}/template.")
+            return open_zarr(source, storage_options=node.options)
         source = open_image(source)
     if isinstance(source, xr.DataArray):
         return source.to_dataset(name=source.name if source.name == "tensor" else IMAGE)

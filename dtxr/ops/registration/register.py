@@ -132,7 +132,7 @@ def _register(*arrays: Any, affines: tuple[Array, Array], model: str, metric: st
     with one_thread():
         found = driver.register(fixed, moving, model, metric)
     if found.doubts:
-        advice = "Look at .dti.warp(transform).dti.plot.edges(target), and at both masks."
+        advice = "Look at both masks, and at the result: with plot.edges(), or in a cohort's report."
         if metric == "anisotropy":
             advice += " If the target is an anatomical image and no FA map, pass using='s0'."
         warn(f"The registration is poor: {'; '.join(found.doubts)}. {advice}")
