@@ -83,10 +83,11 @@ def key(ax: Any, colors: Mapping[str, Any], title: str | None = None) -> None:
     ax.get_legend().set_label(_KEY)
 
 
-def colorbar(axes: Sequence[Any], mappable: Any, label: str) -> None:
+def colorbar(axes: Sequence[Any], mappable: Any, label: str) -> Any:
     bar = axes[0].figure.colorbar(mappable, ax=list(axes), shrink=0.8, pad=0.02, aspect=25)
     bar.set_label(label, fontsize=9)
     bar.ax.tick_params(labelsize=8)
+    return bar
 
 
 def norm_for(

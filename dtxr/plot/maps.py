@@ -16,6 +16,7 @@ from dtxr.model.regions import Box, Sphere
 from dtxr.model.variables import SPACE
 from dtxr.ops.smooth import smooth
 from dtxr.plot import canvas, layers
+from dtxr.plot.regions import Regions
 from dtxr.plot.sections import Section, Shown, ascending, computed, cut, with_maps
 
 _WESTIN = ("cl", "cp", "cs")
@@ -47,7 +48,8 @@ def slices(
     over
         A map to draw in grey underneath, which shows wherever *map* is 0 or NaN.
     cmap, vmin, vmax, log
-        The colour map, its range, and whether its scale is logarithmic.
+        The colour map, its range, and whether its scale is logarithmic. Without them, labels that have
+        names get a colour each.
     ax
         Matplotlib axes to draw on, one a panel.
     """
@@ -143,6 +145,8 @@ def _draw(sections: list[Section], ax: Any, cmap: Any = None, **scale: Any) -> A
         name: np.concatenate([s.data[name].values.ravel() for s in sections]) for name in sections[0].data
     }
     norm = canvas.norm_for(everything["shown"], **scale)
+    is_scaled = any(value is not None and value is not False for value in (cmap, *scale.values()))
+    regions = None if is_scaled else Regions.of(sections[0].data["shown"].attrs, everything["shown"])
     for panel, section, view in zip(axes, sections, views, strict=True):
         pixels = pixels_of(section)
         if overlaid:
@@ -154,9 +158,14 @@ def _draw(sections: list[Section], ax: Any, cmap: Any = None, **scale: Any) -> A
         colouring = (
             {} if pixels.ndim == 3 else {"cmap": cmap or ("plasma" if overlaid else "gray"), "norm": norm}
         )
+        if regions is not None:
+            pixels, colouring = np.where(pixels == 0, np.nan, pixels), regions.colouring
         image = show(panel, section, pixels, **colouring)
         layers.frame(panel, section, view, section.title)
-    _legend(axes, image, sections[0].data["shown"])
+    if regions is None:
+        _legend(axes, image, sections[0].data["shown"])
+    else:
+        regions.key(axes, image)
     return canvas.result(axes)
 
 

@@ -96,3 +96,14 @@ def test_a_transforms_jacobian_is_shown_even_if_it_mirrors_everywhere():
     assert "30 folded" in mirror.dti.plot.jacobian().axes[0].get_title()
     with pytest.raises(dtxr.DatasetError, match=r"transform.jacobian\(\)"):
         data.dti.plot.jacobian()
+
+
+def test_named_labels_get_a_colour_each_however_far_apart_their_numbers():
+    ds = dtxr.phantom("head", shape=16)[["labels"]].compute()
+    ds["labels"] = ds.labels.copy(data=np.resize([0, 10, 11, 2000], ds.labels.shape))
+    ds.labels.attrs = {"flag_values": [10, 11, 12, 2000], "flag_meanings": "a $b$ absent c"}
+    ax = ds.dti.plot.slices("labels", z=0)
+    image = ax.images[-1]
+    assert len({image.to_rgba(label) for label in (10, 11, 2000)}) == 3
+    assert [text.get_text() for text in image.colorbar.ax.get_yticklabels()] == ["a", "$b$", "c"]
+    assert not isinstance(ds.dti.plot.slices("labels", z=0, cmap="gray").images[-1].norm, type(image.norm))
