@@ -1,5 +1,6 @@
 import os
 
+import dask
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -47,9 +48,10 @@ def client():
     """Two worker processes, not made the default scheduler."""
     from distributed import Client, LocalCluster
 
-    from dtxr.cohort.cluster import LOOPBACK
+    from dtxr.cohort.cluster import LOOPBACK, PATIENT
 
     with (
+        dask.config.set(PATIENT),
         LocalCluster(n_workers=2, threads_per_worker=1, scheduler_port=0, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

@@ -24,6 +24,8 @@ LOOPBACK = {
     "dashboard_address": "127.0.0.1:0",
     "worker_dashboard_address": "127.0.0.1:0",
 }
+#: Dask gives up a worker that is away 15 s after a death. One scan that kills them in turn would leave none.
+PATIENT = {"distributed.deploy.lost-worker-timeout": "100 days"}
 _GIB = 2**30
 
 
@@ -90,7 +92,7 @@ def local_cluster(count: int) -> Iterator[Any]:
     # A worker runs one task, so there is nothing to spill, and pausing it would only hang the run.
     quiet |= {f"distributed.worker.memory.{action}": False for action in ("target", "spill", "pause")}
     with (
-        dask.config.set(quiet),
+        dask.config.set(quiet | PATIENT),
         _main_left_alone(),
         distributed.LocalCluster(
             n_workers=count,

@@ -13,10 +13,13 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import dask
+import distributed
 import pytest
 import xarray as xr
 
 import dtxr
+from dtxr.cohort import cluster
 from tests.cohort.tools import cohort_of, kept_values, run, times
 from tests.support import command, contents, free_port, running, study, wait_for
 
@@ -254,3 +257,15 @@ def test_a_scheduler_and_workers_started_apart_write_to_disk_and_to_s3(tmp_path,
                 == expected
             )
         assert not [file for file in fs.find(url) if "/s0" in file.replace("/s2/s0", "")]
+
+
+def test_the_local_cluster_keeps_a_worker_that_is_slow_to_come_back():
+    """By default Dask gives one up that is away 15 s after a death, as when it has died again."""
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "10ms"}),
+        cluster.local_cluster(1) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+        (pid,) = client.run(os.getpid).values()
+        os.kill(pid, signal.SIGKILL)
+        assert client.submit(os.getpid).result(timeout=30) != pid and len(local.workers) == 1
