@@ -109,7 +109,7 @@ def test_each_voxel_shows_the_point_that_the_transform_says(flip):
 def test_slabs_join_up(monkeypatch):
     ds = tensors_on(box(), random_tensors((10, 11, 12)))
     whole = ds.dti.warp(by_field(waves, ds))
-    monkeypatch.setattr("dtxr.ops.registration.carry._SLAB", 400)
+    monkeypatch.setattr("dtxr.ops.registration.lazy._SLAB", 400)
     slabs = ds.chunk().dti.warp(by_field(waves, ds))
     assert slabs.chunksizes["z"] == (3, 3, 3, 1)
     xr.testing.assert_identical(slabs.compute(), whole)

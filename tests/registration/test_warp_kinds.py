@@ -175,7 +175,7 @@ def test_no_volume_is_prepared_and_no_slab_is_located_twice(monkeypatch):
     from dtxr.kernels.registration.carrying import Route, Source
 
     calls, sites, of = [], Route.sites, Source.of
-    monkeypatch.setattr("dtxr.ops.registration.carry._SLAB", 600)
+    monkeypatch.setattr("dtxr.ops.registration.lazy._SLAB", 600)
     monkeypatch.setattr(Route, "sites", lambda *given: calls.append("slab") or sites(*given))
     monkeypatch.setattr(Source, "of", lambda *given: calls.append("volume") or of(*given))
     stacked("subject", 2).chunk(x=5).dti.warp(BEND).compute()

@@ -17,10 +17,7 @@ from dtxr.model.errors import warn
 from dtxr.model.grid import Grid
 from dtxr.model.variables import SPACE, inner_dims
 from dtxr.ops.blocks import boxed, gather, lazy, unboxed
-from dtxr.ops.registration.lazy import LazyTransform, Solution
-
-#: The most voxels that one task fills.
-_SLAB = 500_000
+from dtxr.ops.registration.lazy import LazyTransform, Solution, slab_planes
 
 
 class Carrier:
@@ -31,7 +28,7 @@ class Carrier:
         grids = (source.shape, (target if same else source).zyx_affine, target.shape, target.zyx_affine)
         box = None if transform is None else transform.box
         self._route = gather(partial(_route, grids), box, name="route")
-        self._shape, thickness = target.shape, max(_SLAB // (target.shape[1] * target.shape[2]), 1)
+        self._shape, thickness = target.shape, slab_planes(target)
         self._slabs = [
             range(target.shape[0])[z : z + thickness] for z in range(0, target.shape[0], thickness)
         ]

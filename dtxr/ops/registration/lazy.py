@@ -24,6 +24,11 @@ MODELS = ("rigid", "affine", "nonlinear")
 _SLAB = 500_000
 
 
+def slab_planes(grid: Grid) -> int:
+    """How many planes along z one task takes."""
+    return max(_SLAB // (grid.shape[1] * grid.shape[2]), 1)
+
+
 class Solution(NamedTuple):
     forward: PointMap  # from the registered data to the target
     quality: float = np.nan
@@ -81,8 +86,7 @@ class LazyTransform:
 
     def jacobian(self) -> xr.DataArray:
         grid = self.grid_for("jacobian")
-        planes = max(_SLAB // (grid.shape[1] * grid.shape[2]), 1)
-        data = self.jacobian_at(da.ones(grid.shape, dtype=bool, chunks=(planes, -1, -1)), grid)
+        data = self.jacobian_at(da.ones(grid.shape, dtype=bool, chunks=(slab_planes(grid), -1, -1)), grid)
         attrs = attrs_of("jacobian") | recorded({"history": self.attrs.get("history")}, "jacobian")
         return xr.DataArray(data, grid.coords(), SPACE, "jacobian", attrs)
 
