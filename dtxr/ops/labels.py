@@ -37,10 +37,8 @@ def whole_numbers(labels: Array) -> Array:
 
 def label_coords(labels: xr.DataArray, names: Any, dim: str, name: str = "name") -> Coords:
     """The sorted label values along *dim*, and their names if they have any. 0 is never among them."""
-    attrs = labels.attrs if labels.dtype.kind in "iu" else {}
-    if names is None and {"flag_values", "flag_meanings"} <= set(attrs):
-        texts = attrs.get("region_names") or attrs["flag_meanings"].split()
-        names = dict(zip(attrs["flag_values"], texts, strict=True))
+    if names is None and {"flag_values", "flag_meanings"} <= set(labels.attrs) and labels.dtype.kind in "iu":
+        names = dict(zip(labels.attrs["flag_values"], names_in(labels.attrs), strict=True))
     if names is None:
         return {dim: xr.Variable(dim, _present(labels))}
     named = _checked(names)
@@ -54,6 +52,11 @@ def label_coords(labels: xr.DataArray, names: Any, dim: str, name: str = "name")
     if not named:
         raise ParameterError("names has only label 0, which is never a region.")
     return _coords(named, dim, name)
+
+
+def names_in(attrs: Mapping[Any, Any]) -> list[str]:
+    """The name of each of the ``flag_values``, as `legend_of` or CF gives them."""
+    return list(attrs.get("region_names") or str(attrs.get("flag_meanings", "")).split())
 
 
 def legend_of(coords: Coords) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from dtxr.model.grid import Grid
 from dtxr.model.overlap import check_overlap
 from dtxr.model.variables import SPACE
 from dtxr.plot import canvas, layers
-from dtxr.plot.maps import limits_of, pixels_of, show
+from dtxr.plot.maps import filled_in, limits_of, pixels_of, show
 from dtxr.plot.sections import Section, Shown, ascending, computed, cut, with_maps
 
 EDGE_COLOR, FOLD_COLOR = "#ff3b1f", "#00e640"
@@ -100,8 +100,7 @@ def _centres(start: float, stop: float, size: float) -> Array:
 
 def _with_content(section: Section, lines: Array) -> Section:
     """With a map of the voxels that show data or an edge, so that the view cuts off neither."""
-    pixels = np.nan_to_num(pixels_of(section))
-    content = (pixels != 0).reshape(*pixels.shape[:2], -1).any(axis=2)
+    content = filled_in(pixels_of(section))
     content[tuple((np.argwhere(lines) * content.shape // lines.shape).T)] = True
     dims = (section.across, *section.dims[::-1])
     return section._replace(data=section.data.assign(content=(dims, content[None])))

@@ -106,7 +106,7 @@ def pixels_of(section: Section, name: str = "shown") -> Array:
     return section.values(name).astype(float)
 
 
-def _filled(pixels: Array) -> Array:
+def filled_in(pixels: Array) -> Array:
     return np.asarray((np.nan_to_num(pixels) != 0).reshape(*pixels.shape[:2], -1).any(axis=2))
 
 
@@ -114,7 +114,7 @@ def limits_of(sections: Sequence[Section], name: str) -> list[list[float]]:
     """Each panel's view, close around what it shows. All are equally high, and so at one scale."""
     views = []
     for section in sections:
-        filled, (left, _, bottom, _) = _filled(pixels_of(section, name)), section.extent
+        filled, (left, _, bottom, _) = filled_in(pixels_of(section, name)), section.extent
         rows, columns = bounding_box(filled if filled.any() else ~filled)
         h, v = np.array([[columns.start, columns.stop], [rows.start, rows.stop]]) * section.spacing[:, None]
         views.append([*(left + h), *(bottom + v)])
@@ -195,7 +195,7 @@ def mosaic(
     picks = ((np.arange(count) + 0.5) * size / count).astype(int)
     sections = computed([Section(along, shown.isel({along: slice(i, i + 1)})) for i in picks])
     tiles = np.stack([pixels_of(section) for section in sections])
-    filled = np.any([_filled(tile) for tile in tiles], axis=0)
+    filled = np.any([filled_in(tile) for tile in tiles], axis=0)
     tiles = tiles[(slice(None), *bounding_box(filled if filled.any() else ~filled))]
     tile_width, tile_height = tiles.shape[2:0:-1] * sections[0].spacing
     width, height = 1.08 * tile_width, 1.08 * tile_height

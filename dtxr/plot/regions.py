@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.colors import BoundaryNorm, ListedColormap
 
 from dtxr.kernels.jit import Array
+from dtxr.ops.labels import names_in
 from dtxr.plot import canvas
 
 #: With more regions than colours, a key would mislead.
@@ -23,8 +24,7 @@ class Regions:
     def of(cls, attrs: Mapping[Any, Any], values: Array) -> Self | None:
         """None unless the attributes name every value but 0, as CF does."""
         numbers = np.atleast_1d(attrs.get("flag_values", [])).tolist()
-        texts = attrs.get("region_names") or str(attrs.get("flag_meanings", "")).split()
-        names = dict(zip(numbers, texts, strict=False))
+        names = dict(zip(numbers, names_in(attrs), strict=False))
         shown = np.unique(values[np.isfinite(values) & (values != 0)]) if names else values[:0]
         if not len(shown) or not np.isin(shown, list(names)).all():
             return None
