@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from dtxr.cohort.collection import Cohort
-from dtxr.cohort.columns import aside
 from dtxr.cohort.participants import Key, participants
 from dtxr.cohort.scan import Scan
 from dtxr.io.bids import ENTITIES, entities_of
+from dtxr.io.columns import aside
 from dtxr.io.files import PathLike, as_path
 from dtxr.io.formats import stem_of
 from dtxr.model.checks import suggestion

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dtxr.cohort.columns import aside, table_of
 from dtxr.cohort.pipelines import Pipeline, PipelineLike, as_pipeline
 from dtxr.cohort.scan import Scan, StoredScan, group_of
 from dtxr.cohort.stored import as_they_stand
 from dtxr.cohort.templates.normalizing import Normalizing
+from dtxr.io.columns import aside, table_of
 from dtxr.io.files import PathLike
 from dtxr.io.store.node import Node
 from dtxr.model import checks

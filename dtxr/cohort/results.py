@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dtxr.cohort.columns import aside, table_of
 from dtxr.cohort.condition import made_groups
 from dtxr.cohort.scan import group_of
 from dtxr.cohort.states import finished, pipelines_of, states_of
+from dtxr.io.columns import aside, table_of
 from dtxr.io.files import PathLike
 from dtxr.io.store.maps import read_dataset
 from dtxr.io.store.node import Node
