@@ -1,0 +1,1 @@
+"""Permutation tests of a linear model at many elements: voxels, positions, regions or edges."""
