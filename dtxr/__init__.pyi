@@ -9,9 +9,11 @@ from .cohort.results import cohort_table as cohort_table
 from .cohort.scan import Scan as Scan
 from .cohort.sources import open_cohort as open_cohort
 from .cohort.stack import stack_scans as stack_scans
+from .functions import clusters as clusters
 from .functions import connectivity as connectivity
 from .functions import correct as correct
 from .functions import fit as fit
+from .functions import glm as glm
 from .functions import normalize as normalize
 from .functions import open_tracts as open_tracts
 from .functions import paths as paths

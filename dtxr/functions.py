@@ -11,6 +11,7 @@ import xarray as xr
 
 from dtxr.io import tracts as files
 from dtxr.io.arguments import opening
+from dtxr.io.columns import read_people
 from dtxr.io.fieldmaps import open_fieldmap
 from dtxr.io.files import PathLike, ending_of
 from dtxr.io.formats import is_image
@@ -27,6 +28,8 @@ from dtxr.ops import smooth as _smooth
 from dtxr.ops.cleaning import correct as _correct
 from dtxr.ops.registration import normalize as _normalize
 from dtxr.ops.registration import register as _register
+from dtxr.ops.statistics import findings as _findings
+from dtxr.ops.statistics import glm as _glm
 from dtxr.ops.tracts import paths as _paths
 from dtxr.ops.tracts import track as _track
 from dtxr.ops.tracts.lazy import LazyStreamlines
@@ -84,6 +87,18 @@ def with_target_file(func: Callable[P, R], name: str) -> Callable[P, R]:
     return call
 
 
+def with_data_file(func: Callable[P, R]) -> Callable[P, R]:
+    """*func*, with a path passed for its keyword ``data`` read as a table of people."""
+
+    @functools.wraps(func)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if isinstance(path := kwargs.get("data"), str | os.PathLike):
+            kwargs["data"] = read_people(path)
+        return func(*args, **kwargs)
+
+    return call
+
+
 register = giving_transform(with_target_file(_register.register, "target"))
 normalize = with_target_file(_normalize.normalize, "template")
 correct = with_field_files(_correct.correct)
@@ -93,7 +108,22 @@ region_stats = opening(_regions.region_stats, "labels")
 track = _tracing(opening(_track.track, "seeds"))
 connectivity = opening(_connectivity.connectivity, "seeds")
 paths = _tracing(opening(_paths.paths, "targets"))
-for _function in (register, normalize, correct, fit, smooth, region_stats, track, connectivity, paths):
+glm = with_data_file(_glm.glm)
+clusters = opening(_findings.clusters, anywhere=("atlas",))
+_WRAPPED = (
+    register,
+    normalize,
+    correct,
+    fit,
+    smooth,
+    region_stats,
+    track,
+    connectivity,
+    paths,
+    glm,
+    clusters,
+)
+for _function in _WRAPPED:
     _function.__module__ = __name__  # where pickle finds it
 
 

@@ -1,16 +1,30 @@
 """What is known of each scan, as the columns of a table. No cell may change its meaning on the way."""
 
+import os
 import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
-from dtxr.io.sheets import MISSING, NO_NUMBER, NUMBER, key_of
+from dtxr.io.files import PathLike
+from dtxr.io.sheets import MISSING, NO_NUMBER, NUMBER, key_of, read_sheet
 from dtxr.model.participants import free_title
 
 #: Labels, even where they look like numbers.
 _TEXT = ("subject", "session", "acquisition", "direction", "participant_id", "pipeline", "error", "warnings")
+#: A sheet of people has one of these columns.
+_PEOPLE = (
+    "participant_id",
+    "subject",
+    "scan",
+    "subject_id",
+    "subjectid",
+    "participant",
+    "person",
+    "id",
+    "name",
+)
 _CODES = re.compile(r"(^|_)(icd\d*|dsm\d*|dx|diagnosis|code|id|version)(_|$)")
 
 
@@ -22,6 +36,14 @@ def table_of(rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
         cells = cells[~cells.isin(MISSING)]
         known = cells[~cells.isin(NO_NUMBER)]
         table[title] = pd.to_numeric(known) if len(known) and _are_numbers(title, known) else cells
+    return table
+
+
+def read_people(path: PathLike) -> pd.DataFrame:
+    """A sheet with a row for each scan or person, whose labels stay as they are spelt."""
+    records = read_sheet(path, _PEOPLE)
+    table = table_of({str(line): cells for line, cells in records}).reset_index(drop=True)
+    table.attrs["source"] = os.fspath(path)
     return table
 
 

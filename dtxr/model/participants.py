@@ -14,7 +14,7 @@ import xarray as xr
 
 _KEY = "participants"
 #: The columns that name the person. In a stack, BIDS's "subject" has made room for the dimension.
-_PERSON = ("info_subject", "participant_id", "subject_id", "participant")
+_PERSON = ("info_subject", "participant_id", "subject_id", "participant", "subjectid", "subject", "person")
 
 
 def subject_coordinate(table: pd.DataFrame) -> xr.Variable:
@@ -38,11 +38,16 @@ def participants_of(ds: xr.Dataset | xr.DataArray) -> pd.DataFrame:
 def people_of(ds: xr.Dataset | xr.DataArray) -> "np.ndarray[Any, Any]":
     """For each place along ``subject``, a number that the scans of one person share."""
     table, own = participants_of(ds), np.arange(ds.sizes["subject"])
-    titles = {str(title).lower().replace(" ", "_"): title for title in table.columns}
-    if (key := next((key for key in _PERSON if key in titles), None)) is None:
+    if (title := person_column(table)) is None:
         return own
-    codes = pd.factorize(table[titles[key]])[0]
+    codes = pd.factorize(table[title])[0]
     return np.where(codes < 0, -1 - own, codes)
+
+
+def person_column(table: pd.DataFrame) -> Any:
+    """The title of the column that names each row's person, or None."""
+    titles = {str(title).lower().replace(" ", "_"): title for title in table.columns}
+    return next((titles[key] for key in _PERSON if key in titles), None)
 
 
 def as_coordinate(column: "pd.Series[Any]") -> xr.Variable:

@@ -14,6 +14,8 @@ SPACE = ("z", "y", "x")
 DIFFUSIVITY = "mm2/s"
 #: The source of what describes the scan as it was taken: no later step makes that stale.
 ACQUISITION = "acquisition"
+#: A map's attribute: what a file holds where the map is NaN, if 0 would mislead.
+BLANK = "blank_value"
 
 
 class Dimension(NamedTuple):

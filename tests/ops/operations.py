@@ -108,7 +108,8 @@ OPERATIONS = {
     "density": Row(lambda ds: ds.dti.track(SEED).density().to_dataset(), loops=False, steps=None),
 }
 #: What is no operation on data: `to_zarr` is part of the suite itself, and pictures have their own tests.
-EXEMPT = {"affine", "to_zarr", "plot", "report", "keep", "atlas"}
+#: Statistics take a stack, and tests/statistics holds them to the rules.
+EXEMPT = {"affine", "to_zarr", "plot", "report", "keep", "atlas", "glm", "clusters"}
 
 
 def as_dataset(result):
