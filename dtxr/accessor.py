@@ -22,6 +22,7 @@ def _views() -> "type[Views]":
     """The views, taking image files where they want maps. matplotlib takes a while to import."""
     from dtxr.plot import alignment
     from dtxr.plot import maps as views
+    from dtxr.plot import significance as findings
     from dtxr.plot.views import Views
 
     class FileViews(Views):
@@ -29,6 +30,7 @@ def _views() -> "type[Views]":
         slices = method(opening(views.slices, "map", "over"))
         mosaic = method(opening(views.mosaic, "map"))
         edges = method(opening(alignment.edges, "map", anywhere=("target",)))
+        significance = method(opening(findings.significance, anywhere=("over",)))
 
     return FileViews
 
@@ -68,6 +70,10 @@ class DtiAccessor(OnDataset):
 
     connectivity = method(functions.connectivity)
     paths = method(functions.paths)
+
+    glm = method(functions.glm)
+    clusters = method(functions.clusters)
+
     to_zarr = method(maps.to_zarr)
     export = method(export.export)
 

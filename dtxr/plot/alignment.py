@@ -48,7 +48,7 @@ def edges(
     x, y, z, ax
         As for `slices`.
     """
-    outlined, sections = _one_map(target), cut(with_maps(ds, shown=map), x, y, z)
+    outlined, sections = one_map(target), cut(with_maps(ds, shown=map), x, y, z)
     grid = Grid.of(outlined)
     check_overlap(grid, Grid.of(ds), "The target")
     volume, *cuts = dask.compute(outlined.data, *(section.data for section in sections))
@@ -71,7 +71,7 @@ def edges(
     return canvas.result(axes)
 
 
-def _one_map(target: Any) -> xr.DataArray:
+def one_map(target: Any) -> xr.DataArray:
     """(z, y, x)"""
     if isinstance(target, xr.DataArray):
         target = target.to_dataset(name="map" if target.name is None else str(target.name))

@@ -191,11 +191,15 @@ def connectome(ds: xr.Dataset, variable: str = "count", *, log: bool | None = No
     (ax,), log = canvas.axes_for(ax, [1.25], height=5), variable == "count" if log is None else log
     values = np.where((matrix.values == 0) & log, np.nan, matrix.values)
     cells = ax.imshow(values, norm=canvas.norm_for(values, log=log), interpolation="nearest")
+    name_the_nodes(ax, matrix)
+    canvas.colorbar([ax], cells, canvas.label_of(matrix.attrs, variable))
+    return ax
+
+
+def name_the_nodes(ax: Any, matrix: xr.DataArray) -> None:
     for axis, dim in ((ax.yaxis, "source"), (ax.xaxis, "target")):
         names = matrix.coords.get(f"{dim}_name", matrix[dim]).values
         picks = np.arange(0, len(names), 1 + len(names) // 45)
         axis.set_ticks(
             picks, [canvas.plain(name) for name in names[picks]], fontsize=7, rotation=90 * (dim == "target")
         )
-    canvas.colorbar([ax], cells, canvas.label_of(matrix.attrs, variable))
-    return ax

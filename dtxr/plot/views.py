@@ -3,14 +3,17 @@
 from typing import Any
 
 from dtxr.model.methods import OnDataset, method
-from dtxr.plot import alignment, charts, maps, profiles, scenes, tensors
+from dtxr.ops.statistics.findings import statistic_in
+from dtxr.plot import alignment, charts, maps, profiles, scenes, significance, tensors
 
 
 class Views(OnDataset):
     """Pictures of a dataset. Each computes only what it shows."""
 
     def __call__(self, **options: Any) -> Any:
-        """The view that suits the data: colour FA, a profile, a connectome, or the first map."""
+        """The view that suits the data: colour FA, a profile, a connectome, findings, or the first map."""
+        if statistic_in(self._ds):
+            return self.significance(**options)
         views: dict[str, Any] = {
             "tensor": self.direction,
             "centroid": self.profile,
@@ -34,5 +37,6 @@ class Views(OnDataset):
     residuals = method(charts.residuals)
     profile = method(profiles.profile)
     connectome = method(charts.connectome)
+    significance = method(significance.significance)
     glyphs3d = method(scenes.glyphs3d)
     isosurface = method(scenes.isosurface)
