@@ -19,7 +19,7 @@ from dtxr.model import checks
 from dtxr.model.conform import in_order
 from dtxr.model.errors import DatasetError, FileError, ParameterError, warn
 from dtxr.model.grid import Grid
-from dtxr.model.variables import DIMENSIONS, VARIABLES, Dimension, inner_dims
+from dtxr.model.variables import BLANK, DIMENSIONS, VARIABLES, Dimension, inner_dims
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.measures import eigen, shape_measures
 from dtxr.ops.within import blanked, is_map, mask_of, tidy_mask
@@ -46,6 +46,7 @@ def export(
     """Compute the dataset's maps, vectors and tensors and write them as another program would.
 
     The files have the source's own grid and axis order, with 0 for NaN, for infinity and outside the mask.
+    A p-value of `glm` is 1 where nothing was tested.
     Eigenvalues and eigenvectors become ``l1`` … ``v3``. The signal itself is not written.
 
     Parameters
@@ -104,7 +105,9 @@ def export(
         data = (
             array.values.astype(np.uint8)
             if array.dtype == bool
-            else np.nan_to_num(array.values, posinf=0, neginf=0)
+            else np.nan_to_num(
+                array.values, nan=ds.get(image.name, array).attrs.get(BLANK, 0), posinf=0, neginf=0
+            )
         )
         data = data.astype(np.float32) if data.dtype == np.float16 else data
         if image.kind in matrices:
