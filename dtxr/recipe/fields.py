@@ -18,6 +18,8 @@ BRANCH_NAME = re.compile(r"[^\W_][\w-]{0,99}")
 TABLES = ("bval", "bvec", "grad")
 #: The parameters that name a template or a grid, which may be an image or a store.
 SPACES = ("target", "template", "like")
+#: Their braces are arithmetic, not fields.
+_FORMULAS = ("formula", "test")
 
 
 def fields_of(image: str | Path) -> dict[str, str]:
@@ -42,11 +44,15 @@ def with_files(parameters: Mapping[str, Any], replace: Callable[[str, str], Any]
         if isinstance(value, list):
             items = [visit(name, item) for item in value]
             return [new for old, new in zip(value, items, strict=True) if new is not None or old is None]
-        is_file = isinstance(value, str) and (
-            name in (*TABLES, *SPACES, "names", *Partners._fields)
-            or is_image(value)
-            or FIELD.search(value)
-            or (name == "transform" and not BRANCH_NAME.fullmatch(value))
+        is_file = (
+            isinstance(value, str)
+            and name not in _FORMULAS
+            and (
+                name in (*TABLES, *SPACES, "names", "data", *Partners._fields)
+                or is_image(value)
+                or FIELD.search(value)
+                or (name == "transform" and not BRANCH_NAME.fullmatch(value))
+            )
         )
         return replace(name, value) if is_file else value
 

@@ -175,6 +175,11 @@ class Recipe:
                 )
 
         with self._blamed():
+            if test := next((step for step in running.walk(self._steps) if step.name == "glm"), None):
+                raise RecipeError(
+                    f"{test.place} compares scans, and a run takes one at a time. Call the recipe on "
+                    "dtxr.stack_scans(store), or use dtxr compare."
+                )
             rehearse(self._steps, self._options, bare=bare)
             for parameters in self._parameters():
                 with_files(parameters, check)

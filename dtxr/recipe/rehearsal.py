@@ -1,5 +1,6 @@
 """Check a recipe's values and order by building its graphs on a scan that is never computed."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ from dtxr.model.errors import DtxrError, GradientError, GridError, ParameterErro
 from dtxr.model.gradients import B_SCALINGS
 from dtxr.model.grid import FRAMES
 from dtxr.model.variables import SPACE, without
+from dtxr.ops.statistics.glm import glm
+from dtxr.ops.statistics.settings import settings_of
 from dtxr.recipe.fields import SPACES, optional_in, with_files
 from dtxr.recipe.spaces import Normalized
 from dtxr.recipe.steps import ON_DATASETS, ON_TRACTS, TRANSFORM, Step, run, walk
@@ -48,6 +51,8 @@ def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -
         if step.name == "check_gradients":  # which would compute
             step = Step("adc", step.place)
             return perform(step, value).drop_vars("adc")
+        if step.name == "glm":
+            return _compared(step, value)
         if not bare and step.name in _MOVING and "tensor" in getattr(value, "data_vars", ()):
             value = without(value, list({"dwi"} & set(value)))  # which stood in for another kind of input
         try:
@@ -59,6 +64,17 @@ def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -
 
     with collecting():
         run(steps, start, perform)
+
+
+def _compared(step: Step, value: Any) -> Any:
+    """The stand-in is one scan, so only the parameters can be checked."""
+    given = inspect.signature(glm).bind(value, **step.parameters)
+    given.apply_defaults()
+    try:
+        settings_of(**{name: v for name, v in given.arguments.items() if name not in ("ds", "data")})
+    except DtxrError as error:
+        raise RecipeError(f"{step.place}: {error}") from error
+    return value.assign(dict.fromkeys(("effect", "t", "f", "p", "p_corrected", "n", "average"), ((), 0.0)))
 
 
 def _stand_in(b0_threshold: Any) -> xr.Dataset:

@@ -73,6 +73,7 @@ ON_DATASETS: dict[str, Callable[..., Any]] = {
     "resample": warping.resample,
     "normalize": spaces.normalize,
     "atlas": spaces.atlas,
+    "glm": functions.glm,
     "keep": keep,
 }
 ON_TRACTS: dict[str, Callable[..., Any]] = {
