@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from dtxr.cli import demo, info, normalize, outputs, run, upkeep
+from dtxr.cli import compare, demo, info, normalize, outputs, run, upkeep
 from dtxr.cli.options import for_the_shell
 from dtxr.model.errors import DtxrError, DtxrWarning
 from dtxr.version import __version__
@@ -19,6 +19,7 @@ for _command in (
     demo.demo,
     run.run,
     normalize.normalize,
+    compare.compare,
     info.info,
     outputs.export,
     outputs.report,

@@ -25,6 +25,7 @@ Scheduler = Annotated[str | None, typer.Option(help="The address of a running Da
 Table = Annotated[Path | None, typer.Option(help="Save a cohort's statistics as .csv or .tsv.")]
 
 _FLAGS = ("bval", "bvec", "grad", "group", "convention", "series")
+_COMPARING = "test|data|blocks|contrast|permutations|correction|alternative|variance_by|min_share|cluster_p"
 
 
 def given(**options: Path | str | None) -> dict[str, Any]:
@@ -84,7 +85,12 @@ def for_the_shell(message: Any, flags: bool = True) -> str:
         text = text.replace(f" {name}", f" --{name.partition('=')[0]}")
     if not flags and re.search(r" (bval|bvec|grad|series)=", text):
         text += " For a cohort, that is a column of a manifest, or goes under open: in the recipe."
+    text = re.sub(rf"(?<![^ ])({_COMPARING})=(?:'([^']*)')?", _as_flag, text)
     text = re.sub(r"use Recipe\(\.\.\., (template|atlas|names)=\.\.\.\)", r"pass --\1", text)
     if found := re.search(r" (b0_threshold|b_scaling|bvec_frame|phase_encoding|readout_time)=", text):
         text += f" With dtxr run, {found[1]} goes under open: in a recipe."
     return text
+
+
+def _as_flag(found: re.Match[str]) -> str:
+    return f"--{found[1].replace('_', '-')} {found[2] or ''}".rstrip()

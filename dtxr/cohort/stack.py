@@ -12,7 +12,7 @@ from dtxr.io.store.node import Node
 from dtxr.model import checks
 from dtxr.model.errors import DatasetError, GridError
 from dtxr.model.grid import Grid
-from dtxr.model.history import recorded
+from dtxr.model.history import recorded, with_scan_histories
 from dtxr.model.participants import as_coordinate, beside, subject_coordinate
 from dtxr.model.variables import SPACE, without
 
@@ -32,7 +32,7 @@ def stack_scans(
     """Join the scans of a cohort's store along ``subject``, lazily. Maps must share one grid.
 
     ``attrs["pipeline"]`` names the pipeline that made them. If there are several, there is a warning, and a
-    coordinate ``pipeline``.
+    coordinate ``pipeline``. ``attrs["scan_histories"]`` has the scans' own histories, as JSON.
 
     Parameters
     ----------
@@ -72,6 +72,8 @@ def stack_scans(
         combine_attrs="override",
     )
     stacked.attrs = recorded({}, "stack_scans", store=store, group=group, scans=list(parts))
+    histories = {name: str(ds.attrs.get("history", "")) for name, ds in parts.items()}
+    stacked.attrs = with_scan_histories(stacked.attrs, histories)
     pipelines = list(dict.fromkeys(known["pipeline"]))
     stacked.attrs["pipeline"] = ", ".join(pipelines)
     known = beside(known, [*stacked.variables, *stacked.dims])

@@ -1,12 +1,47 @@
 """The record of what was done, kept in ``attrs["history"]``: one line a step."""
 
+import json
 import os
+import re
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dtxr.version import __version__
+
+#: The attribute of a stack that holds its scans' own histories.
+SCANS = "scan_histories"
+_LINE = re.compile(r"^dtxr (\S+): (\w+)\((.*)\)$", re.MULTILINE)
+#: The parameters that differ from scan to scan though the method is the same.
+_OWN = re.compile(r"'[^']*[/.][^']*'|<[^>]*>|\d+\.\d{4,}")
+
+
+class Step(NamedTuple):
+    version: str
+    name: str
+    arguments: str
+
+    def value(self, parameter: str) -> str:
+        """As text, without quotes; empty if it was not recorded."""
+        found = re.search(rf"(?:^|, ){parameter}=(.*?)(?=, \w+=|$)", self.arguments)
+        return found[1].strip("'") if found else ""
+
+
+def steps_of(history: str) -> list[Step]:
+    return [Step(*parts) for parts in _LINE.findall(history)]
+
+
+def with_scan_histories(attrs: Mapping[Any, Any], histories: Mapping[str, str]) -> dict[Any, Any]:
+    """One history for each set of scans that went through the same steps."""
+    alike: dict[str, list[str]] = {}
+    for scan, history in histories.items():
+        alike.setdefault(_OWN.sub("", history), []).append(scan)
+    return {**attrs, SCANS: json.dumps([[scans, histories[scans[0]]] for scans in alike.values()])}
+
+
+def scan_histories(attrs: Mapping[Any, Any]) -> list[tuple[list[str], str]]:
+    return [(scans, history) for scans, history in json.loads(attrs.get(SCANS, "[]"))]
 
 
 def recorded(

@@ -23,6 +23,7 @@ h1, td, li { overflow-wrap: anywhere } h2 { border-bottom: 1px solid #d5dae3; ma
 img { max-width: 100% } pre { white-space: pre-wrap; overflow-wrap: anywhere; font-size: 12px }
 table { border-collapse: collapse }
 th, td { padding: .25em .7em; text-align: left; border-bottom: 1px solid #e6e9ef }
+.figures { overflow-x: auto; font-size: 13px } .figures td { overflow-wrap: normal }
 .wide { overflow-x: auto } .wide td { overflow-wrap: normal }
 .wide td:last-child { min-width: 24em } .wide img { max-width: none; display: block }
 thead th { cursor: pointer; background: #f1f3f7; font-size: 13px }

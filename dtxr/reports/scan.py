@@ -14,10 +14,11 @@ from dtxr.model.grid import Grid
 from dtxr.model.variables import FLAGS, SPACE, scalar_maps
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.measures import shape_measures
+from dtxr.ops.statistics.findings import statistic_in
 from dtxr.plot import canvas, charts
 from dtxr.plot.maps import direction, mosaic, slices
 from dtxr.plot.sections import cut
-from dtxr.reports import cleaning, page
+from dtxr.reports import cleaning, comparison, page
 from dtxr.reports.examine import Examination, as_map, examine_maps, examine_scan
 from dtxr.reports.masks import doubt_in
 from dtxr.reports.slices import has_residuals
@@ -35,6 +36,8 @@ def report(ds: xr.Dataset, path: PathLike, *, title: str | None = None, notes: S
     and the page says which. Of a cleaned scan it also shows motion by volume, replaced slices, noise,
     distortion, and the image before and after.
 
+    Of a result of `glm`, the page has the findings, their pictures, the design and a methods paragraph.
+
     Parameters
     ----------
     path
@@ -45,6 +48,9 @@ def report(ds: xr.Dataset, path: PathLike, *, title: str | None = None, notes: S
         Remarks to show at the top.
     """
     page.check_path(path)
+    if statistic_in(ds):
+        comparison.save(ds, path, title, notes)
+        return as_path(path)
     title = title or ds.attrs.get("scan") or Path(ds.encoding.get("source", "Diffusion tensor report")).name
     with collecting() as warnings:
         seen = examine_scan(_checked(ds)) if "dwi" in ds else examine_maps(_checked(ds).compute())
