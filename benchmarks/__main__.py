@@ -10,7 +10,18 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 import dask
 
-from benchmarks import cohorts, denoising, from_scanner, limits, motion, registration, scale, tracts, voxels
+from benchmarks import (
+    cohorts,
+    denoising,
+    from_scanner,
+    group_tests,
+    limits,
+    motion,
+    registration,
+    scale,
+    tracts,
+    voxels,
+)
 from benchmarks.harness import THREADS, Bench
 
 GROUPS = [
@@ -24,6 +35,7 @@ GROUPS = [
 GROUPS += [denoising.denoising, denoising.unringing, motion.motion]
 GROUPS += [cohorts.study, cohorts.command, cohorts.many, scale.scale]
 GROUPS += [from_scanner.from_scanner, registration.registration]
+GROUPS += [group_tests.permutations, group_tests.thousand, group_tests.false_findings]
 GROUPS += [limits.large, limits.vectorised, limits.start]
 
 
