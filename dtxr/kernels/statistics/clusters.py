@@ -17,9 +17,10 @@ _SORTED_AT_ONCE = 2**19
 
 
 class _Tree(NamedTuple):
-    """By rank in the sorted keys, but for ``holder``, which is by slot."""
+    """By rank in the sorted keys, but for ``holder``, which is by slot, and the list ``met``."""
 
     holder: Array
+    met: Array
     up: Array
     size: Array
     head: Array
@@ -36,7 +37,8 @@ class Scorer:
         self._links, self._threshold, self._exponent = links, float(threshold or 0), powers[1] + 1
         self._weights = np.arange(count + 1 if threshold is None else 0.0) ** powers[0] / self._exponent
         up, size, head, parent, extent = (np.empty(count, np.int32) for _ in range(5))
-        self._tree = _Tree(np.empty(links.slots, np.int32), up, size, head, parent, extent, np.empty(count))
+        holder, met = np.empty(links.slots, np.int32), np.empty(links.looks.size + 1, np.int32)
+        self._tree = _Tree(holder, met, up, size, head, parent, extent, np.empty(count))
 
     def maxima(self, heights: Array) -> Array:
         """The highest score of either sign in each row of (map, element)."""
@@ -81,7 +83,8 @@ def _score(
             first = stop
             while first and sign * floats[row, 2 * first - 1] > threshold:
                 first -= 1
-            _grow(pairs[row], first, stop, looks, holds, tree)
+            _meet(pairs[row], first, stop, looks, holds, tree)
+            _grow(first, stop, tree)
             if len(weights):
                 _integrate(floats[row], first, stop, weights, exponent, tree)
             else:
@@ -97,27 +100,37 @@ def _score(
 
 
 @inner
-def _grow(pairs: Array, first: int, stop: int, looks: Array, holds: Array, tree: _Tree) -> None:
-    holder, up, size, head, parent, extent, _ = tree
+def _meet(pairs: Array, first: int, stop: int, looks: Array, holds: Array, tree: _Tree) -> None:
+    """List each element's higher neighbours. This loop has no branch, so its misses of the cache overlap."""
+    holder, met, count = tree.holder, tree.met, np.uint64(0)
     for slot in range(len(holder)):
         holder[slot] = -1
     for rank in range(stop - 1, first - 1, -1):
-        element, root = pairs[2 * rank], rank
-        up[rank], size[rank], parent[rank] = rank, 1, -1
+        element = pairs[2 * rank]
         for k in range(looks.shape[1]):
-            other = holder[np.uint32(looks[element, k])]
-            if other < 0:
-                continue
-            other = _root_of(up, other)
+            met[count] = other = holder[np.uint32(looks[element, k])]
+            count += np.uint64(other >= 0)
+        for k in range(holds.shape[1]):
+            holder[np.uint32(holds[element, k])] = rank
+        tree.extent[rank] = count  # until `_grow` has read it
+
+
+@inner
+def _grow(first: int, stop: int, tree: _Tree) -> None:
+    _, met, up, size, head, parent, extent, _ = tree
+    start = 0
+    for rank in range(stop - 1, first - 1, -1):
+        root, end = rank, extent[rank]
+        up[rank], size[rank], parent[rank] = rank, 1, -1
+        for at in range(start, end):
+            other = _root_of(up, met[at])
             if other != root:
                 parent[head[other]] = rank
                 if size[other] >= size[root]:
                     root, other = other, root
                 up[other] = root
                 size[root] += size[other]
-        head[root], extent[rank] = rank, size[root]
-        for k in range(holds.shape[1]):
-            holder[holds[element, k]] = root
+        head[root], extent[rank], start = rank, size[root], end
 
 
 @inline
