@@ -63,17 +63,19 @@ def test_cluster_mass_is_the_sum_over_scipys_clusters_of_each_sign():
     )
 
 
-def test_corrected_p_is_that_of_tfce_on_every_relabelling():
+@pytest.mark.parametrize("alternative", ["two-sided", "less"])
+def test_corrected_p_is_that_of_tfce_on_every_relabelling(alternative):
     values = noise(np.random.default_rng(0), 10, (5, 6, 7))
     values[5:, :3, :3] -= 2
 
     def enhanced(second):
         t = stats.ttest_ind(values[list(second)], np.delete(values, second, axis=0)).statistic
+        t = t.clip(max=0) if alternative == "less" else t
         return np.abs(tfce.tfce(np.sign(t) * np.sqrt(7.5 * np.log1p(t**2 / 8)), connectivity=6))
 
     null = np.array([enhanced(second).max() for second in itertools.combinations(range(10), 5)])
     theirs = (null[:, None, None, None] >= enhanced(range(5, 10)) * (1 - 1e-5)).mean(axis=0)
-    ours = stack(values, people((5, 5))).dti.glm("fa ~ group", test="group").p_corrected
+    ours = stack(values, people((5, 5))).dti.glm("fa ~ group", test="group", alternative=alternative).p_corrected
     np.testing.assert_array_equal(ours, theirs)
     assert theirs.min() < 0.05
 

@@ -13,10 +13,10 @@ from tests.statistics.studies import people, stack, visits
 
 
 def gapped(table, seed=0, count=6):
-    """The first two elements are complete."""
+    """The first element and the last are complete."""
     rng = np.random.default_rng(seed)
     values = rng.normal(3, 1, (len(table), count)) + 0.03 * table.age.to_numpy()[:, None]
-    values[:, 2:][rng.random((len(table), count - 2)) < 0.15] = np.nan
+    values[:, 1:-1][rng.random((len(table), count - 2)) < 0.15] = np.nan
     return values
 
 
@@ -89,6 +89,23 @@ def test_a_site_that_an_element_lacks_costs_it_no_degree_of_freedom():
     values[table.site == "y", 0] = values[table.site == "x", 1] = np.nan
     theirs = [fit.tvalues["group[T.b]"] for fit in fits(values, table, "fa ~ group + site")]
     np.testing.assert_allclose(glm(values, table, "fa ~ group + site", "group").t, theirs, rtol=1e-8)
+
+
+def test_blocks_in_any_order_are_fixed_effects():
+    table = people((12, 12)).assign(site=np.random.default_rng(0).permutation(list("xyz") * 8))
+    values = gapped(table := table.sample(frac=1, random_state=0))
+    theirs = [fit.tvalues["group[T.b]"] for fit in fits(values, table, "fa ~ group + age + site")]
+    np.testing.assert_allclose(glm(values, table, "fa ~ group + age", "group", blocks="site").t, theirs)
+
+
+def test_an_element_whose_gaps_confound_the_test_is_no_part_of_the_family():
+    table = people((8, 8)).assign(site=list("xxxxxxyyxxyyyyyy"))
+    values = gapped(table, count=2)
+    values[6:10, 1] = np.nan
+    both, one = (
+        stack(v, table).dti.glm("fa ~ group + site", test="group", permutations=300) for v in (values, values[:, :1])
+    )
+    assert both.t[1].isnull() and both.p_corrected[0] == one.p_corrected[0]
 
 
 def test_paired_scans_give_the_paired_t():
