@@ -51,6 +51,29 @@ def test_numbered_subjects_are_not_matched_to_row_numbers():
         glm(ds.assign_coords(subject=np.arange(1, 15)), data=table.drop(columns="subject"))
 
 
+@pytest.mark.parametrize("spelt", ["sub-{:02}", "{:03}", "{}"])
+def test_a_sheets_running_number_is_not_taken_for_the_label(spelt, tmp_path):
+    ds = bare().assign_coords(subject=[f"sub-{n:02}" for n in range(1, 15)])
+    sheet = TABLE.assign(participant_id=[spelt.format(n) for n in range(1, 15)])[::-1].assign(ID=range(1, 15))
+    sheet.to_csv(tmp_path / "people.csv", index=False)
+    result = glm(ds, data=tmp_path / "people.csv")
+    assert_same(result, glm(study()))
+    assert "matched to them by its column participant_id" in result.sample
+    with pytest.raises(dtxr.DatasetError, match="No row of data is labelled"):
+        glm(ds, data=sheet.assign(participant_id="P" + sheet.participant_id).reset_index(drop=True))
+    with pytest.raises(dtxr.DatasetError, match="both hold labels, but give sub-01 different rows"):
+        glm(ds, data=sheet.rename(columns={"ID": "subject"}))
+
+
+def test_a_title_may_be_in_another_case():
+    assert_same(glm(bare(), data=TABLE.rename(columns=str.upper)), glm(study()))
+
+
+def test_the_sample_counts_people_where_their_scans_were_averaged():
+    words = glm(study(visits(TABLE, 2)), blocks="subject").sample
+    assert words == "28 scans of 14 people were included: 6 people with group = a; 8 people with group = b."
+
+
 def test_a_table_of_people_or_of_sessions_serves_their_scans():
     table = visits(TABLE, 2).assign(score=np.arange(28.0) ** 2)
     table = table.set_axis(list("sub-" + table.participant_id + "_ses-" + table.visit))
@@ -83,7 +106,8 @@ def test_a_person_without_a_covariate_is_left_out_by_name():
     assert_same(result, glm(study().drop_sel(subject=["s0002", "s0007", "s0013"])))
     assert result.excluded == ["s0002", "s0007", "s0013"] and len(result.included) == 11
     assert result.sample.startswith(
-        "11 scans were included: 5 with group = a; 6 with group = b. Left out: s0002"
+        "11 scans were included: 5 with group = a; 6 with group = b. The table was matched to them by its "
+        "index. Left out: s0002"
     )
 
 
@@ -155,6 +179,7 @@ MISTAKES = {
     "data must be a pandas DataFrame": lambda: glm(bare(), data=[1, 2]),
     "blocks is the name of a column": lambda: glm(study(), blocks=[1] * 14),
     "cluster_p= goes with": lambda: glm(study(), cluster_p=0.05),
+    "All scans with group = a are of one group": lambda: glm(study(), blocks="group"),
     "14 have no age": lambda: glm(changed(age=np.nan)),
 }
 
@@ -166,6 +191,17 @@ def test_a_mistake_gets_a_message_that_says_what_to_do(words):
 
 
 DOUBTS = {
+    "'NA' is taken for a group": lambda: glm(changed(group=["NA", "NA", *TABLE.group[2:]])),
+    "its row numbers are taken": lambda: glm(
+        bare().assign_coords(subject=range(14)), data=TABLE.reset_index(drop=True)
+    ),
+    "it is of another session for s0000_v1": lambda: glm(
+        study(TWICE.rename(columns={"visit": "session"})),
+        "fa ~ session",
+        "session",
+        data=TABLE.assign(session="v0"),
+        blocks="subject",
+    ),
     r"where age = 0. For the effect at its mean, write center\(age\)": lambda: glm(
         study(), "fa ~ group * age"
     ),

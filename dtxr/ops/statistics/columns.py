@@ -14,6 +14,7 @@ from dtxr.model.errors import DatasetError, ParameterError, warn
 Column: TypeAlias = "pd.Series[Any]"
 
 _BLANK = ("", "n/a", "#N/A", "nan", "NaN")
+_PERHAPS_BLANK = ("na", "n/a", "null", "missing", "unknown", "?", "-", ".")
 _NUMBER_LIKE = re.compile(
     r"[<>~]?\s*[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?\s*(\+|%|y|yrs?|years?)?", re.IGNORECASE
 )
@@ -64,6 +65,11 @@ def as_groups(column: Column) -> pd.Categorical:
             f"The column {column.name!r} has {checks.listed(map(repr, twins))}, which differ only in case. "
             "Spell each group in one way."
         )
+    if blank := [level for level in levels if level.casefold() in _PERHAPS_BLANK]:
+        warn(
+            f"In the column {column.name!r}, {blank[0]!r} is taken for a group. If it marks a missing value, "
+            "write n/a or leave the cell empty; if not, give it another name."
+        )
     return pd.Categorical([level_of(cell) for cell in column], levels)
 
 
@@ -88,7 +94,11 @@ def as_it_is(column: Column) -> "Array | pd.Categorical":
 
 
 def _refuse_text(column: Column, advice: str = "") -> None:
-    odd = column[pd.to_numeric(column.astype(object), errors="coerce").isna()].astype(str).unique()
+    odd = (
+        column[~np.isfinite(pd.to_numeric(column.astype(object), errors="coerce").astype(float))]
+        .astype(str)
+        .unique()
+    )
     cause = f"because of {checks.listed(map(repr, odd), 4)}" if len(odd) else f"as in {column.iloc[0]!r}"
     raise DatasetError(
         f"The column {column.name!r} holds text, {cause}. Make it numbers: mend such cells or write n/a, and "

@@ -1,7 +1,7 @@
 """What is known of each scan: the stack's own columns, and the user's table, matched by label."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +12,8 @@ from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import DatasetError, ParameterError, warn
 from dtxr.model.participants import participants_of, person_column
+from dtxr.ops.statistics.matching import Match, matched, sessions_in, spelt_alike, text_of
 
-#: Titles of columns that hold labels, even if those are numbers.
-_LABELS = re.compile(r"(subject|participant|person|scan)?[\s_.-]*(id|name|label)?", re.IGNORECASE)
 _IN_BIDS = re.compile(r"(?:^|.*[/_])sub-[A-Za-z0-9]+(?=$|[/_])")
 
 
@@ -24,46 +23,62 @@ class People(NamedTuple):
     labels: Array  # as text
     table: pd.DataFrame
     persons: Array  # text that the scans of one person share
-    unlisted: Array  # whether the user's table has no row for it
+    match: Match | None  # to the user's table
 
 
 def people_in(ds: xr.Dataset, data: Any, wanted: Sequence[str]) -> People:
     """The columns of *data* replace those of the stack. Variables along ``subject`` alone are columns too."""
-    labels = np.array([_text(label) for label in ds["subject"].values.tolist()], object)
+    labels = np.array([text_of(label) for label in ds["subject"].values.tolist()], object)
     table = participants_of(ds).reset_index(drop=True)
     for name in wanted:
         if name in ds.data_vars and ds[name].dims == ("subject",) and name not in table:
             table[name] = ds[name].values
     by_name = [found[0] if (found := _IN_BIDS.match(label)) else label for label in labels]
-    persons, unlisted = _persons(table, np.array(by_name, object)), np.zeros(len(labels), bool)
+    persons, match = _persons(table, np.array(by_name, object)), None
     if data is not None:
         frame = _as_frame(data)
-        if "subject" in ds.coords:
-            rows, key = _matched(frame, labels, persons, table)
-        else:
-            rows, key = _as_they_stand(frame, len(labels)), None
-        own, unlisted = frame.reset_index(drop=True).reindex(rows).reset_index(drop=True), rows < 0
+        match = (
+            matched(frame, labels, persons, table)
+            if "subject" in ds.coords
+            else _as_they_stand(frame, len(labels))
+        )
+        own = frame.reset_index(drop=True).reindex(match.rows).reset_index(drop=True)
+        own = _less_its_sessions(own, table, labels) if match.by == "person" else own
         table = pd.concat([table.drop(columns=own.columns, errors="ignore"), own], axis=1)
-        persons = _persons(own.drop(columns=[key], errors="ignore"), persons)
+        persons = _persons(own.drop(columns=[match.title], errors="ignore"), persons)
     for name in wanted:
         if name not in table:
-            hint = checks.suggestion(name, table.columns) if len(table.columns) else "The stack has none."
-            raise ParameterError(
-                f"Unknown column {name!r}. {hint} Columns come from participants.tsv or the manifest, from "
-                "coordinates along 'subject', or from data=."
-            )
-    return People(labels, table, persons, unlisted)
+            table[name] = table[_in_any_case(name, list(table.columns))]
+    return People(labels, table, persons, match)
 
 
-def _text(label: Any) -> str:
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label).strip()
+def _in_any_case(name: str, titles: list[Any]) -> Any:
+    if len(found := [title for title in titles if str(title).casefold() == name.casefold()]) != 1:
+        hint = checks.suggestion(name, titles) if titles else "The stack has none."
+        raise ParameterError(
+            f"Unknown column {name!r}. {hint} Columns come from participants.tsv or the manifest, from "
+            "coordinates along 'subject', or from data=."
+        )
+    return found[0]
+
+
+def _less_its_sessions(own: pd.DataFrame, table: pd.DataFrame, labels: Array) -> pd.DataFrame:
+    """One row a person cannot say in which session each scan was taken."""
+    if (ours := sessions_in(table)) is None or (theirs := sessions_in(own)) is None:
+        return own
+    if (odd := np.not_equal(*spelt_alike(table[ours], own[theirs], "ses")) & own[theirs].notna()).any():
+        warn(
+            f"data has one row a person, which is used for all their scans, though it is of another session "
+            f"for {checks.listed(labels[odd.to_numpy()], 5)}. If its values change, give it a row a session."
+        )
+    return own.drop(columns=theirs)
 
 
 def _persons(table: pd.DataFrame, otherwise: Array) -> Array:
     if (title := person_column(table)) is None:
         return otherwise
     named = [
-        other if pd.isna(cell) else _text(cell) for cell, other in zip(table[title], otherwise, strict=True)
+        other if pd.isna(cell) else text_of(cell) for cell, other in zip(table[title], otherwise, strict=True)
     ]
     return np.array(named, object)
 
@@ -87,58 +102,11 @@ def _as_frame(data: Any) -> pd.DataFrame:
     return frame
 
 
-def _as_they_stand(frame: pd.DataFrame, count: int) -> Array:
+def _as_they_stand(frame: pd.DataFrame, count: int) -> Match:
     advice = "Label them, as in .assign_coords(subject=[...])."
     if len(frame) != count:
         raise DatasetError(
             f"data has {len(frame)} rows, but there are {count} subjects, without labels. {advice}"
         )
     warn(f"The subjects have no labels, so they are paired with the rows of data as they stand. {advice}")
-    return np.arange(count)
-
-
-def _bare(cells: Any, entity: str = "sub") -> list[str]:
-    return [_text(cell).removeprefix(f"{entity}-") for cell in cells]
-
-
-def _keys(frame: pd.DataFrame, labels: Array) -> Iterator[tuple[str | None, list[str]]]:
-    """What may label the rows. Row numbers do only if no column does, and they are the stack's labels."""
-    titled = [title for title in frame.columns if title and _LABELS.fullmatch(title)]
-    is_count = frame.index.name is None and frame.index.dtype.kind in "iu"
-    if not is_count or (not titled and sorted(_bare(frame.index)) == sorted(labels)):
-        yield None, _bare(frame.index)
-    are_numbers = all(label.isdigit() for label in labels)
-    for title in dict.fromkeys([*titled, *([] if are_numbers else frame.columns)]):
-        if title in titled or not pd.api.types.is_numeric_dtype(frame[title]):
-            yield title, _bare(frame[title])
-
-
-def _matched(frame: pd.DataFrame, labels: Array, persons: Array, table: pd.DataFrame) -> tuple[Array, Any]:
-    """Each scan's row or −1: by its label, its person and session, or its person. And its labels' column."""
-    sessions = [next((t[k] for k in ("session", "session_id") if k in t), None) for t in (frame, table)]
-    ways: list[tuple[Any, list[Any], list[Any]]] = []
-    for title, keys in _keys(frame, labels):
-        ways.append((title, keys, _bare(labels)))
-        if len(set(keys)) < len(keys) and all(column is not None for column in sessions):
-            theirs, ours = (_bare(column, "ses") for column in sessions)
-            ways.append(
-                (None, list(zip(keys, theirs, strict=True)), list(zip(_bare(persons), ours, strict=True)))
-            )
-        else:
-            ways.append((None, keys, _bare(persons)))
-    found = [sum(map(set(keys).__contains__, sought)) for _, keys, sought in ways]
-    if not any(found):
-        raise DatasetError(
-            f"No row of data is labelled as a subject is ({checks.listed(map(repr, labels), 3)}). Give it a "
-            "column 'subject' with those labels, or make them its index."
-        )
-    title, keys, sought = ways[int(np.argmax(found))]
-    rows: dict[Any, int] = {}
-    for row, key in enumerate(keys):
-        first = rows.setdefault(key, row)
-        if first != row and key in sought and not frame.iloc[first].equals(frame.iloc[row]):
-            raise DatasetError(
-                f"data has different rows for {key!r}. Delete one; or, for a row a scan, add a column 'scan' "
-                f"with labels such as {labels[0]!r}."
-            )
-    return np.array([rows.get(key, -1) for key in sought]), title
+    return Match(np.arange(count), "", "scan")
