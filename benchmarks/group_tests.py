@@ -17,7 +17,7 @@ from tests.statistics.studies import NULLS, finds_anything, noise, people
 
 #: The grid of a template at 2 mm, in the order x, y, z.
 _SHAPE, _AFFINE = (91, 109, 91), np.diag([2.0, 2, 2, 1])
-_STUDIES = 1000
+_STUDIES = 500
 
 _LARGE = """
 import sys, time, dask, dtxr

@@ -67,6 +67,12 @@ def _repeated(rng, table, shape):
     return _gapped(rng, table, shape) + 2 * noise(rng, person.max() + 1, shape)[person]
 
 
+def _drifting(rng, table, shape):
+    """Each person changes at a rate of their own."""
+    person, time = pd.factorize(table.participant_id)[0], table.time.to_numpy()
+    return _repeated(rng, table, shape) + (noise(rng, person.max() + 1, shape)[person].T * time).T
+
+
 def _unequal(rng, table, shape):
     """The small group varies three times as much."""
     return (noise(rng, len(table), shape).T * np.where(table.group == "a", 3, 1)).T
@@ -103,6 +109,11 @@ def _twice(seed):
     return visits(people((8, 10), seed), 2)
 
 
+def _followed(seed):
+    table = visits(people((10, 10), seed), np.random.default_rng(seed).integers(3, 6, 20))
+    return table.assign(time=table.groupby("participant_id").cumcount())
+
+
 def _uneven(seed):
     return visits(_two(seed), np.random.default_rng(seed).integers(1, 4, 24))
 
@@ -119,6 +130,9 @@ NULLS = {
     "one sample": Null(_two, _plain, "fa ~ 1", {"test": "Intercept"}),
     "paired scans, missing values": Null(_twice, _repeated, "fa ~ visit", {"test": "visit"} | _BLOCKED),
     "change by group": Null(_twice, _repeated, "fa ~ group * visit", {"test": "group:visit"} | _BLOCKED),
+    "slopes by group, which differ between people": Null(
+        _followed, _drifting, "fa ~ group * time", {"test": "group:time"} | _BLOCKED
+    ),
     "groups with one to three scans each": Null(_uneven, _repeated, "fa ~ group + age", _GROUP | _BLOCKED),
     "profiles": Null(_two, _gapped, "fa ~ group + age", _GROUP, ("bundle", "position"), (4, 60)),
     "connectomes": Null(_two, _gapped, "fa ~ group + age", _GROUP, ("source", "target"), (16, 16)),

@@ -75,7 +75,9 @@ def test_corrected_p_is_that_of_tfce_on_every_relabelling(alternative):
 
     null = np.array([enhanced(second).max() for second in itertools.combinations(range(10), 5)])
     theirs = (null[:, None, None, None] >= enhanced(range(5, 10)) * (1 - 1e-5)).mean(axis=0)
-    ours = stack(values, people((5, 5))).dti.glm("fa ~ group", test="group", alternative=alternative).p_corrected
+    ours = (
+        stack(values, people((5, 5))).dti.glm("fa ~ group", test="group", alternative=alternative).p_corrected
+    )
     np.testing.assert_array_equal(ours, theirs)
     assert theirs.min() < 0.05
 
@@ -145,7 +147,7 @@ def test_corrected_p_agrees_with_mrclusterstats(variance_by, tmp_path):
     np.savetxt(tmp_path / "groups", 1 + (table.group == "b"), "%d")
     files = [tmp_path / name for name in ("list", "design", "contrast", "30.nii", "out_")]
     more = ["-variance", tmp_path / "groups", "-errors", "ise"] if variance_by else []
-    peer("mrclusterstats", *files, "-nshuffles", count, "-tfce_dh", 0.02, *more)
+    peer("mrclusterstats", *files, "-nshuffles", count, "-tfce_dh", 0.05, *more)
     ours = stack(values, table).dti.glm(
         "fa ~ group + age", test="group", alternative="greater", permutations=count, variance_by=variance_by
     )

@@ -52,6 +52,19 @@ def test_one_sample_gets_every_sign_flip_and_pairs_every_swap():
     assert one.permutations == paired.permutations == 256
 
 
+@pytest.mark.parametrize("blocks", ["subject", "who"])
+def test_runs_that_share_a_session_count_as_one_measurement(blocks):
+    table = visits(people((4, 4)), 4)
+    table = table.assign(session=np.resize(["a", "a", "b", "b"], 32))
+    table = table.rename(columns={"participant_id": "who"} if blocks == "who" else {})
+    values = normal(16, 5).repeat(2, axis=0) + 0.1 * normal(32, 5)
+    change = np.diff(values.reshape(8, 2, 2, 5).mean(axis=2), axis=1)[:, 0]
+    theirs = stats.permutation_test((change,), np.mean, permutation_type="samples", n_resamples=np.inf).pvalue
+    np.testing.assert_allclose(
+        stack(values, table).dti.glm("fa ~ session", test="session", blocks=blocks).p, theirs
+    )
+
+
 def t_of(values, design):
     """Of the last column, by the book."""
     known = ~np.isnan(values)
@@ -91,7 +104,8 @@ def test_gaps_move_only_within_their_block():
     design = np.column_stack([np.ones(8), table.site == "x", table.group == "b"])[[*x, *y]]
     orders = [[*a, *b] for a in itertools.permutations(x) for b in itertools.permutations(y)]
     null = np.abs([[t_of(column[order], design) for column in values.T] for order in orders])
-    ours = stack(values, table).dti.glm("fa ~ group", test="group", blocks="site")
+    with pytest.warns(dtxr.DtxrWarning, match="With 36 permutations"):
+        ours = stack(values, table).dti.glm("fa ~ group", test="group", blocks="site")
     assert ours.permutations == 36
     np.testing.assert_allclose(ours.p, (null >= null[0] - 1e-9).mean(axis=0))
 
@@ -99,7 +113,7 @@ def test_gaps_move_only_within_their_block():
 @pytest.mark.parametrize("flips", [False, True])
 def test_random_shuffles_start_with_the_identity_keep_their_blocks_and_are_even(flips):
     blocks = np.repeat([0, 1, 2], (10, 4, 6))
-    shuffles = Shuffles.of(normal(20, 1), blocks, flips, 4000, 1)
+    shuffles = Shuffles.of(normal(20, 1), blocks[: 20 * (not flips)], flips, 4000, 1)
     drawn = shuffles.between(0, 4000)
     assert drawn[0].tolist() == ([1] * 20 if flips else list(range(20)))
     np.testing.assert_array_equal(drawn[73:181], shuffles.between(73, 181))
@@ -123,9 +137,11 @@ def test_fdr_is_benjamini_and_hochbergs_over_the_tested_elements():
     assert result.sizes["label"] == 39
 
 
-def test_too_few_scans_for_any_finding_get_a_warning():
-    with pytest.warns(dtxr.DtxrWarning, match="With 10 permutations no p can be as low as 0.05"):
-        stack(normal(5, 2), people((2, 3))).dti.glm("fa ~ group", test="group")
+@pytest.mark.parametrize("sizes, count", [((2, 3), 10), ((3, 3), 20)])
+def test_too_few_scans_for_any_finding_get_a_warning(sizes, count):
+    with pytest.warns(dtxr.DtxrWarning, match=f"With {count} permutations no p can be as low as 0.05"):
+        result = stack(normal(sum(sizes), 200), people(sizes)).dti.glm("fa ~ group", test="group")
+    assert result.p.min() == 0.1
 
 
 def test_a_cluster_forming_p_is_that_of_both_tails():
@@ -145,7 +161,7 @@ def test_a_cluster_forming_p_is_that_of_both_tails():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name, correction",
-    [("unequal groups, missing values", "tfce"), ("groups with one to three scans each", "cluster")],
+    [("unequal groups, missing values", "tfce"), ("slopes by group, which differ between people", "cluster")],
 )
 def test_one_null_study_in_twenty_has_a_finding(name, correction):
     """benchmarks/group_tests.py does this for every design and correction."""
@@ -162,6 +178,7 @@ def test_each_null_design_can_find_an_effect(name):
         "group": table.group == "b",
         "age": table.age / 10,
         "Intercept": 1,
+        "time": table.get("time"),
         "visit": table.get("visit") == "v1",
     }
     effect = np.prod([np.ones(len(table)) * parts[part] for part in null.options["test"].split(":")], axis=0)

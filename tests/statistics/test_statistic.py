@@ -103,7 +103,8 @@ def test_an_element_whose_gaps_confound_the_test_is_no_part_of_the_family():
     values = gapped(table, count=2)
     values[6:10, 1] = np.nan
     both, one = (
-        stack(v, table).dti.glm("fa ~ group + site", test="group", permutations=300) for v in (values, values[:, :1])
+        stack(v, table).dti.glm("fa ~ group + site", test="group", permutations=300)
+        for v in (values, values[:, :1])
     )
     assert both.t[1].isnull() and both.p_corrected[0] == one.p_corrected[0]
 
@@ -112,6 +113,16 @@ def test_paired_scans_give_the_paired_t():
     values = gapped(table := visits(people((7, 8)), 2))
     theirs = stats.ttest_rel(values[1::2], values[::2], nan_policy="omit").statistic
     np.testing.assert_allclose(glm(values, table, "fa ~ visit + sex", "visit", blocks="subject").t, theirs)
+
+
+@pytest.mark.parametrize(
+    "formula, test, n",
+    [("fa ~ group", "group", 21), ("fa ~ group + visit", "group", 18), ("fa ~ visit", "visit", 18)],
+)
+def test_n_counts_the_scans_that_were_used(formula, test, n):
+    values = gapped(table := visits(people((6, 6)), 2), count=2)
+    values[[0, 3, 14], 1] = np.nan
+    assert glm(values, table, formula, test, blocks="subject").n.values.tolist() == [24, n]
 
 
 def test_repeated_scans_are_compared_within_each_person():

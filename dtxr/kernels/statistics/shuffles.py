@@ -17,20 +17,22 @@ RUN = 50
 @dataclass(frozen=True, eq=False)
 class Shuffles:
     count: int
-    flips: bool  # of signs; or else permutations within blocks
-    blocks: Array  # a number for each person. A block's people stand side by side
+    flips: bool  # of the signs of whole blocks; or else permutations within blocks
+    blocks: Array  # for each person, from 0 and ascending
     seed: int
     every: Array | None  # all that there are, if those are few
 
     @classmethod
     def of(cls, design: Array, blocks: Array, flips: bool, most: int, seed: int) -> Self:
-        """People whose rows of *design* are equal need not be exchanged."""
+        """People whose rows of *design* are equal need not be exchanged. To flip, *blocks* may be empty."""
         n = len(design)
-        blocks = blocks if len(blocks) else np.zeros(n, np.int32)
+        blocks = blocks if len(blocks) else np.arange(n)
         if flips:
-            if 2**n > most:
+            if (count := 2 ** (int(blocks[-1]) + 1)) > most:
                 return cls(most, True, blocks, seed, None)
-            return cls(2**n, True, blocks, seed, 1 - 2 * (np.arange(2**n)[:, None] >> np.arange(n) & 1))
+            return cls(
+                count, True, blocks, seed, (1 - 2 * (np.arange(count)[:, None] >> blocks & 1)).astype(np.int8)
+            )
         kinds = np.unique(design, axis=0, return_inverse=True)[1].ravel()
         members = np.split(np.arange(n), np.flatnonzero(np.diff(blocks)) + 1)
         if math.prod(_distinct(kinds[own]) for own in members) > most:
@@ -51,8 +53,8 @@ class Shuffles:
         if not number:
             chance[0] = np.arange(len(self.blocks)) / (2 * len(self.blocks))
         if self.flips:
-            return np.where(chance < 0.5, 1, -1)
-        return np.argsort(chance + np.cumsum(np.diff(self.blocks, prepend=self.blocks[0]) != 0), axis=1)
+            return np.where(chance[:, self.blocks] < 0.5, 1, -1)
+        return np.argsort(chance + self.blocks, axis=1)
 
     def applied(self, basis: Array, start: int, stop: int) -> Array:
         """(shuffle, person, column). To shuffle the design is to shuffle the data the other way."""

@@ -34,7 +34,7 @@ class Study:
 
     model: Model
     shape: tuple[int, ...]
-    counts: Array  # of scans, everywhere
+    counts: Array  # everywhere: the scans that have a value, and can be used
     where: Array
     mirror: Array | None  # in a symmetric matrix, each element's second place
     links: Links | None
@@ -58,7 +58,10 @@ class Study:
         average, effect, tiles = np.empty(len(where)), np.empty(len(where)), []
         with one_thread():
             for part in _parts(len(where), max(64, _TILE // max(len(matrix), 100))):
-                values = _of_people(matrix[:, part].astype(float), sample)
+                values = _paired(_of_people(matrix[:, part].astype(float), sample), model)
+                used = ~np.isnan(matrix[:, part]) & ~np.isnan(values)[sample.people]
+                for places in [where] if mirror is None else [where, mirror]:
+                    counts.flat[places[part]] = used.sum(axis=0)
                 tile, average[part], effect[part] = _reduced(values, model, sample)
                 # The residuals take the values' place, so that the study is held once.
                 room = matrix[: len(values), part]
@@ -106,6 +109,13 @@ def _of_people(values: Array, sample: Sample) -> Array:
         return np.asarray(block_sums(values, sample.people) / np.bincount(sample.people)[:, None])
     counts = block_sums(~np.isnan(values), sample.people)
     return np.asarray(block_sums(np.nan_to_num(values), sample.people) / np.where(counts, counts, np.nan))
+
+
+def _paired(values: Array, model: Model) -> Array:
+    """Without those who are alone in their block."""
+    if model.blocks.any():
+        values[(block_sums(~np.isnan(values), model.blocks) < 2)[model.blocks]] = np.nan
+    return values
 
 
 def _reduced(values: Array, model: Model, sample: Sample) -> tuple[Tile, Array, Array]:

@@ -50,6 +50,7 @@ class Design:
     #: Without blocks; or the tested term changes within them; or it does not, and each is averaged.
     mode: Literal["free", "within", "between"]
     variances: Array  # a number for each
+    key: str  # the column of the user's table that was matched to the labels
 
     @classmethod
     def of(cls, question: Question, people: People) -> Self:
@@ -85,14 +86,28 @@ class Design:
         mode: Any = "within" if varying(terms.matrix[:, terms.tested], blocks).any() else "between"
         mode = "free" if blocks.max() + 1 == len(blocks) else mode
         excluded = {people.labels[place]: why for place, why in sorted(reasons.items())}
-        return cls(question, places, labels, excluded, terms, blocks, mode, variances)
+        return cls(
+            question,
+            places,
+            labels,
+            excluded,
+            terms,
+            blocks,
+            mode,
+            variances,
+            people.match.title if people.match else "",
+        )
 
     @property
     def flips(self) -> bool:
-        """One sample has nobody to be exchanged with, and neither have people of different variances."""
-        return () in self.terms.tested_terms or (
-            self.question.variance_by is not None and self.mode != "within"
-        )
+        """Whether signs are flipped. One sample has nobody to be exchanged with, and neither have people of
+        different variances. Nor can one person's scans be exchanged, if some are more alike than others;
+        blocks that are many and small are taken for people.
+        """
+        if self.mode == "within":
+            sizes = np.bincount(self.blocks)
+            return self.question.blocks == PERSON or len(sizes) >= sizes.max()
+        return () in self.terms.tested_terms or self.question.variance_by is not None
 
     def changes(self, factor: Any) -> Array:
         """For each block, whether the factor changes within it."""
@@ -140,7 +155,8 @@ def _gaps(question: Question, people: People) -> dict[int, str]:
         place: "no " + " or ".join(name for name in lacks if lacks[name][place])
         for place in np.flatnonzero(np.any([np.zeros(len(people.labels)), *lacks.values()], axis=0)).tolist()
     }
-    return {place: "no row in data" if people.unlisted[place] else why for place, why in reasons.items()}
+    unlisted = set() if people.match is None else set(np.flatnonzero(people.match.rows < 0).tolist())
+    return {place: "no row in data" if place in unlisted else why for place, why in reasons.items()}
 
 
 def _check_blocks(design: Design, persons: Array) -> None:
@@ -178,6 +194,12 @@ def _check_groups(design: Design) -> None:
         return list(zip(own["group"], own["label"], strict=True))
 
     for group, label in singles(design.terms.cells()):
+        if design.mode == "between" and design.question.blocks != PERSON:
+            raise DatasetError(
+                f"All scans with {group} are of one {design.question.blocks}, that of {label}, so the group "
+                "cannot be told from the block. Leave out blocks=, or pass a column with several in each "
+                "group."
+            )
         raise DatasetError(
             f"Only {label} has {group or 'a place in the test'}, and a group of one cannot be compared. "
             "Check its spelling; or leave that scan out, as in .drop_sel(subject=...), or join it to another "

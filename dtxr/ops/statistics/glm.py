@@ -54,7 +54,7 @@ def glm(
         The term to test, such as ``"group"``, ``"age"`` or ``"group:age"``; ``"Intercept"`` for one sample;
         or a list of terms, which are tested together.
     data
-        More columns: a pandas DataFrame, or a CSV or TSV file. Its index, or any column, holds the labels of
+        More columns: a pandas DataFrame, or a CSV or TSV file. Its index, or a column, holds the labels of
         the scans or of the people.
     permutations
         How many, with the identity. If there are no more than these, every one is used.
@@ -82,7 +82,7 @@ def glm(
     -------
     xarray.Dataset
         ``effect``, ``t`` (or ``f``), ``p`` and ``p_corrected``, which are NaN where nothing was tested;
-        ``n``, the scans that have a value; and their ``average``. The attributes ``comparison``, ``sample``
+        ``n``, the scans used; and their ``average``. The attributes ``comparison``, ``sample``
         and ``method`` say in words what was done, and ``included`` and ``excluded`` name the scans.
     """
     question, count, sign, min_share, cluster_p, seed = settings_of(
@@ -107,7 +107,7 @@ def glm(
             "contrast=."
         )
     shuffles = Shuffles.of(matrix, model.blocks, design.flips, count, seed)
-    _warn_if_too_few(shuffles)
+    _warn_if_too_few(shuffles, matrix, sign)
     rule = Rule(
         _correction(correction, layout), 1 if model.tested > 1 else sign, cluster_p, layout.neighbours.powers
     )
@@ -171,8 +171,11 @@ def _correction(asked: str, layout: Layout) -> str:
     return "max"
 
 
-def _warn_if_too_few(shuffles: Shuffles) -> None:
-    if shuffles.count < 20:
+def _warn_if_too_few(shuffles: Shuffles, matrix: Array, sign: int) -> None:
+    """Among all flips, and all splits into two equal groups, each has a mirror that ties with it."""
+    sizes = np.unique(matrix, axis=0, return_counts=True)[1]
+    has_mirror = shuffles.flips or (len(sizes) == 2 and sizes[0] == sizes[1])
+    if shuffles.count < (40 if shuffles.every is not None and has_mirror and not sign else 20):
         cause = "Raise permutations=." if shuffles.every is None else "So few scans allow no more."
         warn(f"With {shuffles.count} permutations no p can be as low as 0.05. {cause}")
 
@@ -186,6 +189,8 @@ def _frame(array: xr.DataArray) -> dict[str, xr.Variable]:
 
 def _direction_checks(ds: xr.Dataset) -> list[Any]:
     if "centroid" not in ds or not {"subject", "position", "axis"} <= set(ds["centroid"].dims):
+        return []
+    if "start" in ds["position"].attrs:  # the user has chosen the ends
         return []
     centroid = ds["centroid"].variable.transpose(..., "subject", "position", "axis")
     return [gather(partial(_check_one_way, labels=ds["subject"].values.tolist()), centroid.data)]
@@ -215,7 +220,7 @@ def _labelled(
         | ({"negative": meaning.negative} if meaning.negative else {}),
         "p": {"long_name": "uncorrected p", BLANK: 1},
         "p_corrected": {"long_name": "corrected p", BLANK: 1},
-        "n": {"long_name": "number of scans with a value"},
+        "n": {"long_name": "number of scans used"},
         "average": {"long_name": f"average {long_name}", "units": units},
     }
     return {

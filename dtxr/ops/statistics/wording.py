@@ -13,6 +13,7 @@ from dtxr.ops.statistics.design import PERSON, Design
 from dtxr.ops.statistics.formula import Factor
 from dtxr.ops.statistics.graph import Plan
 from dtxr.ops.statistics.layout import Layout
+from dtxr.ops.statistics.matching import INDEX
 
 _TOUCHING = {
     "voxels": "voxels that share a face",
@@ -116,14 +117,20 @@ def comparison(design: Design, meaning: Meaning) -> str:
 
 
 def sample(design: Design) -> str:
-    sizes = Counter(cell for cell in design.terms.cells() if cell != "")
-    groups = [f"{n} with {cell}" for cell, n in sorted((c, n) for c, n in sizes.items() if c)]
-    groups += [f"{sizes[None]} in other groups"] * (None in sizes)
+    """Where scans were averaged, the groups' sizes count what they were averaged into."""
+    cells, averaged = design.terms.cells(), design.mode == "between"
     blocks = "people" if design.question.blocks == PERSON else f"blocks of {design.question.blocks}"
-    words = f"{len(design.labels)} scans" + f" of {design.blocks.max() + 1} {blocks}" * (
-        design.mode != "free"
+    sizes = Counter(cells[np.unique(design.blocks, return_index=True)[1]] if averaged else cells)
+    unit = {"free": "", "within": " scans", "between": f" {blocks}"}[design.mode]
+    groups = [f"{n}{unit} with {cell}" for cell, n in sorted((c, n) for c, n in sizes.items() if c)]
+    groups += [f"{sizes[None]}{unit} in other groups"] * (None in sizes)
+    whose = "" if design.mode == "free" else f" of {design.blocks.max() + 1} {blocks}"
+    words = f"{len(design.labels)} scans{whose} were included" + (
+        f": {'; '.join(groups)}." if groups else "."
     )
-    words += " were included" + (f": {'; '.join(groups)}." if groups else ".")
+    if design.key:
+        key = design.key if design.key == INDEX else f"its column {design.key}"
+        words += f" The table was matched to them by {key}."
     left = [f"{label} ({why})" for label, why in design.excluded.items()]
     return words + (f" Left out: {checks.listed(left, 20)}." if left else "")
 
@@ -133,7 +140,8 @@ def method(design: Design, plan: Plan, layout: Layout, min_share: float) -> str:
     letter = "F" if plan.model.tested > 1 else "t"
     statistic = f"Welch's {letter}, with a variance for each {variance_by}" if variance_by else letter
     statistic = "Student's t" if statistic == "t" else statistic
-    how = "sign flips" if shuffles.flips else "permutations" + " within blocks" * (design.mode == "within")
+    how = "sign flips" if shuffles.flips else "permutations"
+    how += (", block by block," if shuffles.flips else " within blocks") * (design.mode == "within")
     count = f"{'all ' * (shuffles.every is not None)}{shuffles.count:,} {how}"
     touching, (e, h) = _TOUCHING.get(layout.kind), rule.powers
     family = f"for family-wise error over all {layout.kind}"
@@ -150,6 +158,8 @@ def method(design: Design, plan: Plan, layout: Layout, min_share: float) -> str:
         f"{count} of the residuals of the model without the tested term (Freedman and Lane 1983), corrected "
         f"{corrections[rule.correction]}. {layout.kind.capitalize()} were tested on those who had them, if "
         f"that was at least {min_share * 100:g}% of each compared group."
+        + " A block counted only where all of its scans had a value."
+        * plan.sample.whole
     )
 
 
