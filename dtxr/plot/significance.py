@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patches import Patch
 
@@ -80,11 +79,13 @@ def _key(axes: list[Any], found: Findings, alpha: float, owns_figure: bool) -> N
 
 
 def _scale(found: Findings) -> dict[str, Any]:
-    """Warm for positive and cold for negative, at full colour for the largest statistic."""
+    """Warm for positive and cold for negative, without the white, grey or black of what lies beneath."""
     top = float(np.nan_to_num(np.abs(found.ds[found.letter].values)).max(initial=1))
-    if found.letter == "f":
-        return {"cmap": colormaps["YlOrRd"], "norm": Normalize(0, top)}
-    return {"cmap": colormaps["RdBu_r"], "norm": Normalize(-top, top)}
+    warm = [(0.5, "#c81e0a"), (0.75, POSITIVE), (1, "#ffd21f")]
+    both = [(0, "#3fdcff"), (0.25, NEGATIVE), (0.5, "#1432c8"), *warm]
+    colors: Any = both if found.letter == "t" else [color for _, color in warm]
+    cmap = LinearSegmentedColormap.from_list("findings", colors)
+    return {"cmap": cmap, "norm": Normalize(-top if found.letter == "t" else 0, top)}
 
 
 def peak_of(found: Findings, cluster: Array) -> tuple[Any, ...]:
@@ -109,20 +110,11 @@ def _on_slices(found: Findings, over: Any, at: tuple[Any, ...], ax: Any) -> list
     grey, scale = canvas.norm_for(1.3 * shown["under"].values), _scale(found)
     for panel, section, view in zip(axes, sections, views, strict=True):
         show(panel, section, pixels_of(section, "under"), cmap="gray", norm=grey)
-        image = show(panel, section, pixels_of(section), **scale | {"cmap": _on_grey(found)})
+        image = show(panel, section, pixels_of(section), **scale)
         layers.frame(panel, section, view, section.title)
     if found.significant.any():
         canvas.colorbar(axes, image, canvas.label_of(ds[found.letter].attrs))
     return axes
-
-
-def _on_grey(found: Findings) -> Any:
-    """Without white or black, which the anatomy has."""
-    warm = [(0.5, "#c81e0a"), (0.75, POSITIVE), (1, "#ffe21f")]
-    both = [(0, "#5ff2ff"), (0.25, NEGATIVE), (0.5, "#1432c8"), *warm]
-    return LinearSegmentedColormap.from_list(
-        "findings", [c for _, c in warm] if found.letter == "f" else both
-    )
 
 
 def _titles(found: Findings) -> list[str]:

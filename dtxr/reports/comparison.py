@@ -35,9 +35,7 @@ def save(
     found = findings_of(ds, alpha)
     attrs, table = ds.attrs, clusters(found.ds, alpha=alpha) if table is None else table
     p, kind = found.ds["p_corrected"].values, found.layout.kind
-    counts = f"{found.significant.sum():,} of {np.isfinite(p).sum():,} {kind}" + " (each way)" * (
-        kind == "edges"
-    )
+    counts = f"{len(found.once(found.significant)):,} of {len(found.once(np.isfinite(p))):,} {kind}"
     verdict = f"{counts} have a corrected p of at most {alpha:g}. The lowest is {np.nanmin(p):.3g}."
     parts = [page.paragraph(attrs["comparison"], "level"), page.paragraph(attrs["sample"])]
     parts += [page.paragraph(note, "odd") for note in notes]

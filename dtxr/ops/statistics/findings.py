@@ -40,14 +40,18 @@ class Findings(NamedTuple):
     def words(self, sign: float) -> str:
         return str(self.ds[self.letter].attrs.get("negative" if sign < 0 else "positive", ""))
 
+    def once(self, chosen: Array) -> Array:
+        """The flat indices of the *chosen* elements. A symmetric matrix has each edge once."""
+        statistic, where = np.ravel(self.ds[self.letter].values), np.flatnonzero(chosen)
+        mirror = self.layout.neighbours.mirrored(where)
+        if mirror is None or not np.array_equal(statistic[mirror], statistic[where]):
+            return where
+        return where[where <= mirror]
+
     def clusters(self) -> list[Array]:
         """The flat indices of each, the peak first. The lowest p leads, and among equals the largest."""
         statistic, p = (np.ravel(self.ds[name].values) for name in (self.letter, "p_corrected"))
-        where, neighbours, found = np.flatnonzero(self.significant), self.layout.neighbours, []
-        if (mirror := neighbours.mirrored(where)) is not None and np.array_equal(
-            statistic[mirror], statistic[where]
-        ):
-            where = where[where <= mirror]
+        where, neighbours, found = self.once(self.significant), self.layout.neighbours, []
         where = where[np.argsort(-np.abs(statistic[where]), kind="stable")]
         for own in (where[statistic[where] > 0], where[statistic[where] <= 0]):
             numbers = neighbours.components(own) if neighbours.places and len(own) else np.arange(len(own))
