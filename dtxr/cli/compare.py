@@ -11,6 +11,7 @@ import dtxr
 from dtxr.cli.options import Overwrite, Scheduler, check_cluster
 from dtxr.model import checks
 from dtxr.model.errors import FileError, ParameterError, collecting, warn
+from dtxr.model.history import recorded
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,6 +32,9 @@ def compare(
     ] = None,
     group: Annotated[
         str | None, typer.Option(help="A result in each scan, such as a region table, profile or connectome.")
+    ] = None,
+    only: Annotated[
+        list[str] | None, typer.Option(help="Take only the scans with this COLUMN=VALUE. It may be repeated.")
     ] = None,
     data: Annotated[Path | None, typer.Option(help="A CSV or TSV with more columns on the people.")] = None,
     blocks: Annotated[
@@ -67,9 +71,15 @@ def compare(
     parsed, folder = Formula.of(formula), folder.expanduser()
     if parsed.response is None:
         raise ParameterError(f"{formula!r} names no variable to test. Begin it with one, as in 'fa ~ group'.")
+    first = parsed.terms[:2][-1]
+    if not test and (beyond := [term for term in parsed.terms if first and set(first) < set(term)]):
+        raise ParameterError(
+            f"Say which term of {formula!r} to test: --test {name_of(beyond[-1])} for the interaction, or "
+            f"--test {name_of(first)}."
+        )
     _check_room(folder, overwrite)
     options: dict[str, Any] = {
-        "test": (test[0] if len(test) == 1 else test) if test else name_of(parsed.terms[:2][-1]),
+        "test": (test[0] if len(test) == 1 else test) if test else name_of(first),
         "contrast": contrast,
         "data": data,
         "blocks": blocks,
@@ -83,7 +93,9 @@ def compare(
     }
     with _scheduled(scheduler, workers):
         with _noted() as notes:
-            result = dtxr.glm(_stack(store, parsed.response, group), formula, **options)
+            result = dtxr.glm(
+                _selected(_stack(store, parsed.response, group), only or [], data), formula, **options
+            )
             over = open_target(template)
             _rehearse(result, atlas, names, over)
         print(result.attrs["comparison"], result.attrs["sample"], sep="\n", flush=True)
@@ -106,6 +118,26 @@ def _stack(store: str, response: str, group: str | None) -> "xr.Dataset":
         return dtxr.stack_scans(store, response, group=group)
     for note in notes:
         warn(note)
+    return stack
+
+
+def _selected(stack: "xr.Dataset", conditions: list[str], data: Path | None) -> "xr.Dataset":
+    """Values of one column are alternatives."""
+    from dtxr.io.columns import read_people
+    from dtxr.ops.statistics.columns import level_of
+    from dtxr.ops.statistics.people import people_in
+
+    wanted: dict[str, list[str]] = {}
+    for column, sign, value in (condition.partition("=") for condition in conditions):
+        if not sign:
+            raise ParameterError(f"--only takes COLUMN=VALUE, as in session=pre, not {column!r}.")
+        wanted.setdefault(column.strip(), []).append(value.strip())
+    for column, values in wanted.items():
+        with collecting():  # glm will warn
+            cells = people_in(stack, data and read_people(data), [column]).table[column].map(level_of)
+        stack = stack.isel(subject=cells.isin(checks.choices(column, values, cells.unique())).to_numpy())
+    if wanted:
+        stack.attrs = recorded(stack.attrs, "only", scans_with=conditions)
     return stack
 
 

@@ -51,6 +51,7 @@ _SENTENCES: dict[str, Callable[[Step], str]] = {
     "atlas": lambda _: "An atlas was taken from the template to each scan.",
     "region_stats": lambda _: "The maps were summarised by region.",
     "track": lambda step: f"Streamlines were tracked (method {step.value('method')}).",
+    "only": lambda step: f"Only the scans with {step.value('scans_with')[1:-1]} were taken.",
     "select": lambda _: "A bundle was selected from the streamlines.",
     "profile": lambda step: f"The maps were sampled at {step.value('n_points')} positions along the bundle.",
     "connectome": lambda _: "The streamlines between each pair of regions were gathered.",
@@ -78,9 +79,11 @@ def paragraph_of(attrs: Mapping[Any, Any]) -> str:
     for count, history in sorted(histories, reverse=True):
         for sentence in dict.fromkeys(_told(history)) if count else ():
             counts[sentence] = counts.get(sentence, 0) + count
-    before = [
-        s if n == len(included) else f"{s[:-1]} ({n} of {len(included)} scans)." for s, n in counts.items()
-    ]
+    known = sum(count for count, _ in histories)
+    before = [words if n == known else f"{words[:-1]} ({n} of {known} scans)." for words, n in counts.items()]
+    if histories and known < len(included):
+        gap = f"The earlier steps of {len(included) - known} scans are not recorded."
+        before = [gap + f" Those of the other {known} follow." * bool(before), *before]
     recorded = [*(history for count, history in histories if count), str(attrs.get("history", ""))]
     versions = sorted({step.version for history in recorded for step in steps_of(history)}) or [__version__]
     return " ".join(

@@ -108,6 +108,17 @@ def test_results_are_replaced_only_when_asked_and_then_wholly(store, tmp_path, c
     assert "summarised by region" in text_of(tmp_path / "report.html")
 
 
+def test_it_takes_only_the_scans_that_are_asked_for(store, tmp_path, capsys):
+    assert (
+        command(
+            capsys, "compare", store, "fa ~ age", tmp_path, "--only", f"group={ILL}", "--permutations", 50
+        )[0]
+        == 0
+    )
+    assert dtxr.open_zarr(tmp_path / "result.zarr").included == [f"sub-0{n}" for n in range(6)]
+    assert "Only the scans with" in text_of(tmp_path / "report.html")
+
+
 def test_it_runs_on_a_scheduler(store, client, tmp_path, capsys):
     for name, more in (("here", []), ("there", ["--scheduler", client.scheduler.address])):
         assert (
@@ -123,6 +134,8 @@ def test_it_runs_on_a_scheduler(store, client, tmp_path, capsys):
     "formula, more, words",
     [
         ("fa ~ grup", [], "Did you mean 'group'"),
+        ("fa ~ group * age", [], "--test group:age for the interaction"),
+        ("fa ~ age", ["--only", "group=wel"], "Did you mean 'well'"),
         ("md ~ group", [], "Unknown variable"),
         ("fa ~ group", ["--test", "age"], "--test age is no term"),
         ("fa ~ group", ["--cluster-p", "0.1"], "--cluster-p goes with --correction cluster"),
@@ -151,3 +164,5 @@ def test_the_methods_say_what_only_some_scans_went_through():
     assert "head motion, distortion, with a series of reversed phase encoding (2 of 3 scans)." in words
     assert "for head motion (1 of 3 scans)." in words and "eddy" not in words
     assert words.count("by weighted least squares.") == 1 and "The step mine(by=2) was applied." in words
+    words = paragraph_of(with_scan_histories({"included": ["a", "b", "joined"]}, histories))
+    assert "steps of 1 scans are not recorded. Those of the other 2 follow." in words and " of 3" not in words
