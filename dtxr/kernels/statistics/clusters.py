@@ -37,7 +37,7 @@ class Scorer:
         self._links, self._threshold, self._exponent = links, float(threshold or 0), powers[1] + 1
         self._weights = np.arange(count + 1 if threshold is None else 0.0) ** powers[0] / self._exponent
         up, size, head, parent, extent = (np.empty(count, np.int32) for _ in range(5))
-        holder, met = np.empty(links.slots, np.int32), np.empty(links.looks.size + 1, np.int32)
+        holder, met = np.empty(links.slots, np.int32), np.empty(links.looks.size, np.int32)
         self._tree = _Tree(holder, met, up, size, head, parent, extent, np.empty(count))
 
     def maxima(self, heights: Array) -> Array:
@@ -59,9 +59,9 @@ class Scorer:
         pairs[:, ::2] = np.arange(heights.shape[1])
         pairs.view("<f4")[:, 1::2] = np.where(np.isnan(heights), np.float32(0), heights)
         pairs.view("<u8").sort(axis=1)
-        maxima, (looks, holds, _) = np.empty(len(heights)), self._links
+        maxima, (looks, shared, _) = np.empty(len(heights)), self._links
         options = (self._threshold, self._weights, self._exponent)
-        _score(pairs, pairs.view("<f4"), looks, holds, *options, self._tree, maxima)
+        _score(pairs, pairs.view("<f4"), looks, shared, *options, self._tree, maxima)
         return maxima, pairs
 
 
@@ -70,7 +70,7 @@ def _score(
     pairs: Array,
     floats: Array,
     looks: Array,
-    holds: Array,
+    shared: bool,
     threshold: float,
     weights: Array,
     exponent: int,
@@ -79,11 +79,11 @@ def _score(
 ) -> None:
     for row in range(len(pairs)):
         stop = len(tree.value)
+        _meet(pairs[row], looks, shared, tree)
         for sign in (-1.0, 1.0):
             first = stop
             while first and sign * floats[row, 2 * first - 1] > threshold:
                 first -= 1
-            _meet(pairs[row], first, stop, looks, holds, tree)
             _grow(first, stop, tree)
             if len(weights):
                 _integrate(floats[row], first, stop, weights, exponent, tree)
@@ -100,30 +100,41 @@ def _score(
 
 
 @inner
-def _meet(pairs: Array, first: int, stop: int, looks: Array, holds: Array, tree: _Tree) -> None:
-    """List each element's higher neighbours. This loop has no branch, so its misses of the cache overlap."""
-    holder, met, count = tree.holder, tree.met, np.uint64(0)
+def _meet(pairs: Array, looks: Array, shared: bool, tree: _Tree) -> None:
+    """The ranks of each element's neighbours, in a row of ``met`` for each, from the highest element down."""
+    holder, met, last, width = tree.holder, tree.met, len(looks) - 1, np.uint64(looks.shape[1])
     for slot in range(len(holder)):
         holder[slot] = -1
-    for rank in range(stop - 1, first - 1, -1):
-        element = pairs[2 * rank]
-        for k in range(looks.shape[1]):
-            met[count] = other = holder[np.uint32(looks[element, k])]
-            count += np.uint64(other >= 0)
-        for k in range(holds.shape[1]):
-            holder[np.uint32(holds[element, k])] = rank
-        tree.extent[rank] = count  # until `_grow` has read it
+    if shared:  # the latest edge at a node is joined to all earlier ones of its sign
+        for rank in range(last, -1, -1):
+            for k in range(width):
+                slot = looks[pairs[2 * rank], k]
+                met[np.uint64(last - rank) * width + k], holder[slot] = holder[slot], rank
+        return
+    for rank in range(len(looks)):
+        holder[pairs[2 * rank]] = rank
+    for element in range(len(looks)):  # in their own order, which keeps the neighbours in the cache
+        row = np.uint64(last - holder[element]) * width
+        for k in range(width):
+            met[row + k] = holder[np.uint32(looks[element, k])]
 
 
 @inner
 def _grow(first: int, stop: int, tree: _Tree) -> None:
-    _, met, up, size, head, parent, extent, _ = tree
-    start = 0
+    met, up, size, head, parent, extent = tree[1:7]
+    width = len(met) // len(up)
+    start = count = at = np.uint64((len(up) - stop) * width)
+    for rank in range(stop - 1, first - 1, -1):  # keep the higher neighbours of this sign, without a branch
+        for _ in range(width):
+            met[count] = other = met[at]
+            count += np.uint64((other > rank) & (other < stop))
+            at += np.uint64(1)
+        extent[rank] = count
     for rank in range(stop - 1, first - 1, -1):
-        root, end = rank, extent[rank]
+        root, end = rank, np.uint64(extent[rank])
         up[rank], size[rank], parent[rank] = rank, 1, -1
-        for at in range(start, end):
-            other = _root_of(up, met[at])
+        for place in range(start, end):
+            other = _root_of(up, met[place])
             if other != root:
                 parent[head[other]] = rank
                 if size[other] >= size[root]:

@@ -11,10 +11,10 @@ from dtxr.kernels.jit import Array
 
 
 class Links(NamedTuple):
-    """An element touches every element that holds one of the slots that it looks at."""
+    """An element touches those that hold the slots that it looks at."""
 
     looks: Array  # (element, …) int32
-    holds: Array  # (element, …) int32
+    shared: bool  # whether it holds those slots too, as an edge does its nodes; or else the one of its number
     slots: int
 
 
@@ -43,7 +43,7 @@ class Neighbours:
         sheets, reach = int(sheet.max(initial=0)) + 1, [int(places.max()) + 1 for places in self.places]
         if self.edges:
             nodes = (sheet[:, None] * max(reach) + np.column_stack(at)).astype(np.int32)
-            return Links(nodes, nodes, sheets * max(reach))
+            return Links(nodes, True, sheets * max(reach))
         own = np.arange(len(where), dtype=np.int32)
         table = np.full((sheets, *(n + 1 for n in reach)), len(where), np.int32)  # a slot that none holds
         table[(sheet, *at)] = own
@@ -51,11 +51,12 @@ class Neighbours:
         for column in range(looks.shape[1]):
             moved = [a + (axis == column // 2) * (-1) ** column for axis, a in enumerate(at)]
             looks[:, column] = table[(sheet, *moved)]
-        return Links(looks, own[:, None].copy(), len(where) + 1)
+        return Links(looks, False, len(where) + 1)
 
     def components(self, where: Array) -> Array:
         """For each of these elements, a number that it shares with all that it is connected to."""
-        looks, holds, slots = self.links(where)
+        looks, shared, slots = self.links(where)
+        holds = looks if shared else np.arange(len(where))[:, None]
         ends = np.column_stack([looks, holds])
         element, column = np.nonzero(np.isin(ends, holds))
         size = len(where) + slots

@@ -95,6 +95,9 @@ def _fit(
         total, lacking = 0.0, absent[starts[e] - starts[0] : starts[e + 1] - starts[0]]
         for g in range(groups):
             total += totals[g, e]
+        if groups == 1 and total > 0 and not len(lacking):
+            _fit_complete(products[0, e], p, q, total, people.free[0] - p, values[e], heights[e])
+            continue
         for s in range(len(rows)):
             if total > 0 and (stale or (len(lacking) > 0 and (moves or s == 0))):
                 df, stale = _prepare(rows[s], lacking, q, people, work), False
@@ -118,6 +121,24 @@ def _fit(
             values[e, s] = f if q > 1 else math.copysign(math.sqrt(f), u)
             heights[e, s] = _as_z(f, q, own) if q > 1 else math.copysign(_as_z(f, q, own), u)
         stale = stale or len(lacking) > 0
+
+
+@inline
+def _fit_complete(
+    products: Array, p: int, q: int, total: float, df: float, values: Array, heights: Array
+) -> None:
+    """The usual case, in which the normal equations are the identity."""
+    for s in range(len(values)):
+        rest, explained, u = total, 0.0, 0.0
+        for j in range(p):
+            u = products[np.uint64(s * p + j)]
+            rest -= u * u
+            explained += u * u * (j >= p - q)
+        f = explained * df / (q * max(rest, _LEAST * total))
+        values[s] = f if q > 1 else math.copysign(math.sqrt(f), u)
+    for s in range(len(values)):
+        value = values[s]
+        heights[s] = _as_z(value, q, df) if q > 1 else math.copysign(_as_z(value * value, 1, df), value)
 
 
 @inline
