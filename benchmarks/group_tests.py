@@ -61,8 +61,9 @@ def permutations(bench):
     )
     t, p = (dtxr.open_image(folder / f"out_{name}.mif").values for name in ("tvalue", "fwe_1mpvalue"))
     agree("The t values", np.nanmax(np.abs(result.t.values - t)), 1e-3)
-    found = ours("greater").p_corrected.values <= 0.05
-    agree("The findings", 1 - 2 * (found & (p >= 0.95)).sum() / (found.sum() + (p >= 0.95).sum()), 0.15)
+    # Two samples of one null distribution differ by more than this once in a thousand (Smirnov 1939).
+    apart = np.nanmax(np.abs(ours("greater").p_corrected.values - (1 - p)))
+    agree("The corrected p-values", apart, 1.95 * np.sqrt(2 / count))
     work = f"{count} permutations with TFCE, 40 people, {inside.sum():,} voxels"
     return [speed_up(work, mine, "mrclusterstats", theirs, 15)]
 

@@ -68,7 +68,7 @@ def compare(
 
     check_cluster(scheduler, workers)
     checks.positive("alpha", alpha, 1)
-    parsed, folder = Formula.of(formula), folder.expanduser()
+    parsed, folder = Formula.of(formula), folder.expanduser().absolute()
     if parsed.response is None:
         raise ParameterError(f"{formula!r} names no variable to test. Begin it with one, as in 'fa ~ group'.")
     first = parsed.terms[:2][-1]
