@@ -15,6 +15,8 @@ from dtxr.io.store.node import Node
 from dtxr.io.store.sharing.ledger import Ledger
 from tests.cohort.tools import add_own, put_scan, run, survives, table, times, traces, tree
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["anna", "bert", "cleo"]
 #: A result's value is its scan's, which is below 1,000, times one of these.
 PIPELINES = {1: times(1), 1000: times(1000, "part")}

@@ -15,6 +15,8 @@ from dtxr.cohort.own_code import forget
 from tests.cohort.tools import cohort_of, put_scan, run, save_labels, value
 from tests.support import ROOT
 
+pytestmark = pytest.mark.slow
+
 PLAIN, CALL = "def k(): return §", "from lab import k\ndef f(ds): return k()"
 #: A module, and a notebook's cell that uses it.
 EDITS = {
@@ -113,7 +115,6 @@ def test_an_edit_of_anything_that_a_function_reaches_is_seen_and_a_comment_is_no
     assert identity(1) == identity(1, "# a comment\n\n") != identity(20)
 
 
-@pytest.mark.slow
 def test_an_identity_is_the_same_in_every_process(tmp_path):
     for n, (module, _) in enumerate(EDITS.values()):
         (tmp_path / f"m{n}.py").write_text(module.replace("§", "1") + "\nS = {'a', 'b', 'c'}")

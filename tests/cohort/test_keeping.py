@@ -24,6 +24,8 @@ from tests.cohort.tools import (
 )
 from tests.support import command, save_scan
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=["disk", "memory"])
 def store(request, tmp_path):
@@ -154,7 +156,6 @@ def test_of_two_scans_that_run_at_once_under_one_name_the_second_fails(tmp_path,
     assert table(store).status["a"] == "done" and value(store, "a") == 2
 
 
-@pytest.mark.slow
 def test_a_kill_at_any_write_of_a_replacement_loses_nothing(tmp_path, store):
     cohort = cohort_of(tmp_path, a=1)
     for writes in itertools.count():
@@ -295,7 +296,6 @@ def test_a_scan_that_is_stored_under_two_names_gets_a_warning(tmp_path, store):
         dtxr.remove_scans(store, "new")
 
 
-@pytest.mark.slow
 def test_one_scan_that_is_run_into_its_group_of_a_cohort_follows_the_cohorts_rules(tmp_path, capsys, client):
     cohort, store = bids(tmp_path, "sub-1", "sub-2"), tmp_path / "s.zarr"
     run(cohort, times(1), store)

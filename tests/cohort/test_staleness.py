@@ -28,6 +28,8 @@ from tests.cohort.tools import (
 )
 from tests.support import save_scan
 
+pytestmark = pytest.mark.slow
+
 
 def test_each_state_is_written_when_it_changes(tmp_path):
     cohort, store = cohort_of(tmp_path, a=1, b=2, c=3, d=4), tmp_path / "s.zarr"
@@ -302,7 +304,6 @@ def test_a_remote_store_that_needed_options_is_not_asked_without_them(tmp_path, 
     assert [run(cohort, opening(options), tmp_path / "s.zarr") for _ in "12"] == ["d", "d"]
 
 
-@pytest.mark.slow
 def test_a_restored_result_is_pending_if_its_row_has_changed_even_after_a_kill(tmp_path):
     (scan,), first = cohort_of(tmp_path, a=1), tmp_path / "s.zarr"
     for age in ("30", "60"):

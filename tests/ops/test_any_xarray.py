@@ -234,6 +234,7 @@ def run_chain(seed):
     return done
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(st.integers(0, 2**32))
 def test_every_step_is_right_or_refuses(seed):
