@@ -135,7 +135,9 @@ def test_a_symmetric_matrix_has_each_edge_tested_once(correction):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("variance_by", [None, "group"])
-def test_corrected_p_agrees_with_mrclusterstats(variance_by, tmp_path):
+def test_corrected_p_agrees_with_mrclusterstats(variance_by, tmp_path, monkeypatch):
+    """MRtrix3 sums over steps of height, which must be fine for its error to stay below that of chance."""
+    monkeypatch.setenv("MRTRIX_RNG_SEED", "1")
     table, count = people((14, 16)), 4000
     values = noise(np.random.default_rng(1), 30, (12, 12, 12)).astype(np.float32)
     values[14:, 2:6, 2:6, 2:6] += 1.5
@@ -147,9 +149,9 @@ def test_corrected_p_agrees_with_mrclusterstats(variance_by, tmp_path):
     np.savetxt(tmp_path / "groups", 1 + (table.group == "b"), "%d")
     files = [tmp_path / name for name in ("list", "design", "contrast", "30.nii", "out_")]
     more = ["-variance", tmp_path / "groups", "-errors", "ise"] if variance_by else []
-    peer("mrclusterstats", *files, "-nshuffles", count, "-tfce_dh", 0.05, *more)
+    peer("mrclusterstats", *files, "-nshuffles", count, "-tfce_dh", 0.02, *more)
     ours = stack(values, table).dti.glm(
-        "fa ~ group + age", test="group", alternative="greater", permutations=count, variance_by=variance_by
+        "fa ~ group + age", test="group", alternative="greater", permutations=20_000, variance_by=variance_by
     )
     t, theirs = (dtxr.open_image(tmp_path / f"out_{mif}.mif").values for mif in ("tvalue", "fwe_1mpvalue"))
     np.testing.assert_allclose(ours.t, t, atol=1e-4)
