@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+from dtxr.kernels.fibers.harmonics import half_sphere
 from dtxr.kernels.fitting import model
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
@@ -56,10 +57,7 @@ def directions(scheme: int | Literal["westin", "basser"]) -> Array:
 @functools.cache
 def _repelled(n: int) -> Array:
     """Minimise the Coulomb energy of n antipodal pairs, from a spiral over the upper half sphere."""
-    height, turn = (np.arange(n) + 0.5) / n, np.arange(n) * np.pi * (3 - np.sqrt(5))
-    start = np.column_stack(
-        [np.sqrt(1 - height**2) * np.cos(turn), np.sqrt(1 - height**2) * np.sin(turn), height]
-    )
+    start = half_sphere(n)
 
     def energy(flat: Array) -> tuple[float, Array]:
         lengths = np.linalg.norm(flat.reshape(n, 3), axis=1, keepdims=True)

@@ -1,0 +1,1 @@
+"""More than one fibre in a voxel: orientation distributions, their peaks, and mixture models."""
