@@ -14,6 +14,7 @@ Input = TypeVar("Input", xr.DataArray, xr.Variable)
 _HOW_TO_GET = {
     "dwi": "fit() drops the signal, so call this on what open_dwi() returned.",
     "tensor": "Call .dti.fit() first, or open tensors with dtxr.open_tensor().",
+    "peak_direction": "Call .dti.odf().dti.peaks(), .dti.multi_tensor() or .dti.ball_and_sticks() first.",
 }
 
 

@@ -14,6 +14,8 @@ SPACE = ("z", "y", "x")
 DIFFUSIVITY = "mm2/s"
 #: The source of what describes the scan as it was taken: no later step makes that stale.
 ACQUISITION = "acquisition"
+#: A variable's attribute: its source, where that is not the one in its row.
+SOURCE = "derived_from"
 #: A map's attribute: what a file holds where the map is NaN, if 0 would mislead.
 BLANK = "blank_value"
 
@@ -168,6 +170,25 @@ VARIABLES = {
     ),
     "direction_color": Spec("direction colour", dims=("channel",), made_by="colors", kind=Kind.DIRECTION),
     "shape_color": Spec("shape colour", dims=("channel",), made_by="colors", kind=Kind.SCALAR),
+    "odf": Spec("orientation distribution function", dims=("coefficient",), made_by="odf", source="dwi"),
+    "gfa": Spec("generalised fractional anisotropy", made_by="odf", source="odf", kind=Kind.SCALAR),
+    "peak_direction": Spec("direction of each fibre", dims=("peak", "axis"), made_by="peaks", source="odf"),
+    "peak_weight": Spec("weight of each fibre", dims=("peak",), made_by="peaks", source="odf"),
+    "peak_cone": Spec(
+        "95% cone of each fibre's direction", "degree", ("peak",), made_by="ball_and_sticks", source="dwi"
+    ),
+    "posterior_direction": Spec(
+        "samples of each stick's direction",
+        dims=("posterior_sample", "peak", "axis"),
+        made_by="ball_and_sticks",
+        source="dwi",
+    ),
+    "posterior_weight": Spec(
+        "samples of each stick's share of the signal",
+        dims=("posterior_sample", "peak"),
+        made_by="ball_and_sticks",
+        source="dwi",
+    ),
     "arrival_time": Spec(
         "arrival time of the front", "s^0.5", made_by="connectivity", local=False, kind=Kind.SCALAR
     ),
@@ -267,10 +288,15 @@ def names_where(ds: xr.Dataset, test: Callable[[Spec], bool]) -> list[Hashable]:
 def derived_from(ds: xr.Dataset, source: str) -> list[Hashable]:
     """The variables of *ds* that go stale when *source* changes, at first or second hand."""
 
-    def descends(spec: Spec) -> bool:
-        return spec.source == source or (spec.source in VARIABLES and descends(VARIABLES[spec.source]))
+    def descends(parent: str) -> bool:
+        return parent == source or (parent in VARIABLES and descends(VARIABLES[parent].source))
 
-    return names_where(ds, descends)
+    return [name for name in ds.data_vars if name in VARIABLES and descends(source_of(ds, name))]
+
+
+def source_of(ds: xr.Dataset, name: Hashable) -> str:
+    """Peaks may come from an ODF, from the signal or from tensors, and say which."""
+    return str(ds[name].attrs.get(SOURCE, VARIABLES[str(name)].source))
 
 
 def scalar_maps(ds: xr.Dataset) -> list[str]:

@@ -1,0 +1,1 @@
+"""Crossing fibres: from the signal to orientation distributions and to fibre directions."""
