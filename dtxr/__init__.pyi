@@ -15,6 +15,7 @@ from .functions import correct as correct
 from .functions import fit as fit
 from .functions import glm as glm
 from .functions import normalize as normalize
+from .functions import odf as odf
 from .functions import open_tracts as open_tracts
 from .functions import paths as paths
 from .functions import region_stats as region_stats
@@ -52,6 +53,7 @@ from .ops.cleaning.denoise import denoise as denoise
 from .ops.cleaning.unring import unring as unring
 from .ops.colors import colors as colors
 from .ops.eigenvalues import map_eigenvalues as map_eigenvalues
+from .ops.fibers.peaks import peaks as peaks
 from .ops.fit import adc as adc
 from .ops.gradients import GradientCheck as GradientCheck
 from .ops.gradients import check_gradients as check_gradients

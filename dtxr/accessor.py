@@ -12,6 +12,7 @@ from dtxr.model.grid import Grid
 from dtxr.model.methods import OnDataset, OnFirstUse, method
 from dtxr.ops import colors, eigenvalues, fit, gradients, macrostructure, mask, measures
 from dtxr.ops.cleaning import denoise, unring
+from dtxr.ops.fibers import peaks
 
 if TYPE_CHECKING:
     from dtxr.plot.views import Views
@@ -60,6 +61,9 @@ class DtiAccessor(OnDataset):
     macrostructure = method(macrostructure.macrostructure)
     colors = method(colors.colors)
     region_stats = method(functions.region_stats)
+
+    odf = method(functions.odf)
+    peaks = method(peaks.peaks)
 
     warp = method(warping.warp, takes_arrays=True)
     resample = method(warping.resample, takes_arrays=True)

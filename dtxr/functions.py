@@ -16,6 +16,7 @@ from dtxr.io.fieldmaps import open_fieldmap
 from dtxr.io.files import PathLike, ending_of
 from dtxr.io.formats import is_image
 from dtxr.io.images import open_image
+from dtxr.io.responses import read_response
 from dtxr.io.reversed_series import open_reverse
 from dtxr.io.store.maps import open_zarr
 from dtxr.io.store.node import Node
@@ -26,6 +27,7 @@ from dtxr.ops import fit as _fit
 from dtxr.ops import regions as _regions
 from dtxr.ops import smooth as _smooth
 from dtxr.ops.cleaning import correct as _correct
+from dtxr.ops.fibers import odf as _odf
 from dtxr.ops.registration import normalize as _normalize
 from dtxr.ops.registration import register as _register
 from dtxr.ops.statistics import findings as _findings
@@ -50,12 +52,8 @@ def _tracing(func: Callable[P, LazyStreamlines]) -> Callable[P, Tractogram]:
     return call
 
 
-def with_field_files(func: Callable[P, R]) -> Callable[P, R]:
-    """*func*, with paths passed for its keywords ``reverse`` and ``fieldmap`` opened."""
-    openers: dict[str, Callable[[PathLike], xr.Dataset]] = {
-        "reverse": open_reverse,
-        "fieldmap": open_fieldmap,
-    }
+def with_files(func: Callable[P, R], **openers: Callable[[PathLike], Any]) -> Callable[P, R]:
+    """*func*, with a path that is passed for one of these keywords opened."""
 
     @functools.wraps(func)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -87,34 +85,24 @@ def with_target_file(func: Callable[P, R], name: str) -> Callable[P, R]:
     return call
 
 
-def with_data_file(func: Callable[P, R]) -> Callable[P, R]:
-    """*func*, with a path passed for its keyword ``data`` read as a table of people."""
-
-    @functools.wraps(func)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        if isinstance(path := kwargs.get("data"), str | os.PathLike):
-            kwargs["data"] = read_people(path)
-        return func(*args, **kwargs)
-
-    return call
-
-
 register = giving_transform(with_target_file(_register.register, "target"))
 normalize = with_target_file(_normalize.normalize, "template")
-correct = with_field_files(_correct.correct)
+correct = with_files(_correct.correct, reverse=open_reverse, fieldmap=open_fieldmap)
 fit = opening(_fit.fit, "grad_dev", "noise")
+odf = with_files(_odf.odf, response=read_response)
 smooth = opening(_smooth.smooth, "weights")
 region_stats = opening(_regions.region_stats, "labels")
 track = _tracing(opening(_track.track, "seeds"))
 connectivity = opening(_connectivity.connectivity, "seeds")
 paths = _tracing(opening(_paths.paths, "targets"))
-glm = with_data_file(_glm.glm)
+glm = with_files(_glm.glm, data=read_people)
 clusters = opening(_findings.clusters, anywhere=("atlas",))
 _WRAPPED = (
     register,
     normalize,
     correct,
     fit,
+    odf,
     smooth,
     region_stats,
     track,

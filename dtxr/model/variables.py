@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from dtxr.kernels.fibers.response import DEGREES
 from dtxr.kernels.fitting import model as bits
 
 SPACE = ("z", "y", "x")
@@ -32,6 +33,7 @@ DIMENSIONS = {
     "eigen": Dimension((1, 2, 3), "apart"),
     "channel": Dimension(("red", "green", "blue"), "channels"),
     "motion_parameter": Dimension(("shift_x", "shift_y", "shift_z", "turn_x", "turn_y", "turn_z")),
+    "harmonic_degree": Dimension(DEGREES),
     "example": Dimension(("b0_before", "b0_after", "weighted_before", "weighted_after")),
 }
 
@@ -171,6 +173,13 @@ VARIABLES = {
     "direction_color": Spec("direction colour", dims=("channel",), made_by="colors", kind=Kind.DIRECTION),
     "shape_color": Spec("shape colour", dims=("channel",), made_by="colors", kind=Kind.SCALAR),
     "odf": Spec("orientation distribution function", dims=("coefficient",), made_by="odf", source="dwi"),
+    "fiber_response": Spec(
+        "signal of a single fibre, in zonal harmonics",
+        dims=("harmonic_degree",),
+        made_by="odf",
+        source="dwi",
+        kind=Kind.RECORD,
+    ),
     "gfa": Spec("generalised fractional anisotropy", made_by="odf", source="odf", kind=Kind.SCALAR),
     "peak_direction": Spec("direction of each fibre", dims=("peak", "axis"), made_by="peaks", source="odf"),
     "peak_weight": Spec("weight of each fibre", dims=("peak",), made_by="peaks", source="odf"),

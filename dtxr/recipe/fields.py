@@ -48,7 +48,7 @@ def with_files(parameters: Mapping[str, Any], replace: Callable[[str, str], Any]
             isinstance(value, str)
             and name not in _FORMULAS
             and (
-                name in (*TABLES, *SPACES, "names", "data", *Partners._fields)
+                name in (*TABLES, *SPACES, "names", "data", "response", *Partners._fields)
                 or is_image(value)
                 or FIELD.search(value)
                 or (name == "transform" and not BRANCH_NAME.fullmatch(value))

@@ -108,7 +108,7 @@ def _stood_in(step: Step, scan: xr.Dataset) -> dict[str, Any]:
 
 def _image(scan: xr.Dataset, parameter: str) -> Any:
     """What stands in for a file."""
-    if parameter in Partners._fields:
+    if parameter in (*Partners._fields, "response"):
         return None
     if parameter == TRANSFORM:
         return scan.dti.fit().dti.register(_image(scan, "target"), "rigid")
@@ -127,6 +127,8 @@ def _without_the_scan(step: Step, value: Any, scan: xr.Dataset) -> Any:
     """The same kind of result, from parameters that suit the stand-in."""
     if step.name in ("track", "paths"):
         return scan.dti.fit().dti.track()
+    if "keep_signal" in inspect.signature(step.operation).parameters:
+        return step.operation(value, keep_signal=step.parameters.get("keep_signal", False))
     if step.name == "normalize":
         return Normalized(value, _image(scan, TRANSFORM))
     if step.name == "register":

@@ -12,6 +12,7 @@ from dtxr.model import checks
 from dtxr.model.errors import GradientError, warn
 from dtxr.ops import colors, eigenvalues, fit, gradients, macrostructure, mask, measures
 from dtxr.ops.cleaning import denoise, unring
+from dtxr.ops.fibers import peaks
 from dtxr.recipe import spaces
 from dtxr.tractogram import Tractogram
 from dtxr.transform import Transform
@@ -65,6 +66,8 @@ ON_DATASETS: dict[str, Callable[..., Any]] = {
     "macrostructure": macrostructure.macrostructure,
     "colors": colors.colors,
     "region_stats": functions.region_stats,
+    "odf": functions.odf,
+    "peaks": peaks.peaks,
     "track": functions.track,
     "connectivity": functions.connectivity,
     "paths": functions.paths,

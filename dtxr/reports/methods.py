@@ -16,6 +16,20 @@ _ESTIMATORS = {
 }
 
 
+_ODFS = {
+    "csd": "constrained spherical deconvolution (Tournier et al. 2007)",
+    "qball": "Q-ball imaging (Tuch 2004; Descoteaux et al. 2007)",
+    "csa": "Q-ball imaging of constant solid angle (Aganj et al. 2010)",
+    "dsi": "diffusion spectrum imaging (Wedeen et al. 2005)",
+}
+
+
+def _reconstructed(step: Step) -> str:
+    shell = f" at b = {step.value('shell').removesuffix('.0')} s/mm²" * bool(step.value("shell"))
+    method = _ODFS.get(step.value("method"), step.value("method"))
+    return f"Orientation distributions (ODFs) of order {step.value('order')} were found{shell} by {method}."
+
+
 def _corrected(step: Step) -> str:
     faults = {"motion": "head motion", "eddy": "eddy currents", "slices": "dropped slices"}
     done = [words for name, words in faults.items() if step.value(name) == "True"]
@@ -46,6 +60,8 @@ _SENTENCES: dict[str, Callable[[Step], str]] = {
     "auto_mask": lambda _: "The brain was masked automatically.",
     "fit": _fitted,
     "smooth": _smoothed,
+    "odf": _reconstructed,
+    "peaks": lambda step: f"Up to {step.value('max_fibers')} peaks were taken from each voxel's ODF.",
     "normalize": lambda step: f"Each scan was brought to a template by {step.value('model')} registration.",
     "warp": lambda _: "The data were warped to another space.",
     "atlas": lambda _: "An atlas was taken from the template to each scan.",

@@ -9,7 +9,7 @@ import pytest
 from scipy import ndimage
 
 import dtxr
-from dtxr.functions import with_field_files
+from dtxr.functions import with_files
 from dtxr.io.reversed_series import open_reverse
 from dtxr.kernels.cleaning.unwrap import unwrapped
 from tests.support import data, no_compute, oblique, save_scan, world_points
@@ -214,7 +214,8 @@ def test_real_reversed_series_open_without_a_warning(tmp_path):
 
 
 def test_paths_are_opened_and_datasets_pass(tmp_path):
-    call = with_field_files(lambda ds, *, reverse=None, fieldmap=None: (reverse, fieldmap))
+    openers = {"reverse": open_reverse, "fieldmap": dtxr.open_fieldmap}
+    call = with_files(lambda ds, *, reverse=None, fieldmap=None: (reverse, fieldmap), **openers)
     file = save(tmp_path / "map", FIELD, Units="Hz")
     reverse, fieldmap = call(None, reverse=str(file), fieldmap=file)
     assert "dwi" in reverse and "field" in fieldmap

@@ -16,7 +16,7 @@ SEED = dtxr.Sphere([0, 0, 18], 9)
 
 class Row(NamedTuple):
     call: Callable
-    takes: str = "maps"  # or "scan", or "front"
+    takes: str = "maps"  # or "scan", "front", "shell" or "fibers"
     lazy: bool = True
     loops: bool = True  # over extra dimensions; otherwise it refuses them
     steps: int = 1  # the lines that it adds to the history
@@ -67,6 +67,9 @@ OPERATIONS = {
     "adc": Row(lambda ds: ds.dti.adc(), "scan"),
     "fit iwls": Row(lambda ds: ds.dti.fit("iwls"), "scan"),
     "fit restore": Row(lambda ds: ds.dti.fit("restore", positive=True, residuals=True), "scan"),
+    "odf csd": Row(lambda ds: ds.dti.odf(), "shell"),
+    "odf csa": Row(lambda ds: ds.dti.odf("csa"), "shell"),
+    "peaks": Row(lambda ds: ds.dti.peaks(max_fibers=2), "fibers"),
     "eigen": Row(lambda ds: ds.dti.eigen()),
     "shape_measures": Row(lambda ds: ds.dti.shape_measures(["fa", "mode"])),
     "smooth gaussian": Row(lambda ds: ds.dti.smooth(6.0, weights="cl")),

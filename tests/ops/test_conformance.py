@@ -14,6 +14,8 @@ from dtxr.recipe import steps
 from tests.ops.operations import EXEMPT, OPERATIONS, SEED, as_dataset, assert_same
 from tests.support import no_compute
 
+LABELLED = ("component", "axis", "eigen", "coefficient")
+
 
 @functools.cache
 def inputs():
@@ -22,7 +24,11 @@ def inputs():
     scan = dtxr.phantom("head", shape=(22, 24, 20), snr=40, **table).drop_vars("true_tensor").compute()
     scan = scan.dti.auto_mask().dti.adc()
     maps = scan.dti.fit().dti.shape_measures(["fa", "md", "cl"]).dti.eigen()
-    return {"scan": scan, "maps": maps, "front": maps.dti.connectivity(SEED).compute()}
+    shell = dtxr.phantom("head", shape=(22, 24, 20), snr=40, bvecs=16).drop_vars("true_tensor").compute()
+    shell = shell.dti.auto_mask().dti.adc()
+    fibers = shell.dti.odf(keep_signal=True).dti.peaks().dti.fit().dti.eigen()
+    front = maps.dti.connectivity(SEED).compute()
+    return {"scan": scan, "maps": maps, "front": front, "shell": shell, "fibers": fibers}
 
 
 @functools.cache
@@ -73,7 +79,7 @@ def test_leaves_its_input_alone_and_adds_to_the_history(name, row, ds):
 
 
 def test_goes_by_the_names_of_dimensions_and_labels(name, row, ds):
-    backwards = {dim: slice(None, None, -1) for dim in ("component", "axis", "eigen") if dim in ds.dims}
+    backwards = {dim: slice(None, None, -1) for dim in LABELLED if dim in ds.dims}
     assert_same(as_dataset(row.call(ds.isel(backwards).transpose("x", ..., "z"))), expected(name))
 
 
@@ -90,7 +96,9 @@ def test_loops_over_an_extra_dimension_or_refuses_it(name, row, ds):
 
 def spoilt(ds, inside, value):
     """With all maps but the labels changed outside."""
-    maps = [key for key, array in ds.items() if array.dtype.kind == "f" and key != "mask"]
+    maps = [
+        key for key, array in ds.items() if array.dtype.kind == "f" and "x" in array.dims and key != "mask"
+    ]
     return ds.assign({key: ds[key].where(inside, value) for key in maps})
 
 
@@ -107,8 +115,8 @@ def test_keeps_to_a_mask_that_was_edited_afterwards(name, row, ds, lazy):
     if row.whole_signal:
         edited, reference = edited.assign(dwi=ds.dwi), reference.assign(dwi=ds.dwi)
     if lazy:  # its maps are then known to keep to the mask as it was
-        edited = edited.chunk(z=9).dti.adc() if row.takes == "scan" else edited.chunk(z=9).dti.eigen()
-        reference = reference.dti.adc() if row.takes == "scan" else reference.dti.eigen()
+        edited = edited.chunk(z=9).dti.adc() if "dwi" in ds else edited.chunk(z=9).dti.eigen()
+        reference = reference.dti.adc() if "dwi" in ds else reference.dti.eigen()
     result = as_dataset(row.call(edited.assign(mask=edited["mask"].where(inside))))
     unchanged = ["mask", "dwi", "preview", "dti_mask"]
     assert_same(*(r.drop_vars(unchanged, errors="ignore") for r in (result, as_dataset(row.call(reference)))))

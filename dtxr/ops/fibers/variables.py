@@ -12,12 +12,13 @@ from dtxr.model.conform import require
 from dtxr.model.errors import DatasetError
 from dtxr.model.variables import SOURCE, names_where, without
 from dtxr.ops.inputs import with_results
+from dtxr.ops.mask import mean_b0
 
 
 class Thresholds(NamedTuple):
     """The weights that suit tracking. Each model has a scale of its own, so its results carry them.
 
-    The defaults suit the ODFs of spherical deconvolution.
+    The defaults suit the ODFs of MRtrix3.
     """
 
     stop_weight: float = 0.1  # a weaker fibre is not followed
@@ -63,5 +64,10 @@ def with_peaks(
 
 
 def after_modelling(ds: xr.Dataset, keep_signal: Any) -> xr.Dataset:
-    """What a model of the signal leaves of its input. Like `fit`, it drops the signal unless told not to."""
+    """What a model of the signal leaves of its input. Like `fit`, it drops the signal unless told not to.
+
+    A scan without a mask gets ``s0``, from which `auto_mask` and the trackers can still find the brain.
+    """
+    if "mask" not in ds and "s0" not in ds:
+        ds = ds.assign(s0=mean_b0(ds, "s0"))
     return ds if checks.flag("keep_signal", keep_signal) else without(ds, ["dwi"])
