@@ -87,7 +87,7 @@ def for_the_shell(message: Any, flags: bool = True) -> str:
         text += " For a cohort, that is a column of a manifest, or goes under open: in the recipe."
     text = re.sub(rf"(?<![^ ])({_COMPARING})=(?:'([^']*)')?", _as_flag, text)
     text = text.replace("select one scan of each.", "select one scan of each, as with --only session=pre.")
-    text = re.sub(r"use Recipe\(\.\.\., (template|atlas|names)=\.\.\.\)", r"pass --\1", text)
+    text = re.sub(r"use Recipe\(\.\.\., (template|atlas|names|response)=\.\.\.\)", r"pass --\1", text)
     if found := re.search(r" (b0_threshold|b_scaling|bvec_frame|phase_encoding|readout_time)=", text):
         text += f" With dtxr run, {found[1]} goes under open: in a recipe."
     return text

@@ -73,6 +73,9 @@ def run(
     names: Annotated[
         Path | None, typer.Option(help="The recipe's {names}: the atlas's look-up table.")
     ] = None,
+    response: Annotated[
+        Path | None, typer.Option(help="The recipe's {response}: one fibre's signal, for all scans.")
+    ] = None,
 ) -> None:
     """Run a recipe on one scan or a cohort. A second run does only what is left.
 
@@ -88,7 +91,7 @@ def run(
     from dtxr.io.tidy import check_table_path
 
     steps, files, root = (
-        dtxr.Recipe(recipe, template=template, atlas=atlas, names=names),
+        dtxr.Recipe(recipe, template=template, atlas=atlas, names=names, response=response),
         given(bval=bval, bvec=bvec, grad=grad, mask=mask),
         Node.at(output),
     )

@@ -14,6 +14,7 @@ from dtxr.cohort.stored import as_they_stand
 from dtxr.cohort.templates.normalizing import Normalizing
 from dtxr.io.columns import aside, table_of
 from dtxr.io.files import PathLike
+from dtxr.io.responses import write_response
 from dtxr.io.store.node import Node
 from dtxr.model import checks
 from dtxr.model.errors import CohortError, StoreError
@@ -171,6 +172,48 @@ class Cohort:
             workers=None if workers is None else checks.integer("workers", workers, 1),
             progress=checks.flag("progress", progress),
         )
+
+    def response(
+        self,
+        path: PathLike | None = None,
+        *,
+        shell: float | None = None,
+        client: Any = None,
+        workers: int | None = None,
+        progress: bool = True,
+    ) -> xr.DataArray:
+        """Find each scan's response for ``odf(method="csd")`` on a Dask cluster, and give their mean.
+
+        With one response, the ODFs of all scans have one scale. Each is relative to its scan's S0, so the
+        scanner's gain does not matter. A scan that fails or whose response is doubtful is left out, with a
+        warning.
+
+        Parameters
+        ----------
+        path
+            Also write it to this text file, which a recipe can name.
+        shell
+            As for ``odf``. All scans must have it.
+        client, workers, progress
+            As for `run`.
+
+        Returns
+        -------
+        xarray.DataArray
+            In memory, to pass as ``response``. ``attrs["scans"]`` names the scans that it was made of.
+        """
+        from dtxr.cohort.response import mean_response  # distributed takes a while to import
+
+        mean = mean_response(
+            self._scans,
+            None if shell is None else checks.positive("shell", shell),
+            client,
+            None if workers is None else checks.integer("workers", workers, 1),
+            checks.flag("progress", progress),
+        )
+        if path is not None:
+            write_response(mean, path)
+        return mean
 
     def normalize(
         self,
