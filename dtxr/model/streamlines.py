@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dtxr.kernels.jit import Array
-from dtxr.kernels.tracking.driver import REASONS
+from dtxr.kernels.tracking.space import REASONS
 from dtxr.model.groups import LINES, MEMBERSHIP, WHICH, Groups
 from dtxr.model.variables import VARIABLES, attrs_of, labels_of
 

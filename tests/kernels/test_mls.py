@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate
 
 from dtxr.kernels.algebra import IDENTITY
-from dtxr.kernels.tracking import field, samplers
+from dtxr.kernels.tracking import field, samplers, space
 from dtxr.kernels.tracking.mls import moving_least_squares
 from dtxr.kernels.tracking.samplers import sample
 
@@ -25,7 +25,7 @@ def filtered(function, order, previous, *, radius=2.0, hole=False):
     grid = field.make_field(np.where(hole & (x > 1), np.nan, tensor), np.eye(4))
     complete = samplers.cubic(field.make_field(tensor, np.eye(4)))
     return at(
-        moving_least_squares(complete, order, radius, False), grid, tuple(POINT + field.MARGIN), previous
+        moving_least_squares(complete, order, radius, False), grid, tuple(POINT + space.MARGIN), previous
     )[0]
 
 

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import dtxr
-from dtxr.kernels.tracking.driver import REASONS
+from dtxr.kernels.tracking.space import REASONS
 from dtxr.model.grid import Grid
 from tests import support
 from tests.support import data, field, label, no_compute, oblique, stick, world_points

@@ -10,10 +10,11 @@ from dtxr.kernels.algebra import NULL, Tensor, Vector, as_tensor, blend
 from dtxr.kernels.fitting.bootstrap import RESIDUALS
 from dtxr.kernels.jit import Array, inline, inner, plug
 from dtxr.kernels.random import mix, sign
-from dtxr.kernels.tracking.field import MARGIN, RECORD, Field, as_volume, nearest_voxel, occupied
-from dtxr.kernels.tracking.samplers import Nearest, cell, corner, sample
+from dtxr.kernels.tracking.field import RECORD, Field, occupied
+from dtxr.kernels.tracking.samplers import Nearest, sample
+from dtxr.kernels.tracking.space import cell, corner, nearest_voxel
 
-_REMEMBERED = 256
+_REMEMBERED = 4096
 
 
 class Replicates(NamedTuple):
@@ -30,16 +31,6 @@ class Bootstrap(NamedTuple):
     nearest: bool
     keys: Array  # the line and the voxel of each remembered tensor
     tensors: Array
-
-
-def make_replicates(
-    field: Field, pieces: list[tuple[Array, Array]], design: Array, random_seed: int
-) -> Replicates:
-    """From pieces of the scan: each has its voxels' indices (3, n) along z, y, x, and their records."""
-    rows = np.zeros(as_volume(field).shape[:3], np.int32)
-    index = np.concatenate([index for index, _ in pieces], axis=1)
-    rows[tuple(index + MARGIN)] = np.arange(index.shape[1])
-    return Replicates(rows.ravel(), np.concatenate([held for _, held in pieces]), design, random_seed)
 
 
 def bootstrap(interpolator: Any, shared: Replicates) -> Bootstrap:
@@ -66,7 +57,7 @@ def _draw(shared: Replicates, field: Field, voxel: int, line: int, out: Array) -
 
 @inline
 def _replicate(s: Bootstrap, field: Field, voxel: int, line: int) -> Tensor:
-    place = (voxel * 2654435761 >> 16) & (_REMEMBERED - 1)
+    place = ((voxel * 2654435761 >> 16) + line * 1237) & (_REMEMBERED - 1)
     if s.keys[place, 0] != line or s.keys[place, 1] != voxel:
         s.keys[place, 0], s.keys[place, 1] = line, voxel
         _draw(s.shared, field, voxel, line, s.tensors[place])
@@ -75,10 +66,12 @@ def _replicate(s: Bootstrap, field: Field, voxel: int, line: int) -> Tensor:
 
 @inner
 def _interpolated(s: Bootstrap, field: Field, p: Vector, line: int) -> Tensor:
-    low, fraction = cell(field, p)
+    low, fraction = cell(field.space, p)
     total, covered = NULL, 0.0
     for n in range(1 if s.nearest else 8):
-        voxel, weight = (nearest_voxel(field, p), 1.0) if s.nearest else corner(field, low, fraction, n)
+        voxel, weight = (
+            (nearest_voxel(field.space, p), 1.0) if s.nearest else corner(field.space, low, fraction, n)
+        )
         if occupied(field, voxel):
             total, covered = blend(total, weight, _replicate(s, field, voxel, line)), covered + weight
     return blend(NULL, 1.0 / covered if covered > 0.0 else 0.0, total)

@@ -74,9 +74,9 @@ def _filtered(s: MovingLeastSquares, field: Field, p: Vector, previous: Tensor, 
     values = eigenvalues(previous)
     e1, e2, e3 = eigenvectors(previous, values)
     # Zhukov (25), scaled so that the longest radius is `radius`; a tenth of it at least, to stay a volume.
-    a = scaled(transform(field.to_index, e1), s.radius)
-    b = scaled(transform(field.to_index, e2), s.radius * math.sqrt(max(values[1] / values[0], 0.01)))
-    c = scaled(transform(field.to_index, e3), s.radius * math.sqrt(max(values[2] / values[0], 0.01)))
+    a = scaled(transform(field.space.to_index, e1), s.radius)
+    b = scaled(transform(field.space.to_index, e2), s.radius * math.sqrt(max(values[1] / values[0], 0.01)))
+    c = scaled(transform(field.space.to_index, e3), s.radius * math.sqrt(max(values[2] / values[0], 0.01)))
     plain = not s.weight_by_cl
     for n in range(len(s.nodes)):
         u = row(s.nodes, n)

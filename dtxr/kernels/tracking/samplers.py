@@ -8,7 +8,8 @@ from scipy import ndimage
 from dtxr.kernels.algebra import NULL, Tensor, Vector, blend
 from dtxr.kernels.fields import nearest_known
 from dtxr.kernels.jit import Array, inline, plug, pluggable
-from dtxr.kernels.tracking.field import RECORD, Field, as_volume, clamped, nearest_voxel
+from dtxr.kernels.tracking.field import RECORD, Field
+from dtxr.kernels.tracking.space import as_volume, cell, corner, nearest_voxel
 
 
 @pluggable
@@ -37,36 +38,20 @@ class Nearest(NamedTuple):
 
 @plug(sample, Nearest)
 def _nearest(sampler: Nearest, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
-    return tensor_of(field.values, nearest_voxel(field, p))
+    return tensor_of(field.values, nearest_voxel(field.space, p))
 
 
 class Trilinear(NamedTuple):
     unused: int = 0
 
 
-@inline
-def cell(field: Field, p: Vector) -> tuple[int, Vector]:
-    """The voxel at the low corner of the cell around *p*, and how far into the cell *p* lies."""
-    x, y, z = clamped(field, p)
-    i, j, k = int(x), int(y), int(z)
-    return i + j * field.strides[1] + k * field.strides[2], (x - i, y - j, z - k)
-
-
-@inline
-def corner(field: Field, low: int, f: Vector, n: int) -> tuple[int, float]:
-    """Corner *n* of a cell, and its trilinear weight."""
-    voxel = low + (n & 1) + (n >> 1 & 1) * field.strides[1] + (n >> 2) * field.strides[2]
-    wx, wy, wz = f[0] if n & 1 else 1.0 - f[0], f[1] if n & 2 else 1.0 - f[1], f[2] if n & 4 else 1.0 - f[2]
-    return voxel, wx * wy * wz
-
-
 @plug(sample, Trilinear)
 def _trilinear(sampler: Trilinear, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
     """Zhukov (7), over the corners that have a tensor."""
-    low, fraction = cell(field, p)
+    low, fraction = cell(field.space, p)
     total, covered = NULL, 0.0
     for n in range(8):
-        voxel, weight = corner(field, low, fraction, n)
+        voxel, weight = corner(field.space, low, fraction, n)
         total = blend(total, weight, tensor_of(field.values, voxel))
         covered += weight * field.values[np.uint64(voxel * RECORD + 6)]
     return blend(NULL, 1.0 / covered if covered > 0.0 else 0.0, total)
@@ -78,7 +63,7 @@ class Cubic(NamedTuple):
 
 def cubic(field: Field) -> Cubic:
     """The interpolating cubic B-spline of the field, continued past its edges by the nearest tensor."""
-    values = as_volume(field)
+    values = as_volume(field.space, field.values)
     empty = values[..., 6] == 0
     if not empty.all():
         values = values[nearest_known(~empty)]
@@ -100,12 +85,12 @@ def _spline_weights(f: float) -> tuple[float, float, float, float]:
 
 @plug(sample, Cubic)
 def _cubic(sampler: Cubic, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
-    low, f = cell(field, p)
+    low, f = cell(field.space, p)
     wx, wy, wz = _spline_weights(f[0]), _spline_weights(f[1]), _spline_weights(f[2])
     total = NULL
     for k in range(4):
         for j in range(4):
-            start = low - 1 + (j - 1) * field.strides[1] + (k - 1) * field.strides[2]
+            start = low - 1 + (j - 1) * field.space.strides[1] + (k - 1) * field.space.strides[2]
             for i in range(4):
                 total = blend(total, wx[i] * wy[j] * wz[k], tensor_of(sampler.coefficients, start + i))
     return total

@@ -11,10 +11,12 @@ from dtxr.kernels.eigen import ROUNDING
 from dtxr.kernels.fitting.model import Model
 from dtxr.kernels.jit import Array
 from dtxr.kernels.measures import NORMALIZATIONS
-from dtxr.kernels.tracking.bootstrap import make_replicates
+from dtxr.kernels.tracking.bootstrap import Replicates
 from dtxr.kernels.tracking.driver import INTEGRATORS, Limits, Stepper, trace
 from dtxr.kernels.tracking.field import Field, make_field
 from dtxr.kernels.tracking.samplers import INTERPOLATORS
+from dtxr.kernels.tracking.space import packed
+from dtxr.kernels.tracking.tensors import Anisotropy, following_tensors
 from dtxr.model import checks
 from dtxr.model.errors import ParameterError
 from dtxr.model.grid import Grid
@@ -135,7 +137,12 @@ def track(
     if tracker.to_face:
         integrator, interpolation, step = "euler", "nearest", float(grid.spacing.min()) / 10
     stepper = Stepper(np.array(INTEGRATORS[integrator], float), step, tracker.to_face)
-    limits = _limits(grid, step, min_fa, min_cl, normalization, max_angle, min_length, max_length)
+    limits = _limits(grid, step, max_angle, min_length, max_length)
+    least = Anisotropy(
+        min_fa=checks.number("min_fa", min_fa, 0, 1) - ROUNDING,
+        min_cl=checks.number("min_cl", min_cl, 0, 1) - ROUNDING,
+        normalization=NORMALIZATIONS.index(checks.choice("normalization", normalization, NORMALIZATIONS)),
+    )
     placement = Placement.checked(seeds_per_voxel, jitter, n_seeds, random_seed)
     starts = resolve(ds, seeds, tensor, placement)
     expected = starts.expected * max(tracker.replicates, 1)
@@ -146,7 +153,7 @@ def track(
     if tracker.replicates:
         add = partial(_add_replicates, random_seed=placement.random_seed)
         field = gather(add, field, record_pieces(scan, ds, "track"), model_of(scan, "track"))
-    run = partial(_trace_batch, batches=batches, tracker=tracker, stepper=stepper, limits=limits)
+    run = partial(_trace_batch, batches=batches, tracker=tracker, stepper=stepper, limits=limits, least=least)
     lines = LazyStreamlines.of(range(batches), grid, ds.attrs, ds).then(run, field, starts.task)
     return lines.noting(
         "track",
@@ -172,9 +179,6 @@ def track(
 def _limits(
     grid: Grid,
     step: float,
-    min_fa: Any,
-    min_cl: Any,
-    normalization: Any,
     max_angle: Any,
     min_length: Any,
     max_length: Any,
@@ -188,9 +192,6 @@ def _limits(
         )
     # A value that lies exactly on a limit passes, however it was rounded.
     return Limits(
-        min_fa=checks.number("min_fa", min_fa, 0, 1) - ROUNDING,
-        min_cl=checks.number("min_cl", min_cl, 0, 1) - ROUNDING,
-        normalization=NORMALIZATIONS.index(checks.choice("normalization", normalization, NORMALIZATIONS)),
         min_cosine=math.cos(math.radians(checks.positive("max_angle", max_angle, 180))) - ROUNDING,
         min_length=checks.number("min_length", min_length, 0, longest) * (1 - 1e-9),
         max_length=longest * (1 + 1e-9),
@@ -206,7 +207,7 @@ def _lay_out(tensor: Array, affine: Array, interpolation: str) -> tuple[Field, A
 def _add_replicates(
     laid_out: tuple[Any, ...], pieces: Any, model: Model, random_seed: int
 ) -> tuple[Any, ...]:
-    return *laid_out, make_replicates(laid_out[0], pieces, model.design, random_seed)
+    return *laid_out, Replicates(*packed(laid_out[0].space, pieces), model.design, random_seed)
 
 
 def _trace_batch(
@@ -217,13 +218,21 @@ def _trace_batch(
     tracker: Tracker,
     stepper: Stepper,
     limits: Limits,
+    least: Anisotropy,
 ) -> Streamlines:
     field, sampler, *more = laid_out
     repeats = max(tracker.replicates, 1)
     share = seeds.batch(batch, batches, repeats)
     points = seeds.points[np.arange(share.start, share.stop) // repeats]
     sampler = sampler if tracker.wrap is None else tracker.wrap(sampler, *more)
-    lines = trace(field, sampler, tracker.rule, stepper, limits, points, share.start)
+    lines = trace(
+        following_tensors(field, sampler, tracker.rule, least),
+        field.space,
+        stepper,
+        limits,
+        points,
+        share.start,
+    )
     data = {
         "seed": lines.seed // repeats,
         "stop_first": lines.reasons[:, 0],

@@ -1,0 +1,112 @@
+"""Where streamlines may go, whatever guides them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dtxr.kernels.algebra import Matrix, Vector, as_matrix, shifted, transform
+from dtxr.kernels.jit import Array, inline
+
+#: Why a streamline ends, in the order of the codes.
+REASONS = ("none", "grid", "mask", "fa", "cl", "angle", "length", "direction")
+NONE, GRID, MASK, FA, CL, ANGLE, LENGTH, DIRECTION = range(len(REASONS))
+
+#: Closed voxels around the grid, so that no interpolator needs a bounds check.
+MARGIN = 3
+
+
+class Space(NamedTuple):
+    """Positions in it are voxel indices (x, y, z), counted from the corner of the margin."""
+
+    gates: Array  # flat (z, y, x): why no streamline may enter each voxel, or NONE
+    strides: tuple[int, int, int]  # in voxels, along x, y, z
+    last: Vector  # the position of the grid's last voxel
+    to_index: Matrix
+    to_world: Matrix
+    origin: Vector  # the world point of position (0, 0, 0)
+
+
+def make_space(gates: Array, affine: Array) -> Space:
+    padded = np.pad(gates.astype(np.uint8), MARGIN, constant_values=MASK)
+    nz, ny, nx = padded.shape
+    x, y, z = (affine @ [-MARGIN, -MARGIN, -MARGIN, 1])[:3].tolist()
+    last = (nx - MARGIN - 1.0, ny - MARGIN - 1.0, nz - MARGIN - 1.0)
+    return Space(
+        padded.ravel(), (1, nx, nx * ny), last, as_matrix(np.linalg.inv(affine)), as_matrix(affine), (x, y, z)
+    )
+
+
+def as_volume(space: Space, flat: Array) -> Array:
+    """Values that are laid out like the gates, as (z, y, x, values a voxel), margin included."""
+    _, row, plane = space.strides
+    return flat.reshape(len(space.gates) // plane, plane // row, row, -1)
+
+
+def packed(space: Space, pieces: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Each voxel's row, or -1, and the rows. A piece has indices (3, n) along z, y, x, and their rows."""
+    rows = np.full(len(space.gates), -1, np.int32)
+    index = np.concatenate([index for index, _ in pieces], axis=1)
+    as_volume(space, rows)[..., 0][tuple(index + MARGIN)] = np.arange(index.shape[1])
+    return rows, np.concatenate([held for _, held in pieces])
+
+
+@inline
+def position(space: Space, point: Vector) -> Vector:
+    return transform(space.to_index, shifted(point, -1.0, space.origin))
+
+
+@inline
+def world(space: Space, p: Vector) -> Vector:
+    return shifted(space.origin, 1.0, transform(space.to_world, p))
+
+
+@inline
+def on_grid(space: Space, p: Vector) -> bool:
+    """Whether *p* is inside the outer voxels' faces, by enough to stay so when rounded to float32."""
+    low, reach, last = MARGIN - 0.499, 0.499, space.last
+    above = (p[0] >= low) & (p[1] >= low) & (p[2] >= low)
+    return above & (p[0] <= last[0] + reach) & (p[1] <= last[1] + reach) & (p[2] <= last[2] + reach)
+
+
+@inline
+def _clamp(value: float, last: float) -> float:
+    return min(value, last + 1.0) if value > MARGIN - 1.0 else MARGIN - 1.0  # NaN goes to the margin too
+
+
+@inline
+def _clamped(space: Space, p: Vector) -> Vector:
+    return _clamp(p[0], space.last[0]), _clamp(p[1], space.last[1]), _clamp(p[2], space.last[2])
+
+
+@inline
+def nearest_voxel(space: Space, p: Vector) -> int:
+    x, y, z = _clamped(space, p)
+    return int(x + 0.5) + int(y + 0.5) * space.strides[1] + int(z + 0.5) * space.strides[2]
+
+
+@inline
+def gate(space: Space, p: Vector) -> int:
+    """Why no point may lie at *p*, or NONE."""
+    return space.gates[np.uint64(nearest_voxel(space, p))] + 0 if on_grid(space, p) else GRID
+
+
+@inline
+def cell(space: Space, p: Vector) -> tuple[int, Vector]:
+    """The voxel at the low corner of the cell around *p*, and how far into the cell *p* lies."""
+    x, y, z = _clamped(space, p)
+    i, j, k = int(x), int(y), int(z)
+    return i + j * space.strides[1] + k * space.strides[2], (x - i, y - j, z - k)
+
+
+@inline
+def corner(space: Space, low: int, f: Vector, n: int) -> tuple[int, float]:
+    """Corner *n* of a cell, and its trilinear weight."""
+    voxel = low + (n & 1) + (n >> 1 & 1) * space.strides[1] + (n >> 2) * space.strides[2]
+    wx, wy, wz = f[0] if n & 1 else 1.0 - f[0], f[1] if n & 2 else 1.0 - f[1], f[2] if n & 4 else 1.0 - f[2]
+    return voxel, wx * wy * wz
+
+
+@inline
+def centre(p: Vector) -> Vector:
+    """Of the voxel that holds *p*."""
+    return np.floor(p[0] + 0.5), np.floor(p[1] + 0.5), np.floor(p[2] + 0.5)
