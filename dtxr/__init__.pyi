@@ -53,7 +53,10 @@ from .ops.cleaning.denoise import denoise as denoise
 from .ops.cleaning.unring import unring as unring
 from .ops.colors import colors as colors
 from .ops.eigenvalues import map_eigenvalues as map_eigenvalues
+from .ops.fibers.mixtures import ball_and_sticks as ball_and_sticks
+from .ops.fibers.mixtures import multi_tensor as multi_tensor
 from .ops.fibers.peaks import peaks as peaks
+from .ops.fibers.regularize import regularize_directions as regularize_directions
 from .ops.fit import adc as adc
 from .ops.gradients import GradientCheck as GradientCheck
 from .ops.gradients import check_gradients as check_gradients

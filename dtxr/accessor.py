@@ -12,7 +12,7 @@ from dtxr.model.grid import Grid
 from dtxr.model.methods import OnDataset, OnFirstUse, method
 from dtxr.ops import colors, eigenvalues, fit, gradients, macrostructure, mask, measures
 from dtxr.ops.cleaning import denoise, unring
-from dtxr.ops.fibers import peaks
+from dtxr.ops.fibers import mixtures, peaks, regularize
 
 if TYPE_CHECKING:
     from dtxr.plot.views import Views
@@ -69,6 +69,10 @@ class DtiAccessor(OnDataset):
     resample = method(warping.resample, takes_arrays=True)
     register = method(functions.register)
     normalize = method(functions.normalize)
+
+    multi_tensor = method(mixtures.multi_tensor)
+    ball_and_sticks = method(mixtures.ball_and_sticks)
+    regularize_directions = method(regularize.regularize_directions)
 
     track = method(functions.track)
 

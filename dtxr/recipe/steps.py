@@ -12,7 +12,7 @@ from dtxr.model import checks
 from dtxr.model.errors import GradientError, warn
 from dtxr.ops import colors, eigenvalues, fit, gradients, macrostructure, mask, measures
 from dtxr.ops.cleaning import denoise, unring
-from dtxr.ops.fibers import peaks
+from dtxr.ops.fibers import mixtures, peaks, regularize
 from dtxr.recipe import spaces
 from dtxr.tractogram import Tractogram
 from dtxr.transform import Transform
@@ -68,6 +68,9 @@ ON_DATASETS: dict[str, Callable[..., Any]] = {
     "region_stats": functions.region_stats,
     "odf": functions.odf,
     "peaks": peaks.peaks,
+    "multi_tensor": mixtures.multi_tensor,
+    "ball_and_sticks": mixtures.ball_and_sticks,
+    "regularize_directions": regularize.regularize_directions,
     "track": functions.track,
     "connectivity": functions.connectivity,
     "paths": functions.paths,
