@@ -2,10 +2,11 @@
 
 A voxel's direction v costs (λ1 − vᵀDv) / λ1, and for each of its 26 neighbours w·(rigidity·sin θ / r)², with
 θ the angle between their directions and r their distance in mm. The best v is then the main axis of
-D / λ1 + Σ w·(rigidity / r)²·uuᵀ, over the neighbours' directions u. All voxels take it at once, `SWEEPS` times.
+D / λ1 + Σ w·(rigidity / r)²·uuᵀ, over the neighbours' directions u. All voxels take it at once, `SWEEPS`
+times.
 
-Poupon links a voxel to one neighbour ahead and one behind, and picks from a fixed set of directions. Here the
-links are graded by w and the directions are free, so that the grid's own axes attract nothing.
+The weight w is large for a neighbour that has a high FA, points at the voxel, and suits the voxel's tensor.
+The links are graded and the directions are free, so that the grid's own axes attract nothing.
 """
 
 import itertools

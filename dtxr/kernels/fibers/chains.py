@@ -13,7 +13,7 @@ import numpy as np
 
 from dtxr.kernels.fibers.compartments import FASTEST, FIBER, LEAST_VARIANCE, MAX_FIBERS, SLOWEST, STEP, Model
 from dtxr.kernels.fitting.lanes import exp, log
-from dtxr.kernels.jit import Array, aligned, f32, inline, inner, kernel
+from dtxr.kernels.jit import Array, aligned, f32, i64, inline, inner, kernel
 from dtxr.kernels.random import mix
 
 u32: Any = np.uint32
@@ -165,7 +165,11 @@ def _energy(model: Model, lanes: Lanes, count: int, w: Work) -> None:
 @inner
 def _accept(size: int, tuning: float, w: Work) -> None:
     take, energy, trial, scale, draw = (
-        w.rows[_TAKE], w.rows[_ENERGY], w.rows[_TRIAL], w.rows[_SCALE], w.draws[size]
+        w.rows[_TAKE],
+        w.rows[_ENERGY],
+        w.rows[_TRIAL],
+        w.rows[_SCALE],
+        w.draws[size],
     )
     for lane in range(WIDTH):
         taken = log(abs(draw[lane])) < energy[lane] - trial[lane]
@@ -211,7 +215,7 @@ def run(model: Model, lanes: Lanes, w: Work, directions: Array, shares: Array, l
     _fill(least, f32(1))
     _fill(w.rows[_ENERGY], f32(np.inf))
     _fill(w.rows[_SCALE], f32(2.38 * np.sqrt(3 / size)))  # the draws have a variance of 1/3
-    step = np.int64(0)
+    step = i64(0)
     for sample in range(-1, len(shares)):
         for _ in range(size * (_BURN_IN if sample < 0 else _THINNING)):
             _propose(lanes, size, step, w)

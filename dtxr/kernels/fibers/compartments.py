@@ -11,7 +11,7 @@ changes of a₀ and ln d, then for each fibre that of aₖ and its turns towards
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,7 +54,7 @@ class Voxel(NamedTuple):
 
 
 def new_voxel(volumes: int) -> Voxel:
-    shapes = [*[volumes] * 4, (volumes, STEP), (STEP, STEP), (STEP, STEP), STEP, STEP, STATE]
+    shapes: list[Any] = [*[volumes] * 4, (volumes, STEP), (STEP, STEP), (STEP, STEP), STEP, STEP, STATE]
     return Voxel(*map(np.zeros, shapes))
 
 

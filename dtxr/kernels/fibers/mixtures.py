@@ -21,7 +21,7 @@ from dtxr.kernels.fibers.compartments import (
     refine,
 )
 from dtxr.kernels.fibers.pursuit import Dictionary, dictionary, pursue
-from dtxr.kernels.jit import Array, inner, kernel
+from dtxr.kernels.jit import Array, i64, inner, kernel
 
 #: A fibre has at least this share of the signal.
 LEAST_WEIGHT = 0.05
@@ -131,7 +131,7 @@ def _fit(design: Design, fits: Fits, v: Voxel, projections: Array) -> None:
         for i in range(len(v.signal)):
             v.signal[i], v.weight[i] = fits.signal[n, i], fits.weight[n, i]
         _project(design, v, projections)
-        variance, best = math.inf, np.int64(0)
+        variance, best = math.inf, i64(0)
         for k in range(most):
             _start(design, projections, k + 1, v, fits.states[n, k])
             found = refine(design.model, fits.states[n, k], k + 1, 0.0, v) / (fits.samples[n] - 5 - 3 * k)
@@ -162,12 +162,14 @@ def fit_all(signal: Array, design: Design, most: int) -> Fits:
     s0 = _mean(signal[:, model.baseline], usable[:, model.baseline])
     signal /= np.where(s0 > 0, s0, 1)[:, None]
     decay = 1 - _mean(signal[:, ~model.baseline], usable[:, ~model.baseline])
-    enough = (s0 > 0) & (decay > 0) & (usable[:, ~model.baseline].sum(axis=1) >= 6)
+    low, high = (usable[:, part].sum(axis=1) for part in (model.baseline, ~model.baseline))
+    enough = (low > 0) & (high >= 6) & (decay > 0)
     samples = np.where(enough, usable.sum(axis=1) - (len(model.bounds) - 2), 0)
     room = np.full((n, most), np.inf), np.zeros((n, most, STATE)), np.zeros((n, most, STEP, STEP))
     fits = Fits(*room, signal, usable.astype(float), np.zeros(n), samples)
     _fit(design, fits, new_voxel(len(model.order)), np.zeros(len(design.dictionary.gram)))
-    fits.squares[decay**2 < 4 * fits.floor / _FLOOR] = np.inf  # noise alone: it falls by less than 2σ
+    error = np.sqrt(fits.floor / _FLOOR * (1 / low.clip(1) + 1 / high.clip(1)))
+    fits.squares[decay < 2.5 * error] = np.inf  # without a decay, as in air, any shares would fit
     return fits
 
 

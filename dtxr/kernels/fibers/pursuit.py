@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.algebra import adjugate, apply, determinant, dot
-from dtxr.kernels.jit import Array, inline, inner
+from dtxr.kernels.jit import Array, i64, inline, inner
 
 #: About 18° apart, well within the reach of a fit.
 _CANDIDATES = 64
@@ -57,7 +57,7 @@ def pursue(gram: Array, p: Array, count: int) -> tuple[tuple[int, int, int], tup
 
     Every pair is tried, because the best single fibre lies between two that cross.
     """
-    none = np.int64(-1)
+    none = i64(-1)
     most, i = _best_beside(gram, p, none, none)
     j = k = none
     if count > 1:

@@ -120,8 +120,8 @@ def _posterior(
 ) -> tuple[Array, Posterior]:
     """Whether all *count* sticks held in each of these voxels; and their posterior, with the voxels first."""
     states = fits.states[voxels, count - 1]
-    given = (a[voxels] for a in (fits.signal, fits.weight, fits.floor, fits.samples))
-    lanes = chains.Lanes(*given, states, _spread(fits, voxels, count), keys[voxels])
+    given = [a[voxels] for a in (fits.signal, fits.weight, fits.floor, fits.samples)]
+    lanes = chains.Lanes._make([*given, states, _spread(fits, voxels, count), keys[voxels]])
     directions, shares, least = _sample(model, lanes, count, length)
     axes = fibers_of(states, count)[0].copy()
     weights, cosines = np.zeros(axes.shape[:2]), np.zeros((*axes.shape[:2], length))
@@ -156,5 +156,7 @@ def ball_and_sticks(
                 for target, source in zip(out[:3], found[:3], strict=True):
                     target[:count, ..., places[voxels[held]]] = np.moveaxis(source[held], 0, -1)
                 for target, source in zip(out[3:], found[3:], strict=True):
-                    target[:, :count, ..., places[voxels[held]]] = np.moveaxis(source[held, :n_samples], 0, -1)
+                    target[:, :count, ..., places[voxels[held]]] = np.moveaxis(
+                        source[held, :n_samples], 0, -1
+                    )
     return out

@@ -27,8 +27,10 @@ _AMPLE = (6, 15, 45)
 #: The size in bytes of a chunk's samples.
 _CHUNK = 2**25
 
-_TENSORS = Thresholds(stop_weight=0.15, seed_weight=0.4)
-_STICKS = Thresholds(stop_weight=0.1, seed_weight=0.25)
+#: In real scans most grey matter stays under the first weight and most second fibres exceed it. The second
+#: weight is about that of a voxel with an FA of 0.3. Sticks weigh less, as the ball takes part of a fibre.
+_TENSORS = Thresholds(stop_weight=0.12, seed_weight=0.25)
+_STICKS = Thresholds(stop_weight=0.1, seed_weight=0.2)
 
 
 def multi_tensor(
@@ -106,7 +108,10 @@ def ball_and_sticks(
     step = "ball_and_sticks"
     dwi = require(ds, "dwi", step)
     n_samples = checks.integer("n_samples", n_samples, 1, 10_000)
-    options = {"n_samples": n_samples, "random_seed": checks.integer("random_seed", random_seed)}
+    options: dict[str, Any] = {
+        "n_samples": n_samples,
+        "random_seed": checks.integer("random_seed", random_seed),
+    }
     rest, most = after_modelling(ds, keep_signal), _most_fibers(ds, max_fibers, step)
     results = apply(
         _kernel(ds, partial(sticks.ball_and_sticks, most=most, **options), 0.0, 0.0, step),
@@ -119,7 +124,9 @@ def ball_and_sticks(
 
 def _diffusivities(given: Any) -> tuple[float, float]:
     if not isinstance(given, list | tuple | np.ndarray) or np.shape(np.array(given, object)) != (2,):
-        raise ParameterError(f"diffusivities must be two numbers, along a fibre and across it, not {given!r}.")
+        raise ParameterError(
+            f"diffusivities must be two numbers, along a fibre and across it, not {given!r}."
+        )
     along, across = (checks.number("Each of the diffusivities, in mm²/s,", d, 0, 4e-3) for d in given)
     if along <= across:
         raise ParameterError(f"The first of the diffusivities, along a fibre, must be the larger: {given!r}.")

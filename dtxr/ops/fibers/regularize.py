@@ -12,10 +12,10 @@ from dtxr.ops.fibers.variables import Thresholds, with_peaks
 from dtxr.ops.inputs import tensor_of
 
 #: The weight is FA, so these are the tensor trackers' own.
-_THRESHOLDS = Thresholds(stop_weight=0.15, seed_weight=0.3)
+_THRESHOLDS = Thresholds(stop_weight=0.2, seed_weight=0.3)
 
 
-def regularize_directions(ds: xr.Dataset, *, rigidity: float = 5.0) -> xr.Dataset:
+def regularize_directions(ds: xr.Dataset, *, rigidity: float = 4.0) -> xr.Dataset:
     """Add the directions that trade bending against faith in the tensors (after Poupon et al. 2000).
 
     Each direction is drawn towards those of the voxels ahead of it and behind it, and the more so the less
