@@ -177,5 +177,12 @@ def test_a_real_scan_has_crossings_in_white_matter_and_little_in_grey(model):
     assert (followed[fa < 0.15] > 0).mean() < 0.1
     white = (fa > 0.3) & (md < 1e-3)
     assert (followed[white] > 0).mean() > 0.95
-    assert 0.6 < (followed[white] > 1).mean() < 0.9  # the range in Jeurissen et al. (2013)
+    assert 0.63 < (followed[white] > 1).mean() < 0.9  # the range in Jeurissen et al. (2013)
     assert np.nanmedian(angle(directions_of(found)[..., 0, :], principal(maps))[fa > 0.7]) < 5
+
+
+def test_they_are_steps_of_a_recipe():
+    dtxr.Recipe([{"multi_tensor": {"diffusivities": [1e-3, 2e-4], "keep_signal": True}}, "ball_and_sticks"])
+    dtxr.Recipe(["fit", {"regularize_directions": {"rigidity": 3}}])
+    with pytest.raises(dtxr.RecipeError, match="n_samples"):
+        dtxr.Recipe([{"ball_and_sticks": {"n_samples": 0}}])

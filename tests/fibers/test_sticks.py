@@ -1,5 +1,6 @@
 """The posterior of `ball_and_sticks`."""
 
+import dask.array as da
 import numpy as np
 import pytest
 
@@ -77,5 +78,7 @@ def test_the_seed_decides_the_samples_and_few_samples_give_the_same_peaks():
 
 
 def test_a_chunk_of_samples_stays_small():
-    found = dtxr.phantom("ring", shape=(128, 128, 60), bvecs=60).chunk(-1).dti.ball_and_sticks()
-    assert 4 * np.prod(found.posterior_direction.data.chunksize) < 2**25
+    signal = da.ones((128, 128, 60, 96), dtype=np.float32, chunks=-1)
+    ds = dtxr.from_arrays(signal, np.eye(4), *table(), chunks=-1)
+    found = ds.assign(mask=ds.dwi[0] > 0).dti.ball_and_sticks()
+    assert 4 * 50 * 3 * 3 * np.prod([max(found.chunksizes[dim]) for dim in "zyx"]) < 2**25

@@ -13,7 +13,7 @@ from dtxr.kernels.fibers.compartments import MAX_FIBERS
 from dtxr.model import checks
 from dtxr.model.conform import require
 from dtxr.model.errors import GradientError, ParameterError
-from dtxr.model.gradients import GradientTable
+from dtxr.model.gradients import GradientTable, awaits_motion
 from dtxr.model.variables import SPACE
 from dtxr.ops.blocks import apply
 from dtxr.ops.fibers.variables import Thresholds, after_modelling, with_peaks
@@ -106,16 +106,18 @@ def ball_and_sticks(
         switched off is NaN in all of them.
     """
     step = "ball_and_sticks"
-    dwi = require(ds, "dwi", step)
+    require(ds, "dwi", step)
     n_samples = checks.integer("n_samples", n_samples, 1, 10_000)
     options: dict[str, Any] = {
         "n_samples": n_samples,
         "random_seed": checks.integer("random_seed", random_seed),
     }
-    rest, most = after_modelling(ds, keep_signal), _most_fibers(ds, max_fibers, step)
+    most = _most_fibers(ds, max_fibers, step)
+    ds = _in_chunks_of(ds, _CHUNK // (16 * most * n_samples))
+    rest = after_modelling(ds, keep_signal)
     results = apply(
         _kernel(ds, partial(sticks.ball_and_sticks, most=most, **options), 0.0, 0.0, step),
-        {"dwi": _in_chunks_of(dwi, _CHUNK // (16 * most * n_samples)), "mask": mask_of(ds)},
+        {"dwi": require(ds, "dwi", step), "mask": mask_of(ds)},
         sticks.Posterior._fields,
         sizes={"peak": most, "posterior_sample": n_samples},
     )
@@ -168,13 +170,16 @@ def _designed(table: GradientTable, *, func: Callable[..., Any], **options: Any)
     return partial(func, design=design)
 
 
-def _in_chunks_of(dwi: xr.DataArray, voxels: int) -> xr.DataArray:
-    """A lazy signal in chunks of at most so many voxels: its samples are many times its own size."""
-    if dwi.chunks is None:
-        return dwi
-    sizes = {dim: max(chunks) for dim, chunks in dwi.chunksizes.items() if dim != "volume"}
+def _in_chunks_of(ds: xr.Dataset, voxels: int) -> xr.Dataset:
+    """A lazy scan in chunks of at most so many voxels: its samples are many times the size of its signal."""
+    lazy = {name: array.variable for name, array in ds.items() if array.chunks is not None}
+    if not ({"dwi", "mask"} & set(lazy) or awaits_motion(ds)):
+        return ds
+    dwi = lazy.setdefault("dwi", ds["dwi"].variable.chunk())
+    sizes, smaller = {dim: max(chunks) for dim, chunks in dwi.chunksizes.items() if dim != "volume"}, {}
     for dim in [*(dim for dim in sizes if dim not in SPACE), *(dim for dim in SPACE if dim in sizes)]:
         if (excess := math.prod(sizes.values()) / voxels) > 1:
-            sizes[dim] = max(1, int(sizes[dim] / excess))
-            dwi = dwi.chunk({dim: sizes[dim]})
-    return dwi
+            sizes[dim] = smaller[dim] = max(1, int(sizes[dim] / excess))
+    return ds.assign(
+        {name: v.chunk({dim: smaller[dim] for dim in v.dims if dim in smaller}) for name, v in lazy.items()}
+    )
