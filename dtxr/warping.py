@@ -27,9 +27,10 @@ def warp(
     """Take data through a transform, onto the grid of its target.
 
     The data may lie on any grid of the space that the transform starts from. Tensors are interpolated within
-    the mask and turned, and their measures, eigensystems and colours are made anew. Masks and labels keep
-    their values. A scan can be moved only rigidly, and its gradients turn with it. Records of the
-    acquisition, such as ``noise`` and ``motion``, are dropped. What cannot be turned is refused.
+    the mask and turned, and their measures, eigensystems and colours are made anew. So are ODFs, and
+    their ``gfa``. Peaks are those of the nearest voxel, turned. Masks and labels keep their values. A scan
+    can be moved only rigidly, and its gradients turn with it. Records of the acquisition, such as ``noise``
+    and ``motion``, are dropped. What cannot be turned is refused.
 
     Parameters
     ----------
@@ -42,11 +43,11 @@ def warp(
     interpolation
         By default a map of your own takes the nearest voxel's value if it holds only whole numbers, in
         whatever type, and is otherwise interpolated. Pass ``"linear"`` for a picture that is stored as
-        integers, or ``"nearest"`` to blend nothing. The mask and the flags are never blended.
+        integers, or ``"nearest"`` to blend nothing. The mask, the flags and peaks are never blended.
     reorient
         ``"ppd"``: preservation of principal direction, which follows shear and stretch.
         ``"finite_strain"``: only the rotation in the transform. Both are from Alexander et al. (2001), and
-        keep the eigenvalues.
+        keep the eigenvalues. Peaks and the lobes of an ODF turn as a principal direction does.
 
     Returns
     -------

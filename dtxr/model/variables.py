@@ -54,6 +54,8 @@ class Kind(Enum):
     TENSOR = auto()  # it is interpolated and reoriented
     SIGNAL = auto()  # it is interpolated and its gradients are turned; only under a rigid move
     DIRECTION = auto()  # ``resample`` takes the nearest voxel's value, and ``warp`` refuses
+    ODF = auto()  # it is interpolated and reoriented
+    PEAK = auto()  # it takes the nearest voxel's value, so peaks stay whole; ``warp`` turns it along ``axis``
     RECORD = auto()  # it belongs to the old grid or to the scan as it was taken, and is dropped
 
 
@@ -172,7 +174,9 @@ VARIABLES = {
     ),
     "direction_color": Spec("direction colour", dims=("channel",), made_by="colors", kind=Kind.DIRECTION),
     "shape_color": Spec("shape colour", dims=("channel",), made_by="colors", kind=Kind.SCALAR),
-    "odf": Spec("orientation distribution function", dims=("coefficient",), made_by="odf", source="dwi"),
+    "odf": Spec(
+        "orientation distribution function", dims=("coefficient",), made_by="odf", source="dwi", kind=Kind.ODF
+    ),
     "fiber_response": Spec(
         "signal of a single fibre, in zonal harmonics",
         dims=("harmonic_degree",),
@@ -181,20 +185,31 @@ VARIABLES = {
         kind=Kind.RECORD,
     ),
     "gfa": Spec("generalised fractional anisotropy", made_by="odf", source="odf", kind=Kind.SCALAR),
-    "peak_direction": Spec("direction of each fibre", dims=("peak", "axis"), made_by="peaks", source="odf"),
-    "peak_weight": Spec("weight of each fibre", dims=("peak",), made_by="peaks", source="odf"),
+    "peak_direction": Spec(
+        "direction of each fibre", dims=("peak", "axis"), made_by="peaks", source="odf", kind=Kind.PEAK
+    ),
+    "peak_weight": Spec(
+        "weight of each fibre", dims=("peak",), made_by="peaks", source="odf", kind=Kind.PEAK
+    ),
     "peak_cone": Spec(
-        "95% cone of each fibre's direction", "degree", ("peak",), made_by="ball_and_sticks", source="dwi"
+        "95% cone of each fibre's direction",
+        "degree",
+        ("peak",),
+        made_by="ball_and_sticks",
+        source="dwi",
+        kind=Kind.PEAK,
     ),
     "posterior_direction": Spec(
         "samples of each stick's direction",
         dims=("posterior_sample", "peak", "axis"),
+        kind=Kind.PEAK,
         made_by="ball_and_sticks",
         source="dwi",
     ),
     "posterior_weight": Spec(
         "samples of each stick's share of the signal",
         dims=("posterior_sample", "peak"),
+        kind=Kind.PEAK,
         made_by="ball_and_sticks",
         source="dwi",
     ),

@@ -7,6 +7,7 @@ import numpy as np
 
 from dtxr.kernels.convolve import convolve, gaussian_taps
 from dtxr.kernels.jit import Array
+from dtxr.kernels.registration import fibers
 from dtxr.kernels.registration.pointmaps import Link, PointMap, applied
 from dtxr.kernels.registration.turning import reoriented
 from dtxr.kernels.resampling import linear, nearest_voxels
@@ -15,6 +16,13 @@ Shape = tuple[int, ...]
 
 #: In voxels. A narrower Gaussian changes no value by a thousandth.
 _LEAST_BLUR = 0.25
+#: By what a volume's channels hold: how they follow the slopes of a warp.
+_TURNS = {
+    "tensor": reoriented,
+    "odf": fibers.turned_odfs,
+    "directions": fibers.turned_directions,
+    "peaks": fibers.blanked,
+}
 
 
 class Sites(NamedTuple):
@@ -91,6 +99,7 @@ class Rule(NamedTuple):
     dtype: np.dtype  # of the result
     is_signal: bool = False  # 0 then marks a missing sample, as NaN does
     reorient: str | None = None
+    holds: str = "tensor"  # in its channels, if it has several or is reoriented
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +108,7 @@ class Source:
 
     rule: Rule
     values: Array  # (channels, voxels)
-    known: Array  # (voxels,): whether all channels are
+    known: Array  # (voxels,): whether all channels are; of peaks, whether any is
     outside: float
     sums: Array | None = None  # (1 + channels, z, y, x): the weight and the weighted values; for "linear"
 
@@ -107,11 +116,17 @@ class Source:
     def of(cls, volume: Array, rule: Rule, blur: Array) -> Self:
         """*volume* is (channels, z, y, x)."""
         values = np.ascontiguousarray(volume).reshape(len(volume), -1)
+        if rule.holds in ("directions", "peaks"):
+            return cls(rule, values, np.asarray(np.isfinite(values).any(axis=0)), np.nan)
         known = np.asarray(np.isfinite(values).all(axis=0))
         if rule.is_signal:
             known &= values[0] != 0
         if rule.interpolation == "nearest" or (rule.interpolation == "safe" and _whole(values[:, known])):
-            has_holes = len(values) > 1 or (values.dtype.kind == "f" and np.isnan(values).any())
+            has_holes = (
+                len(values) > 1
+                or rule.holds == "odf"
+                or (values.dtype.kind == "f" and np.isnan(values).any())
+            )
             return cls(rule, values, known, np.nan if has_holes and not rule.is_signal else 0)
         sums = np.zeros((1 + len(values), len(known)), np.float32)
         sums[0] = known
@@ -129,7 +144,7 @@ class Source:
         out = np.full((len(self.values), np.prod(shape)), self.outside, self.rule.dtype)
         if len(self.values) == 1:
             out[0, sites.voxels] = self.values[0].take(sites.nearest)
-            if self.sums is None:
+            if self.sums is None and not self.rule.reorient:
                 return out.reshape(-1, *shape)
         chosen = np.flatnonzero(self.known.take(sites.nearest))
         if self.sums is None:
@@ -140,7 +155,7 @@ class Source:
             found = np.array(totals) / weight
         voxels = sites.voxels[chosen]
         if self.rule.reorient:
-            found = reoriented(found, route.slopes(sites.planes, voxels), self.rule.reorient)
+            found = _TURNS[self.rule.holds](found, route.slopes(sites.planes, voxels), self.rule.reorient)
         out[:, voxels] = found
         return out.reshape(-1, *shape)
 

@@ -1,6 +1,6 @@
 """The tasks that carry variables to another grid. All share where each slab's voxels lie in the source."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -35,9 +35,9 @@ class Carrier:
         tasks = {(n,): (partial(_sites, planes), (self._route.name,)) for n, planes in enumerate(self._slabs)}
         self._sites = _layer("sites", tasks, [self._route], ((1,) * len(tasks),))
 
-    def __call__(self, variable: xr.Variable, rule: Rule, channels: str | None = None) -> xr.Variable:
+    def __call__(self, variable: xr.Variable, rule: Rule, channels: Sequence[str] = ()) -> xr.Variable:
         """*variable* on the target, lazily. It is looped over all dimensions but space and *channels*."""
-        own = [] if channels is None else [channels]
+        own = list(channels)
         inner = [dim for dim in inner_dims(variable.dims) if dim not in own]
         loops = [*(dim for dim in variable.dims if dim not in (*inner, *own, *SPACE)), *inner]
         variable = variable.set_dims((*loops, *own, *SPACE))

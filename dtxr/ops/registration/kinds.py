@@ -7,14 +7,21 @@ import numpy as np
 import xarray as xr
 
 from dtxr.kernels.registration.carrying import Rule
+from dtxr.model import checks
 from dtxr.model.errors import DatasetError
-from dtxr.model.variables import SPACE, VARIABLES, Kind, inner_dims
+from dtxr.model.variables import SPACE, VARIABLES, Kind, fixed_labels, inner_dims
+from dtxr.ops.fibers.whole import is_whole_odf
 
 #: Along these lie the parts of something that points somewhere.
 _POINTING = ("axis", "channel", "component", "row", "column")
 #: As many values as a vector, a tensor or a matrix has.
 _SUSPECT_LENGTHS = (3, 6, 9)
 _LOOPED = ("subject", "scale", "label", "eigen")
+_CHANNELS: dict[Kind | None, tuple[str, ...]] = {
+    Kind.TENSOR: ("component",),
+    Kind.ODF: ("coefficient",),
+    Kind.PEAK: ("posterior_sample", "peak", "axis"),
+}
 
 
 class Move(NamedTuple):
@@ -37,6 +44,8 @@ def kind_of(ds: xr.Dataset, name: Hashable, move: Move) -> Kind | None:
             f"{move.step}() needs a real number for every voxel, but {name!r} holds {array.dtype} along "
             f"{array.dims}. {_drop(name)}"
         )
+    if spec is None and "peak_direction" in ds and "peak" in array.dims and "axis" not in array.dims:
+        return Kind.PEAK if array.dtype.kind == "f" else Kind.LABEL
     if spec is None or spec.kind is Kind.RECORD:
         return _kind_by_dims(array, move)
     if spec.kind is None:
@@ -44,12 +53,37 @@ def kind_of(ds: xr.Dataset, name: Hashable, move: Move) -> Kind | None:
             f"{move.step}() cannot carry {name!r} to another grid. {_drop(name)} "
             f"Then call .dti.{spec.made_by}() on the result, if it holds what that needs."
         )
+    if spec.kind is Kind.ODF and not is_whole_odf(array):
+        return _part_of_odf(array, move)
+    if spec.kind is Kind.PEAK and "axis" in spec.dims and move.model:
+        _check_axes(array, move)
     return Kind.SCALAR if spec.kind is Kind.SIGNAL and "volume" not in array.dims else spec.kind
+
+
+def _part_of_odf(array: xr.DataArray, move: Move) -> Kind:
+    """Within one space each coefficient is a map by itself. A turn mixes all but the first."""
+    labels = np.ravel(array.coords["coefficient"]).tolist() if "coefficient" in array.coords else None
+    if move.model and labels != [0]:
+        has = "no numbers along 'coefficient'" if labels is None else f"only {checks.listed(labels)}"
+        raise DatasetError(
+            f"{move.step}() can turn {array.name!r} only with all its coefficients up to some order, but it "
+            f"has {has}. Select afterwards."
+        )
+    return Kind.SCALAR
+
+
+def _check_axes(array: xr.DataArray, move: Move) -> None:
+    if array.sizes.get("axis") != 3 or {*array.indexes.get("axis", "xyz")} != {*fixed_labels("axis")}:
+        raise DatasetError(
+            f"{move.step}() can turn {array.name!r} only with x, y and z along 'axis'. Select afterwards."
+        )
 
 
 def _kind_by_dims(array: xr.DataArray, move: Move) -> Kind | None:
     if array.sizes.get("component") == 6:
         return Kind.TENSOR
+    if is_whole_odf(array) and array.sizes["coefficient"] > 1:
+        return Kind.ODF
     if any(dim in array.dims or dim in array.coords for dim in _POINTING):
         return Kind.DIRECTION
     if "bval" in array.coords and "volume" in array.dims and array.dtype.kind == "f":
@@ -76,8 +110,13 @@ def rule_for(array: xr.DataArray, kind: Kind | None, move: Move) -> Rule:
         raise DatasetError(
             f"{move.step}() can move the signal {array.name!r} only rigidly, and the transform is "
             f"{move.model}: no table of gradients would be true of the result. Call .dti.fit() first, and "
-            f"{move.step} the tensors; or use model='rigid'."
+            f"{move.step} the tensors; likewise ODFs or peaks, without keep_signal. Or use model='rigid'."
         )
+    if kind is Kind.PEAK:
+        holds = "directions" if "axis" in array.dims else "peaks"
+        return Rule("nearest", np.result_type(dtype, np.float32), reorient=move.reorient, holds=holds)
+    if kind is Kind.ODF:
+        return Rule(interpolation or "linear", np.dtype(np.float32), reorient=move.reorient, holds="odf")
     if kind in (Kind.LABEL, Kind.DIRECTION) or "flag_meanings" in array.attrs:
         interpolation = "nearest"
     elif interpolation is None:
@@ -86,6 +125,12 @@ def rule_for(array: xr.DataArray, kind: Kind | None, move: Move) -> Rule:
     if (interpolation == "linear" and dtype.kind != "f") or kind is Kind.TENSOR:
         dtype = np.dtype(np.float32)
     return Rule(interpolation, dtype, kind is Kind.SIGNAL, move.reorient if kind is Kind.TENSOR else None)
+
+
+def channels_of(array: xr.DataArray, kind: Kind | None) -> list[str]:
+    """The dimensions along which a voxel's values are carried together."""
+    dims = _CHANNELS.get(kind, ())
+    return [dim for dim in dims if dim in array.dims]
 
 
 def _unturnable(array: xr.DataArray, move: Move) -> str:

@@ -1,4 +1,4 @@
-"""What a voxel's tensor or signal says by itself is made anew on the new grid, as it was made before."""
+"""What a voxel's tensor, ODF or signal says by itself is made anew on the new grid, as it was made before."""
 
 import re
 from collections.abc import Callable, Hashable
@@ -8,6 +8,7 @@ import xarray as xr
 from dtxr.model.errors import DatasetError
 from dtxr.model.variables import VARIABLES, inner_dims, labels_of
 from dtxr.ops.colors import colors
+from dtxr.ops.fibers.whole import gfa_of, is_whole_odf
 from dtxr.ops.fit import adc
 from dtxr.ops.macrostructure import macrostructure
 from dtxr.ops.measures import eigen, shape_measures
@@ -21,6 +22,7 @@ _MAKERS: dict[str, Callable[..., xr.Dataset]] = {
     "colors": lambda ds, names, **options: colors(ds, **options),
     "macrostructure": macrostructure,
     "adc": lambda ds, names: adc(ds),
+    "odf": lambda ds, names: ds.assign(gfa=gfa_of(ds["odf"])),
 }
 
 
@@ -39,6 +41,8 @@ def _options(ds: xr.Dataset, name: str) -> dict[str, object] | None:
 def can_remake(ds: xr.Dataset, name: Hashable) -> bool:
     spec = VARIABLES.get(str(name))
     if spec is None or spec.kind is None or not spec.local or spec.made_by not in _MAKERS:
+        return False
+    if spec.made_by == "odf" and not (name == "gfa" and "odf" in ds and is_whole_odf(ds["odf"])):
         return False
     if spec.source not in ds or not set(VARIABLES[spec.source].dims) <= set(ds[spec.source].dims):
         return False

@@ -12,10 +12,11 @@ from dtxr.model.errors import DatasetError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.variables import SPACE, VARIABLES, Kind, fixed_labels, inner_dims, without
+from dtxr.ops.fibers.whole import is_whole_odf
 from dtxr.ops.inputs import reflagged, tensor_of
 from dtxr.ops.registration.carry import Carrier, filled
 from dtxr.ops.registration.gradients import DIRECTIONS, turned
-from dtxr.ops.registration.kinds import Move, kind_of, rule_for
+from dtxr.ops.registration.kinds import Move, channels_of, kind_of, rule_for
 from dtxr.ops.registration.lazy import LazyTransform
 from dtxr.ops.registration.remake import can_remake, remade
 from dtxr.ops.registration.spaces import check_owner, check_start, destination
@@ -103,7 +104,9 @@ def _kinds(ds: xr.Dataset, move: Move) -> dict[Hashable, Kind | None]:
 
 
 def _in_order(ds: xr.Dataset) -> xr.Dataset:
-    """With each dimension's fixed labels in their own order, if it has them all."""
+    """With each dimension's fixed labels in their own order, if it has them all; likewise an ODF's."""
+    if any(is_whole_odf(array) for array in ds.data_vars.values()):
+        ds = ds if ds.indexes["coefficient"].is_monotonic_increasing else ds.sortby("coefficient")
     for dim in inner_dims(ds.indexes):
         if sorted(map(str, ds.indexes[dim])) == sorted(map(str, fixed_labels(dim))):
             ds = ds.sel({dim: list(fixed_labels(dim))}) if tuple(ds.indexes[dim]) != fixed_labels(dim) else ds
@@ -124,7 +127,7 @@ def _moved(ds: xr.Dataset, grid: Grid, transform: LazyTransform | None, move: Mo
             rule, array = rule_for(ds[name], kind, move), ds[name]
             if kind is Kind.TENSOR:
                 array = conformed(array, "tensor", f"{move.step}()")
-            carried[name] = carry(array.variable, rule, "component" if kind is Kind.TENSOR else None)
+            carried[name] = carry(array.variable, rule, channels_of(array, kind))
 
     rest = without(ds, records) if records else ds
     coords = {
