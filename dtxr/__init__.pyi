@@ -25,6 +25,8 @@ from .functions import track as track
 from .io.dwi import from_arrays as from_arrays
 from .io.dwi import open_dwi as open_dwi
 from .io.export import export as export
+from .io.fibers import open_odf as open_odf
+from .io.fibers import open_peaks as open_peaks
 from .io.fieldmaps import open_fieldmap as open_fieldmap
 from .io.images import open_image as open_image
 from .io.scans import save_dwi as save_dwi

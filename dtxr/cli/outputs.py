@@ -6,7 +6,19 @@ from typing import Annotated, Any
 import typer
 
 import dtxr
-from dtxr.cli.options import Bval, Bvec, Grad, Group, Mask, Overwrite, Series, is_dicom, open_any, store_kind
+from dtxr.cli.options import (
+    Bval,
+    Bvec,
+    Grad,
+    Group,
+    Mask,
+    Overwrite,
+    Series,
+    given,
+    is_dicom,
+    open_any,
+    store_kind,
+)
 from dtxr.model.errors import collecting, warn
 
 
@@ -14,6 +26,7 @@ def export(
     path: Annotated[str, typer.Argument(help="A store; or a scan, which is masked and fitted first.")],
     folder: Annotated[Path, typer.Argument(help="Where the files go.")],
     convention: Annotated[str, typer.Option(help="fsl, mrtrix, ants, dipy, nrrd or bids.")] = "fsl",
+    format: Annotated[str | None, typer.Option(help="mif, in place of NIfTI; for mrtrix.")] = None,
     prefix: Annotated[str, typer.Option(help="How each file name starts.")] = "dti",
     group: Group = None,
     bval: Bval = None,
@@ -31,7 +44,7 @@ def export(
         ds, directed = dtxr.auto_mask(ds, replace=False), GradientTable.nominal(ds).bvecs.any()
         ds = dtxr.eigen(dtxr.shape_measures(dtxr.fit(ds))) if directed else dtxr.adc(ds)
     options: dict[str, Any] = {"convention": convention, "prefix": prefix, "overwrite": overwrite}
-    print(*dtxr.export(ds, folder, **options), sep="\n")
+    print(*dtxr.export(ds, folder, **options, **given(format=format)), sep="\n")
 
 
 def report(

@@ -1,4 +1,4 @@
-"""The JSON sidecar of a tensor image, after the draft of BIDS extension proposal 16."""
+"""The JSON sidecar of tensors, harmonics or peaks, after the draft of BIDS extension proposal 16."""
 
 import re
 from pathlib import Path
@@ -26,6 +26,30 @@ def check_tensor(keys: dict[str, Any], image: Path) -> None:
         raise FileError(
             f"{image} holds {found}, by its sidecar, not diffusion tensors. Use dtxr.open_image()."
         )
+
+
+def check_harmonics(keys: dict[str, Any], image: Path) -> None:
+    """Refuse what a sidecar shows not to be in MRtrix3's basis and world axes."""
+    stated = keys | _encoding(keys)
+    found = {
+        "Type": _encoding(keys).get("Type", "sh"),
+        "SphericalHarmonicBasis": stated.get("SphericalHarmonicBasis", "mrtrix3"),
+        "Reference": stated.get("Reference", stated.get("ReferenceAxes", "xyz")),
+    }
+    for (key, value), wanted in zip(found.items(), ("sh", "mrtrix3", "xyz"), strict=True):
+        if str(value).lower() != wanted:
+            raise FileError(
+                f"{image}: its sidecar's {key} is {value!r}, not {wanted!r}. Only harmonics in MRtrix3's "
+                "basis and in world axes can be read. Convert them first."
+            )
+
+
+def check_vectors(keys: dict[str, Any], image: Path) -> bool:
+    """Whether a sidecar says that the image holds vectors. One that says otherwise is refused."""
+    kind = _encoding(keys).get("Type")
+    if kind not in (None, "3vector", "unit3vector"):
+        raise FileError(f"{image} holds the type {kind!r}, by its sidecar, not the vectors of peaks.")
+    return kind is not None
 
 
 def frame(keys: dict[str, Any], image: Path) -> str:

@@ -2,37 +2,31 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from dtxr.io.conventions import CONVENTIONS
+from dtxr.io.exported import Image, images_of
 from dtxr.io.files import PathLike, as_path, writing
-from dtxr.io.formats import nifti, nrrd
+from dtxr.io.formats import mif, nifti, nrrd
 from dtxr.io.tensors import ConventionName
+from dtxr.kernels.fibers.harmonics import order_of
 from dtxr.kernels.fields import congruence
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
-from dtxr.model.conform import in_order
-from dtxr.model.errors import DatasetError, FileError, ParameterError, warn
+from dtxr.model.errors import DatasetError, FileError, ParameterError
 from dtxr.model.grid import Grid
-from dtxr.model.variables import BLANK, DIMENSIONS, VARIABLES, Dimension, inner_dims
+from dtxr.model.variables import BLANK
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.measures import eigen, shape_measures
-from dtxr.ops.within import blanked, is_map, mask_of, tidy_mask
 
 _DTIFIT = {"fa": "FA", "md": "MD", "mode": "MO", "s0": "S0"} | {
     f"{a}{n}": f"{a.upper()}{n}" for a in "lv" for n in "123"
 }
-
-
-class Image(NamedTuple):
-    name: str
-    kind: str  # scalar, vector, tensor, channels or list
-    array: xr.DataArray
 
 
 def export(
@@ -40,6 +34,7 @@ def export(
     folder: PathLike,
     *,
     convention: ConventionName = "fsl",
+    format: Literal["mif"] | None = None,
     prefix: str = "dti",
     overwrite: bool = False,
 ) -> list[Path]:
@@ -47,7 +42,11 @@ def export(
 
     The files have the source's own grid and axis order, with 0 for NaN, for infinity and outside the mask.
     A p-value of `glm` is 1 where nothing was tested.
-    Eigenvalues and eigenvectors become ``l1`` … ``v3``. The signal itself is not written.
+    Eigenvalues and eigenvectors become ``l1`` … ``v3``. The signal and posterior samples are not written.
+
+    For ``"mrtrix"`` and ``"bids"``, ``odf`` is written in MRtrix3's basis, and ``peaks`` has three volumes
+    for each peak: a vector as long as its weight. Where there is none, MRtrix3's has NaN. The other
+    conventions get a vector image for each peak, and no ``odf``.
 
     Parameters
     ----------
@@ -56,6 +55,8 @@ def export(
     convention
         Decides the order and frame of tensors and vectors. ``"fsl"`` also gives all of dtifit's files under
         its names; ``"nrrd"`` writes NRRD for 3D Slicer and teem; ``"bids"`` adds JSON sidecars.
+    format
+        ``"mif"`` writes MRtrix3's own format in place of NIfTI. It needs ``convention="mrtrix"``.
     prefix
         How each file name starts; for ``"bids"``, the scan's entities, as in ``"sub-01"``.
     overwrite
@@ -67,6 +68,10 @@ def export(
         The images written.
     """
     checks.choice("convention", convention, CONVENTIONS)
+    if format is not None and (checks.choice("format", format, ["mif"]) and convention != "mrtrix"):
+        raise ParameterError(
+            f"A .mif is read in MRtrix3's convention, not {convention}. Pass convention='mrtrix'."
+        )
     if not isinstance(prefix, str) or re.search(r"[/\\]", prefix):
         raise ParameterError(
             f"prefix is the start of a file name, so it cannot be {prefix!r}. Put folders in folder=."
@@ -74,10 +79,10 @@ def export(
     grid = Grid.of(ds)
     if convention == "fsl" and "tensor" in ds:
         ds = shape_measures(eigen(ds), ["fa", "md", "mode"])
-    images = list(_images(ds))
+    images = list(images_of(ds, convention))
     if not images:
         raise DatasetError("export() found no map to write. Call .dti.fit() first.")
-    name_of, write = _WRITERS.get(convention, (_plain_name, _write_nifti))
+    name_of, write = _WRITERS.get(format or convention, (_plain_name, _write_nifti))
     paths = [
         as_path(folder) / name_of(prefix, re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", image.name))
         for image in images
@@ -102,12 +107,12 @@ def export(
         {i: ([f"{i}_{n}" for n in range(data.ndim)], data) for i, data in lazy.items()}
     ).compute()
     for path, image, array in zip(paths, images, computed.values(), strict=True):
+        blank = ds.get(image.name, array).attrs.get(BLANK, 0)
+        blank = np.nan if image.kind == "peaks" and convention == "mrtrix" else blank
         data = (
             array.values.astype(np.uint8)
             if array.dtype == bool
-            else np.nan_to_num(
-                array.values, nan=ds.get(image.name, array).attrs.get(BLANK, 0), posinf=0, neginf=0
-            )
+            else np.nan_to_num(array.values, nan=blank, posinf=0, neginf=0)
         )
         data = data.astype(np.float32) if data.dtype == np.float16 else data
         if image.kind in matrices:
@@ -117,42 +122,6 @@ def export(
     return paths
 
 
-def _images(ds: xr.Dataset) -> Iterator[Image]:
-    """A variable's last inner dimension becomes an image's fourth axis; any other makes several images."""
-    mask = mask_of(ds)
-    for key, array in ds.data_vars.items():
-        name = str(key)
-        if name == "mask" and mask is not None:
-            array = xr.DataArray(tidy_mask(ds))
-        elif not is_map(ds, name) or name == "preview":  # it serves the report
-            continue
-        elif "volume" in array.dims:
-            if name not in VARIABLES or "volume" not in VARIABLES[name].dims:
-                warn(
-                    f"export() leaves out {name!r}, which has a value for each volume. "
-                    "To write it, select one first, as in .isel(volume=0)."
-                )
-            continue
-        else:
-            inside = blanked(array.variable, mask)
-            array = xr.DataArray(inside, {dim: ds[dim].variable for dim in inside.dims if dim in ds.coords})
-        own = VARIABLES[name].dims if name in VARIABLES else ()
-        kinds = {
-            dim: DIMENSIONS.get(dim, Dimension()).in_files
-            for dim in inner_dims(dict.fromkeys([*(dim for dim in own if dim in array.dims), *array.dims]))
-        }
-        fourth = [dim for dim, kind in kinds.items() if kind != "apart"][-1:]
-        kind = kinds[fourth[0]] if fourth else "scalar"
-        if kind != "list" and fourth:
-            array = in_order(array, fourth[0], f"export() needs {name!r}")
-        apart = [dim for dim in kinds if dim not in fourth]
-        stem = {"eigenvalues": "l", "eigenvectors": "v"}.get(name, name) if apart else name
-        for index in np.ndindex(*(array.sizes[dim] for dim in apart)):
-            at = dict(zip(apart, index, strict=True))
-            labels = (array[dim].values[i] if dim in array.coords else i + 1 for dim, i in at.items())
-            yield Image(stem + "_".join(map(str, labels)), kind, array.isel(at).transpose(*fourth, ...))
-
-
 def _plain_name(prefix: str, name: str, ending: str = ".nii.gz") -> str:
     return f"{prefix}_{name}{ending}" if prefix else name + ending
 
@@ -160,6 +129,11 @@ def _plain_name(prefix: str, name: str, ending: str = ".nii.gz") -> str:
 def _write_nifti(path: Path, data: Array, grid: Grid, image: Image, convention: str) -> None:
     with writing(path) as partial:
         nifti.write(partial, data, grid, symmetric_matrix=convention == "ants" and image.kind == "tensor")
+
+
+def _write_mif(path: Path, data: Array, grid: Grid, image: Image, convention: str) -> None:
+    with writing(path) as partial:
+        mif.write(partial, data, grid)
 
 
 def _write_nrrd(path: Path, data: Array, grid: Grid, image: Image, convention: str) -> None:
@@ -173,16 +147,27 @@ def _write_nrrd(path: Path, data: Array, grid: Grid, image: Image, convention: s
 def _bids_name(prefix: str, name: str) -> str:
     """After the draft of BIDS extension proposal 16."""
     parameter = "diffusivity" if name == "tensor" else re.sub("[^A-Za-z0-9]", "", name)
+    model = _bids_model(name)[0]
     return _plain_name(
-        prefix, "desc-brain_mask" if name == "mask" else f"model-tensor_param-{parameter}_dwimap"
+        prefix, "desc-brain_mask" if name == "mask" else f"model-{model}_param-{parameter}_dwimap"
     )
+
+
+def _bids_model(name: str) -> tuple[str, str]:
+    """Its label and its description."""
+    if name in ("odf", "gfa"):
+        return "odf", "Orientation Distribution Function"
+    if re.fullmatch(r"peaks|(peak|posterior)_(direction|weight|cone)\d*", name):
+        return "fibers", "Fibre Directions"
+    return "tensor", "Diffusion Tensor"
 
 
 def _write_bids(path: Path, data: Array, grid: Grid, image: Image, convention: str) -> None:
     _write_nifti(path, data, grid, image, convention)
     attrs = image.array.attrs
     sidecar: dict[str, Any] = {"Description": attrs.get("long_name", image.name)}
-    sidecar |= {"Type": "Brain"} if image.name == "mask" else {"Model": {"Description": "Diffusion Tensor"}}
+    model = {"Description": _bids_model(image.name)[1]}
+    sidecar |= {"Type": "Brain"} if image.name == "mask" else {"Model": model}
     if attrs.get("units", "1") != "1":
         sidecar["Units"] = re.sub(r"(?<=m)(?=\d)", "^", str(attrs["units"]))
     if image.kind != "scalar":
@@ -200,6 +185,11 @@ def _orientation_encoding(data: Array, image: Image) -> dict[str, Any]:
     axes = {"EncodingAxis": 3, "Reference": "xyz"}
     if image.kind == "tensor":
         return {**axes, "Type": "tensor", "TensorRank": 2}
+    if image.kind == "harmonics":
+        basis = {"SphericalHarmonicBasis": "mrtrix3", "SphericalHarmonicDegree": order_of(len(data))}
+        return {**axes, "Type": "sh", **basis}
+    if image.kind == "peaks":
+        return {**axes, "Type": "3vector", "FillValue": 0.0}
     if image.kind == "vector":
         lengths = np.linalg.norm(data, axis=0)
         unit = np.allclose(lengths[lengths > 0], 1, atol=1e-3)
@@ -209,9 +199,10 @@ def _orientation_encoding(data: Array, image: Image) -> dict[str, Any]:
     return {"Type": "scalar"}
 
 
-#: How a convention names and writes a file, where that is not plain NIfTI.
+#: How a convention or format names and writes a file, where that is not plain NIfTI.
 _WRITERS: dict[str, tuple[Callable[[str, str], str], Callable[..., None]]] = {
     "fsl": (lambda prefix, name: _plain_name(prefix, _DTIFIT.get(name, name)), _write_nifti),
     "nrrd": (lambda prefix, name: _plain_name(prefix, name, ".nrrd"), _write_nrrd),
+    "mif": (lambda prefix, name: _plain_name(prefix, name, ".mif"), _write_mif),
     "bids": (_bids_name, _write_bids),
 }

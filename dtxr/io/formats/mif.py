@@ -166,17 +166,24 @@ def _bits(path: Path, offset: int, count: int) -> Array:
 
 
 def write(path: Path, array: Array, grid: Grid) -> None:
-    """Save (volume, z, y, x) as floats, with each voxel's values together."""
+    """Save (volume, z, y, x) as floats, with each voxel's values together. Whole numbers keep their type.
+
+    A single map may be (z, y, x).
+    """
+    dtype = np.dtype(array.dtype if array.dtype.kind in "iu" else np.float32).newbyteorder("<")
+    name = {"f": "Float", "i": "Int", "u": "UInt"}[dtype.kind] + str(8 * dtype.itemsize)
+    is_map = array.ndim == 3
     lines = [
         "mrtrix image",
         f"dim: {','.join(map(str, array.shape[::-1]))}",
-        f"vox: {','.join(map(str, grid.spacing.tolist()))},1",
-        "layout: +1,+2,+3,+0",
-        "datatype: Float32LE",
+        f"vox: {','.join(map(str, grid.spacing.tolist()))}" + ("" if is_map else ",1"),
+        "layout: +0,+1,+2" if is_map else "layout: +1,+2,+3,+0",
+        f"datatype: {name}" + ("LE" if dtype.itemsize > 1 else ""),
         *(f"transform: {','.join(map(str, row))}" for row in (grid.affine[:3] / [*grid.spacing, 1]).tolist()),
         f"file: . {_DATA_OFFSET}",
         "END\n",
     ]
     with igzip.open(path, "wb") if path.suffix.lower() == ".gz" else path.open("wb") as file:
         file.write("\n".join(lines).encode().ljust(_DATA_OFFSET, b"\0"))
-        file.write(np.ascontiguousarray(np.moveaxis(array, 0, -1), "<f4").reshape(-1).view(np.uint8).data)
+        stored = array if is_map else np.moveaxis(array, 0, -1)
+        file.write(np.ascontiguousarray(stored, dtype).reshape(-1).view(np.uint8).data)
