@@ -8,20 +8,17 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 
 from dtxr.kernels.eigen import decompose
-from dtxr.kernels.fields import bounding_box
 from dtxr.kernels.jit import Array
 from dtxr.kernels.measures import measure
 from dtxr.model import checks
 from dtxr.model.errors import DatasetError
-from dtxr.model.grid import Grid
 from dtxr.ops.inputs import tensor_of
-from dtxr.plot import canvas, layers
+from dtxr.plot import canvas, layers, marks
 from dtxr.plot.maps import show
 from dtxr.plot.meshes import glyph_mesh
 from dtxr.plot.sections import Section, computed, cut, with_maps
 
 GlyphKind = Literal["ellipsoid", "cuboid", "composite"]
-_LIGHT = np.array([-0.35, 0.45, 0.82])
 
 
 def tensors_only(ds: xr.Dataset, step: str) -> xr.Dataset:
@@ -39,8 +36,7 @@ def drawable(tensors: Array) -> Array:
 def _section(ds: xr.Dataset, step: str, *place: float | None) -> Section:
     """The slice, cropped to its tensors."""
     (section,) = computed(cut(tensors_only(ds, step), *place, single=True))
-    box = bounding_box(drawable(_field(section)))
-    return section._replace(data=section.data.isel(dict(zip(section.dims[::-1], box, strict=True))))
+    return marks.cropped(section, drawable(_field(section)))
 
 
 def _field(section: Section) -> Array:
@@ -51,22 +47,7 @@ def _sites(section: Section) -> tuple[Array, Array, Array]:
     """The tensors (6, n), their places in the picture, and the matrix from world axes to right, up, near."""
     field = _field(section)
     found = drawable(field)
-    places = np.stack(np.meshgrid(*(section.data[dim].values for dim in section.dims)), axis=-1)[found]
-    right, up = np.linalg.inv(Grid.of(section.data).direction)[["xyz".index(dim) for dim in section.dims]]
-    return field[:, found], places, np.array([right, up, np.cross(right, up)])
-
-
-def _frame(ax: Any, section: Section, stride: int) -> None:
-    left, right, bottom, top = section.extent
-    margin = 0.05 * max(right - left, top - bottom) + stride * section.spacing.min() / 2
-    title = section.title + (f"; one voxel in {stride} along each axis" if stride > 1 else "")
-    limits = (left - margin, right + margin, bottom - margin, top + margin)
-    layers.frame(ax, section, limits, title, filled=False)
-
-
-def _axes(ax: Any, section: Section) -> Any:
-    left, right, bottom, top = section.extent
-    return canvas.axes_for(ax, [np.clip((right - left) / (top - bottom), 0.5, 2)], height=7)[0]
+    return field[:, found], marks.places(section)[found], marks.view(section)
 
 
 def arrows(
@@ -95,7 +76,7 @@ def arrows(
     thinned, stride = section.thinned(checks.integer("max_glyphs", max_glyphs, 1))
     tensors, places, view = _sites(thinned)
     vectors = (view @ decompose(tensors)[1][0] * measure(tensors, ["cl"])).T
-    ax, reach = _axes(ax, section), 0.9 * stride * section.spacing.min() * vectors[:, :2]
+    ax, reach = marks.axes(ax, section), 0.9 * stride * section.spacing.min() * vectors[:, :2]
     if not layers.has_backdrop(ax, section):
         show(ax, section, measure(_field(section), ["fa"])[0], cmap="gray", norm=Normalize(0, 2.5))
     size = np.clip(250 / max(thinned.data.sizes[dim] for dim in section.dims), 1.5, 7)
@@ -108,7 +89,7 @@ def arrows(
     )
     canvas.colorbar([ax], dots, "cl × the part out of the plane")
     dots.colorbar.ax.set_ylim(0.2, 0.9)
-    _frame(ax, section, stride)
+    marks.frame(ax, section, stride)
     return ax
 
 
@@ -145,14 +126,14 @@ def glyphs(
     areas = np.linalg.norm(normals, axis=-1)
     outward = (normals * centres).sum(axis=-1) * normals[..., 2]
     visible = (areas > 1e-9) & ((outward >= 0) | (kind == "composite"))
-    light = (normals * np.sign(normals[..., 2:]))[visible] @ _LIGHT / areas[visible]
+    light = (normals * np.sign(normals[..., 2:]))[visible] @ marks.LIGHT / areas[visible]
     colors = (mesh.colors[:, mesh.triangles[:, 0]][visible] * (0.4 + 0.7 * light.clip(0))[:, None]).clip(0, 1)
     polygons = (0.49 * stride * section.spacing.min() * corners[..., :2] + places[:, None, None])[visible]
-    order, ax = np.argsort(centres[visible, 2]), _axes(ax, section)
+    order, ax = np.argsort(centres[visible, 2]), marks.axes(ax, section)
     solids = PolyCollection(
         polygons[order], facecolors=colors[order], edgecolors="face", lw=0.2, rasterized=True
     )
     ax.add_collection(solids, autolim=False)
     canvas.key(ax, canvas.SHAPE_KEY if coloring == "shape" else canvas.DIRECTION_KEY)
-    _frame(ax, section, stride)
+    marks.frame(ax, section, stride)
     return ax

@@ -4,18 +4,20 @@ from typing import Any
 
 from dtxr.model.methods import OnDataset, method
 from dtxr.ops.statistics.findings import statistic_in
-from dtxr.plot import alignment, charts, maps, profiles, scenes, significance, tensors
+from dtxr.plot import alignment, charts, fibers, fibers3d, maps, profiles, scenes, significance, tensors
 
 
 class Views(OnDataset):
     """Pictures of a dataset. Each computes only what it shows."""
 
     def __call__(self, **options: Any) -> Any:
-        """The view that suits the data: colour FA, a profile, a connectome, findings, or the first map."""
+        """The view that suits the data: colour FA, fibres, a profile, a connectome, findings, or a map."""
         if statistic_in(self._ds):
             return self.significance(**options)
         views: dict[str, Any] = {
             "tensor": self.direction,
+            "odf": self.odfs,
+            "peak_direction": self.peaks,
             "centroid": self.profile,
             "source": self.connectome,
         }
@@ -31,6 +33,8 @@ class Views(OnDataset):
     jacobian = method(alignment.jacobian)
     arrows = method(tensors.arrows)
     glyphs = method(tensors.glyphs)
+    odfs = method(fibers.odfs)
+    peaks = method(fibers.peaks)
     triangle = method(charts.triangle)
     mountain = method(charts.mountain)
     gradients = method(charts.gradients)
@@ -39,4 +43,6 @@ class Views(OnDataset):
     connectome = method(charts.connectome)
     significance = method(significance.significance)
     glyphs3d = method(scenes.glyphs3d)
+    odfs3d = method(fibers3d.odfs3d)
+    peaks3d = method(fibers3d.peaks3d)
     isosurface = method(scenes.isosurface)
