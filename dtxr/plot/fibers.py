@@ -55,9 +55,7 @@ def odfs(
     corners = marks.places(thinned)[[0, -1], [0, -1]] + [-steps / 2, steps / 2]
     ax = _axes(ax, section, sizes)
     picture = tiles.swapaxes(1, 2).reshape(len(found) * pixels, -1, 4)
-    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}  # those of a map beneath
     ax.imshow(picture, origin="lower", extent=corners.T.ravel(), zorder=1)
-    ax.set(**limits)
     return _finished(ax, section, stride, note)
 
 

@@ -107,7 +107,7 @@ def _side(ds: xr.Dataset, name: str | None, role: str) -> _Side:
         if not usual and len(maps) != 1:
             raise DatasetError(
                 f"{role} must have tensor, dwi, fa, s0 or just one map, but the maps are "
-                f"{checks.listed(maps) or 'none'}. Select one, as in ds['md']."
+                f"{checks.listed(maps) or 'none'}. Select one, as in ds['md'], or name it with using=."
             )
         name = (usual or maps)[0]
     mask: Any = mask_of(ds)
