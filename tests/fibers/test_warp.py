@@ -8,10 +8,11 @@ from scipy.linalg import polar
 
 import dtxr
 from dtxr.kernels.fibers.harmonics import basis, half_sphere
+from tests.cohort import people, tools
 from tests.fibers.known import AFFINES, fibers_of, last, lobes, unit
 from tests.fibers.simulation import crossings, scan_of, signal_of, table
 from tests.registration.known import by_field, by_matrix, pose, waves
-from tests.support import angle, no_compute, peer, world_points
+from tests.support import angle, no_compute, peer, principal, world_points
 
 TWO = unit(np.array([[1, 0.4, -0.3], [-0.2, 0.7, 0.9]]))
 SHAPE = (7, 8, 9)
@@ -213,3 +214,22 @@ def test_a_signal_that_was_kept_moves_only_rigidly():
     assert distance(present(warped(ds, TURN).odf, "coefficient"), lobes(TWO @ TURN.T)).max() < 1e-5
     with pytest.raises(dtxr.DatasetError, match=r"only rigidly.*keep_signal"):
         warped(ds, SHEAR)
+
+
+@pytest.mark.slow
+def test_a_cohort_normalizes_the_fibres_in_its_store(tmp_path):
+    def with_fibers(ds):
+        maps = ds.dti.auto_mask().dti.fit().compute()
+        first = np.nan_to_num(principal(maps), nan=1)
+        fibers = fibers_of(np.stack([first, first], axis=-2)).drop_vars([*"xyz", "grid"])
+        return maps.merge(fibers, compat="override").dti.shape_measures()
+
+    scans = dtxr.open_cohort([people.put_person(tmp_path, "ann", people.placed((0, 20, 14), size=1.1))])
+    assert tools.run(scans, with_fibers, tmp_path / "native.zarr") == "d"
+    with people.in_this_process():
+        native = dtxr.open_cohort(tmp_path / "native.zarr")
+        native.normalize(people.truth(), tmp_path / "common.zarr", model="affine", progress=False)
+    out, white = dtxr.open_zarr(tmp_path / "common.zarr", group="ann"), people.truth().fa.values > 0.5
+    truth = principal(people.truth())[white]
+    assert np.median(angle(last(out.peak_direction[0], "axis")[white], truth)) < 3
+    assert np.median(distance(last(out.odf, "coefficient")[white], lobes(truth[:, None], [1]))) < 0.2
