@@ -60,6 +60,7 @@ def test_mrtrix_reads_ours_and_we_read_its(tmp_path, affine, format):
 
 
 @pytest.mark.parametrize("affine", AFFINES)
+@pytest.mark.slow
 def test_mrtrix_tracks_along_our_peaks(tmp_path, affine):
     fibers = unit(np.array([[1, 0.6, -0.3], [0, 0.5, 1]]))
     files = exported(fibers_of(fibers, affine, (6, 6, 6)), tmp_path)
@@ -86,6 +87,7 @@ def test_peaks_are_sorted_and_zeros_are_none(tmp_path):
 
 @pytest.mark.parametrize("affine", AFFINES)
 @pytest.mark.parametrize("convention, frame", [("fsl", "fsl"), ("ants", "voxel"), ("nrrd", None)])
+@pytest.mark.slow
 def test_other_conventions_write_peaks_as_their_eigenvectors_and_no_odf(tmp_path, affine, convention, frame):
     ds = fibers_of(FIBERS, affine)
     ds["tensor"] = field(stick(FIBERS[..., 1, :])).tensor.drop_vars([*"xyz", "grid"])
@@ -147,6 +149,7 @@ def test_other_images_are_refused(tmp_path):
                 opened(path)
 
 
+@pytest.mark.slow
 def test_a_store_keeps_everything_and_the_command_reads_it(tmp_path, capsys):
     ds = masked()
     ds.chunk(z=2).dti.to_zarr(store := tmp_path / "fibers.zarr")
@@ -156,3 +159,10 @@ def test_a_store_keeps_everything_and_the_command_reads_it(tmp_path, capsys):
     code, out, _ = command(capsys, "export", store, tmp_path, "--convention", "mrtrix", "--format", "mif")
     assert code == 0 and "dti_peaks.mif" in out
     assert peer("mrinfo", tmp_path / "dti_mask.mif", "-ndim", "-datatype").split() == ["3", "UInt8"]
+
+
+def test_peaks_are_found_in_an_opened_odf(tmp_path):
+    ds = masked(AFFINES[2])
+    found = dtxr.open_odf(exported(ds, tmp_path)["odf"]).dti.peaks(max_fibers=2)
+    directions, inside = last(found.peak_direction, "peak", "axis"), last(ds.mask)
+    assert angle(directions, FIBERS)[inside].max() < 0.1 and np.isnan(directions[~inside]).all()

@@ -84,6 +84,7 @@ def test_thinned_glyphs_stay_in_their_voxels_and_over_a_slice():
     assert len(ds.dti.plot.peaks(max_glyphs=25).collections[-1].get_segments()) == 2 * 6
 
 
+@pytest.mark.slow
 def test_a_round_odf_is_scaled_from_its_least_to_its_greatest_value():
     sharp = fibers_of([[1, 0, 0], [0, 1, 0]], np.eye(4), (1, 1, 1), weights=[1, 0])[["odf"]]
     blunt = sharp.copy(deep=True)

@@ -145,6 +145,7 @@ def test_mrtransform_turns_alike(tmp_path):
     assert np.isfinite(errors).sum() > 200 and np.nanmax(errors) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_shear_gives_the_odfs_of_sheared_tissue_as_closely_as_mrtransform(tmp_path):
     """Its lobes are wider than ours, so the two differ, and each is held to the truth."""
     fibers = crossings(70, SHAPE)
@@ -165,6 +166,7 @@ def test_gfa_is_that_of_the_new_odfs():
         np.testing.assert_allclose(present(out.gfa), values.std(1) / np.sqrt((values**2).mean(1)), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_it_is_lazy_keeps_to_the_mask_and_goes_by_names():
     ds = fibers_of(crossings(70, SHAPE))
     ds["mask"] = ds.gfa.notnull() & (ds.x < ds.x[6])
