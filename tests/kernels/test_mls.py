@@ -62,3 +62,13 @@ def test_order_zero_is_the_mean_under_a_window_shaped_by_the_previous_tensor():
     uneven = (1.0, 0.0, 0.0, 0.5, 0.0, 0.125)
     assert filtered(lambda x, y, z: y**2, 0, uneven) == pytest.approx(mean / 2, rel=0.02)
     assert filtered(lambda x, y, z: z**2, 0, uneven) == pytest.approx(mean / 8, rel=0.02)
+
+
+def test_lagrange_interpolation_is_exact_for_cubics_and_looks_only_two_voxels_away():
+    z, y, x = np.indices((30, 30, 30)) - POINT[::-1, None, None, None]
+    near = np.maximum.reduce(np.abs([x, y, z])) < 2
+    values = np.where(near, polynomial(3)(x, y, z) + 0.1 * (x * y * z) ** 3, 50)
+    grid = field.make_field(np.zeros((6, 30, 30, 30), np.float32) + values, np.eye(4))
+    assert at(samplers.lagrange(grid), grid, tuple(POINT + space.MARGIN), IDENTITY)[0] == pytest.approx(
+        1, abs=1e-5
+    )

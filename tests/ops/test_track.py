@@ -52,6 +52,7 @@ def test_integrators_converge_at_their_order(circles, integrator, order):
     [
         ({}, 0.1),
         ({"interpolation": "cubic"}, 0.1),
+        ({"interpolation": "lagrange"}, 0.1),
         ({"interpolation": "nearest"}, 1.0),
         ({"method": "fact"}, 1.0),
         ({"method": "mls"}, 0.3),

@@ -59,22 +59,35 @@ def _trilinear(sampler: Trilinear, field: Field, p: Vector, previous: Tensor, li
 
 class Cubic(NamedTuple):
     coefficients: Array  # laid out like the field's values
+    spline: bool
+
+
+def _continued(field: Field) -> Array:
+    """The field's values, continued past its edges by the nearest tensor."""
+    values = as_volume(field.space, field.values)
+    known = values[..., 6] != 0
+    return np.asarray(values[nearest_known(known)] if known.any() else values)
+
+
+def lagrange(field: Field) -> Cubic:
+    """The polynomial of degree 3 in each axis through the 64 voxels around a point."""
+    return Cubic(_continued(field).ravel(), spline=False)
 
 
 def cubic(field: Field) -> Cubic:
-    """The interpolating cubic B-spline of the field, continued past its edges by the nearest tensor."""
-    values = as_volume(field.space, field.values)
-    empty = values[..., 6] == 0
-    if not empty.all():
-        values = values[nearest_known(~empty)]
+    """The interpolating cubic B-spline."""
+    values = _continued(field)
     for axis in range(3):
         values = ndimage.spline_filter1d(values, 3, axis, output=np.float32, mode="nearest")
-    return Cubic(values.ravel())
+    return Cubic(values.ravel(), spline=True)
 
 
 @inline
-def _spline_weights(f: float) -> tuple[float, float, float, float]:
+def _weights(f: float, spline: bool) -> tuple[float, float, float, float]:
     g = 1.0 - f
+    if not spline:
+        outer = (1.0 + f) * (1.0 + g)
+        return -f * g * (1.0 + g) / 6.0, 0.5 * g * outer, 0.5 * f * outer, -f * g * (1.0 + f) / 6.0
     return (
         g * g * g / 6.0,
         2.0 / 3.0 - f * f * (1.0 - 0.5 * f),
@@ -86,7 +99,11 @@ def _spline_weights(f: float) -> tuple[float, float, float, float]:
 @plug(sample, Cubic)
 def _cubic(sampler: Cubic, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
     low, f = cell(field.space, p)
-    wx, wy, wz = _spline_weights(f[0]), _spline_weights(f[1]), _spline_weights(f[2])
+    wx, wy, wz = (
+        _weights(f[0], sampler.spline),
+        _weights(f[1], sampler.spline),
+        _weights(f[2], sampler.spline),
+    )
     total = NULL
     for k in range(4):
         for j in range(4):
@@ -96,4 +113,9 @@ def _cubic(sampler: Cubic, field: Field, p: Vector, previous: Tensor, line: int)
     return total
 
 
-INTERPOLATORS = {"nearest": lambda field: Nearest(), "trilinear": lambda field: Trilinear(), "cubic": cubic}
+INTERPOLATORS = {
+    "nearest": lambda field: Nearest(),
+    "trilinear": lambda field: Trilinear(),
+    "cubic": cubic,
+    "lagrange": lagrange,
+}
