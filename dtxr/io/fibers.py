@@ -21,7 +21,7 @@ from dtxr.model.grid import FRAMES
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE
 from dtxr.ops.blocks import apply
-from dtxr.ops.fibers.whole import gfa_of
+from dtxr.ops.fibers.variables import gfa_of
 from dtxr.ops.inputs import with_results
 
 

@@ -167,6 +167,12 @@ class GradientTable:
         return float(self.bvals.max())
 
 
+def different(directions: Array) -> int:
+    """How many directions there are, if those within 2° of an earlier one count as its repeats."""
+    close = np.abs(np.einsum("vi,wi->vw", directions, directions)) > np.cos(np.radians(2))
+    return int((~np.tril(close, -1).any(axis=1)).sum())
+
+
 def clean_table(
     bvals: Array, bvecs: Array, frame: Array, *, name: str, b0_threshold: float | None, b_scaling: str
 ) -> GradientTable:

@@ -5,12 +5,11 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import xarray as xr
 
-from dtxr.kernels.fibers.harmonics import basis, half_sphere, order_of
+from dtxr.kernels.fibers.harmonics import basis, generalized_anisotropy, half_sphere, order_of
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import DatasetError
 from dtxr.ops.fibers.variables import with_ordered_odf
-from dtxr.ops.fibers.whole import generalized_anisotropy
 from dtxr.ops.inputs import masked
 from dtxr.plot.sections import with_maps
 

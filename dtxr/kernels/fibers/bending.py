@@ -16,6 +16,7 @@ import numpy as np
 
 from dtxr.kernels.algebra import NULL, apply, as_tensor, blend, dot, is_finite, outer, row
 from dtxr.kernels.eigen import clipped, eigenvalues, eigenvectors
+from dtxr.kernels.fibers.harmonics import half_sphere
 from dtxr.kernels.jit import Array, kernel
 from dtxr.kernels.measures import fractional_anisotropy
 
@@ -37,8 +38,7 @@ def links(axes: Array) -> tuple[Array, Array, Array]:
     world = np.einsum("ij,nj->ni", axes, offsets)
     distance = np.linalg.norm(world, axis=1)
     towards = world / distance[:, None]
-    z, turn = np.linspace(-1, 1, 8001)[1::2], np.arange(4000) * np.pi * (3 - 5**0.5)
-    sphere = np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])
+    sphere = half_sphere(2000)
     share = np.bincount(np.einsum("si,ni->sn", sphere, towards).argmax(axis=1), minlength=26) / len(sphere)
     return offsets, towards, 5 * (share + share[::-1]) / 2 / distance**2  # cos⁴ has a mean of 1/5
 

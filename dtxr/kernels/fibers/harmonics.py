@@ -42,3 +42,9 @@ def half_sphere(count: int) -> Array:
     height, turn = (np.arange(count) + 0.5) / count, np.arange(count) * np.pi * (3 - math.sqrt(5))
     radius = np.sqrt(1 - height**2)
     return np.column_stack([radius * np.cos(turn), radius * np.sin(turn), height])
+
+
+def generalized_anisotropy(odf: Array) -> Array:
+    """Of (coefficients, …): the standard deviation over the sphere by the root mean square (Tuch 2004)."""
+    varying = sum((np.square(row, dtype=float) for row in odf[1:]), np.zeros(odf.shape[1:]))
+    return np.asarray(np.sqrt(varying / (varying + np.square(odf[0], dtype=float)).clip(1e-300)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dtxr.kernels.fibers.harmonics import generalized_anisotropy
 from dtxr.kernels.jit import LANES, Array, kernel
 
 #: Voxels that are handled at once.
@@ -55,15 +56,15 @@ def batches(dwi: Array, mask: Array | None) -> list[Array]:
 def reconstruct(
     dwi: Array, mask: Array | None, method: Callable[[Array], Array], count: int
 ) -> tuple[Array, Array]:
-    """The *count* coefficients that *method* finds from (volumes, voxels), and the GFA of Tuch (2004)."""
+    """The *count* coefficients that *method* finds from (volumes, voxels), and their GFA."""
     signal = dwi.reshape(len(dwi), -1)
     odf = np.full((count, signal.shape[1]), np.nan, np.float32)
     gfa = odf[0].copy()
     with np.errstate(all="ignore"):
         for voxels in batches(dwi, mask):
             found = method(signal.take(voxels, axis=1))
-            uneven, even = mean_of(found[1:] ** 2) * (count - 1), found[0] ** 2
-            sound = np.isfinite(uneven + even) & (found[0] > 0)
+            anisotropy = generalized_anisotropy(found)
+            sound = np.isfinite(anisotropy) & np.isfinite(found[0]) & (found[0] > 0)
             odf[:, voxels] = np.where(sound, found, np.nan)
-            gfa[voxels] = np.where(sound, np.sqrt(uneven / (uneven + even)), np.nan)
+            gfa[voxels] = np.where(sound, anisotropy, np.nan)
     return odf, gfa

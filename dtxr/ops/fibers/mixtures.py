@@ -13,7 +13,7 @@ from dtxr.kernels.fibers.compartments import MAX_FIBERS
 from dtxr.model import checks
 from dtxr.model.conform import require
 from dtxr.model.errors import GradientError, ParameterError
-from dtxr.model.gradients import GradientTable, awaits_motion
+from dtxr.model.gradients import GradientTable, awaits_motion, different
 from dtxr.model.variables import SPACE
 from dtxr.ops.blocks import apply
 from dtxr.ops.fibers.variables import Thresholds, after_modelling, with_peaks
@@ -28,9 +28,11 @@ _AMPLE = (6, 15, 45)
 _CHUNK = 2**25
 
 #: In real scans most grey matter stays under the first weight and most second fibres exceed it. The second
-#: weight is about that of a voxel with an FA of 0.3. Sticks weigh less, as the ball takes part of a fibre.
+#: weight is about that of a voxel with an FA of 0.3. Sticks weigh less: the ball takes part of a fibre.
 _TENSORS = Thresholds(stop_weight=0.12, seed_weight=0.25)
 _STICKS = Thresholds(stop_weight=0.1, seed_weight=0.2)
+#: A fibre's diffusivity across it, in mm²/s. The sticks' weights fall with b as its signal does.
+_ACROSS = 0.3e-3
 
 
 def multi_tensor(
@@ -121,7 +123,10 @@ def ball_and_sticks(
         sticks.Posterior._fields,
         sizes={"peak": most, "posterior_sample": n_samples},
     )
-    return with_peaks(rest, results, "dwi", _STICKS, step, max_fibers=most, **options)
+    table = GradientTable.nominal(ds)
+    fall = math.exp(-_ACROSS * np.clip(table.bvals[~table.baseline].mean() - 1000, 0, 2000))
+    thresholds = Thresholds(*(round(weight * fall, 4) for weight in _STICKS))
+    return with_peaks(rest, results, "dwi", thresholds, step, max_fibers=most, **options)
 
 
 def _diffusivities(given: Any) -> tuple[float, float]:
@@ -145,8 +150,7 @@ def _most_fibers(ds: xr.Dataset, asked: Any, step: str) -> int:
             f"{table.describe()}."
         )
     table.check_determines_tensor()
-    repeats = np.abs(np.einsum("vi,wi->vw", table.directions, table.directions)) > math.cos(math.radians(2))
-    found = int((~np.tril(repeats, -1).any(axis=1)).sum())
+    found = different(table.directions)
     most = most or max(1, sum(found >= count for count in _AMPLE))
     if found < _NEEDED[most - 1]:
         advice = f"Pass max_fibers={sum(found >= n for n in _NEEDED)}." if found >= 6 else "Use .dti.fit()."

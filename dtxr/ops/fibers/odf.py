@@ -16,7 +16,7 @@ from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.conform import require
 from dtxr.model.errors import GradientError, ParameterError
-from dtxr.model.gradients import GradientTable
+from dtxr.model.gradients import GradientTable, different
 from dtxr.model.variables import derived_from, names_where, without
 from dtxr.ops.blocks import apply
 from dtxr.ops.fibers import response as responses
@@ -127,7 +127,7 @@ def _order(shell: Shell, order: int | None, method: str) -> int:
     if order is not None and method != "csd" and not shell.supports(order):
         raise GradientError(
             f"order={order} needs {count_of(order)} different directions or more, but b={shell.b:.0f} has "
-            f"{shell.different}. Leave the order out, or use method='csd'."
+            f"{different(shell.directions)}. Leave the order out, or use method='csd'."
         )
     return order or shell.order
 

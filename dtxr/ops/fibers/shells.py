@@ -10,14 +10,12 @@ from dtxr.kernels.fibers.odf import Volumes
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import GradientError
-from dtxr.model.gradients import GradientTable
+from dtxr.model.gradients import GradientTable, different
 
 #: Below order 4 an ODF says no more than a tensor. Above 8 it mostly shows noise.
 LEAST_ORDER, USUAL_ORDER = 4, 8
 #: Of the harmonics of the least order. Even schemes have 1 to 3, and the most uneven in clinical use 100.
 _MAX_CONDITION = 300
-#: Directions within 2° count as one.
-_SAME = np.cos(np.radians(2))
 #: The squared radius of the smallest lattice that shows crossings, in its steps: 123 nodes.
 _LEAST_LATTICE = 9
 
@@ -27,13 +25,9 @@ class Shell(NamedTuple):
     volumes: Volumes
     directions: Array
 
-    @property
-    def different(self) -> int:
-        return int((~np.triu(np.abs(self.directions @ self.directions.T) > _SAME, 1).any(axis=0)).sum())
-
     def supports(self, order: int) -> bool:
         """There must be a volume for each coefficient. Regularisation makes up for a tenth that repeat."""
-        return count_of(order) <= min(len(self.directions), self.different / 0.9)
+        return count_of(order) <= min(len(self.directions), different(self.directions) / 0.9)
 
     @property
     def order(self) -> int:

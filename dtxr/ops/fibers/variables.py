@@ -6,11 +6,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from dtxr.kernels.fibers.harmonics import MAX_ORDER, count_of, order_of
+from dtxr.kernels.fibers.harmonics import MAX_ORDER, count_of, generalized_anisotropy, order_of
 from dtxr.model import checks
 from dtxr.model.conform import require
 from dtxr.model.errors import DatasetError
 from dtxr.model.variables import SOURCE, names_where, without
+from dtxr.ops.blocks import apply
 from dtxr.ops.inputs import with_results
 from dtxr.ops.mask import mean_b0
 
@@ -27,6 +28,17 @@ class Thresholds(NamedTuple):
     @classmethod
     def of(cls, array: xr.DataArray | xr.Variable) -> Self:
         return cls(**{name: float(array.attrs[name]) for name in cls._fields if name in array.attrs})
+
+
+def is_whole_odf(array: xr.DataArray) -> bool:
+    """Whether it has all the coefficients up to some order, by their numbers."""
+    labels = array.indexes.get("coefficient", ())
+    return order_of(len(labels)) is not None and set(labels) == set(range(len(labels)))
+
+
+def gfa_of(odf: xr.DataArray | xr.Variable) -> xr.Variable:
+    """The coefficients must be in order."""
+    return apply(generalized_anisotropy, {"odf": odf}, ["gfa"])["gfa"]
 
 
 def with_ordered_odf(ds: xr.Dataset, step: str) -> tuple[xr.Dataset, int]:

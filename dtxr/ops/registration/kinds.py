@@ -10,7 +10,7 @@ from dtxr.kernels.registration.carrying import Rule
 from dtxr.model import checks
 from dtxr.model.errors import DatasetError
 from dtxr.model.variables import SPACE, VARIABLES, Kind, fixed_labels, inner_dims
-from dtxr.ops.fibers.whole import is_whole_odf
+from dtxr.ops.fibers.variables import is_whole_odf
 
 #: Along these lie the parts of something that points somewhere.
 _POINTING = ("axis", "channel", "component", "row", "column")

@@ -8,7 +8,7 @@ import xarray as xr
 from dtxr.model.errors import DatasetError
 from dtxr.model.variables import VARIABLES, inner_dims, labels_of
 from dtxr.ops.colors import colors
-from dtxr.ops.fibers.whole import gfa_of, is_whole_odf
+from dtxr.ops.fibers.variables import gfa_of, is_whole_odf
 from dtxr.ops.fit import adc
 from dtxr.ops.macrostructure import macrostructure
 from dtxr.ops.measures import eigen, shape_measures

@@ -12,7 +12,7 @@ from dtxr.model.errors import DatasetError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.variables import SPACE, VARIABLES, Kind, fixed_labels, inner_dims, without
-from dtxr.ops.fibers.whole import is_whole_odf
+from dtxr.ops.fibers.variables import is_whole_odf
 from dtxr.ops.inputs import reflagged, tensor_of
 from dtxr.ops.registration.carry import Carrier, filled
 from dtxr.ops.registration.gradients import DIRECTIONS, turned
