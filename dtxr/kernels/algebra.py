@@ -48,6 +48,12 @@ def unit(a: Vector) -> Vector:
 
 
 @inline
+def across(a: Vector) -> Vector:
+    """A unit vector at right angles to the unit vector *a*."""
+    return unit(cross(a, (1.0, 0.0, 0.0) if abs(a[0]) < 0.6 else (0.0, 1.0, 0.0)))
+
+
+@inline
 def pick(condition: bool, a: Vector, b: Vector) -> Vector:
     """*a* or *b*, component by component so that a loop over voxels still vectorises."""
     return a[0] if condition else b[0], a[1] if condition else b[1], a[2] if condition else b[2]

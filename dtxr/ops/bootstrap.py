@@ -5,19 +5,18 @@ from functools import partial
 from typing import Any
 
 import dask.array as da
-import numpy as np
 import xarray as xr
 
 from dtxr.kernels.fitting import bootstrap as kernels
 from dtxr.kernels.fitting.model import ESTIMATORS, Model, prepare
-from dtxr.kernels.jit import Array
 from dtxr.model.conform import require
 from dtxr.model.errors import DatasetError, GradientError
 from dtxr.model.gradients import GradientTable
-from dtxr.ops.blocks import apply, boxed, lazy, summed, unboxed
+from dtxr.ops.blocks import apply, boxed, lazy
 from dtxr.ops.fit import fit
 from dtxr.ops.inputs import single_volume, whole
 from dtxr.ops.mask import auto_mask
+from dtxr.ops.pieces import pieces
 from dtxr.ops.tables import from_table
 
 
@@ -64,20 +63,6 @@ def uncertainty(ds: xr.Dataset, maps: xr.Dataset, count: int, random_seed: int) 
 def record_pieces(ds: xr.Dataset, maps: xr.Dataset, step: str) -> da.Array:
     """A boxed list with each chunk's fitted voxels and their records: the background takes no room."""
     dwi = single_volume(require(ds, "dwi", step), step, "volume")
-    dwi = dwi.rechunk({0: -1}) if isinstance(dwi, da.Array) else lazy(dwi)
-    fitted = whole(maps, "tensor", step), whole(maps, "s0", step)[None]
-    pieces = da.map_blocks(
-        _piece,
-        dwi,
-        *(lazy(array, ((len(array),), *dwi.chunks[1:])) for array in fitted),
-        model_of(ds, step),
-        chunks=(1, 1, 1, 1),
-        meta=np.empty((0,) * 4, object),
+    return pieces(
+        kernels.records, [dwi, whole(maps, "tensor", step), whole(maps, "s0", step)], model_of(ds, step)
     )
-    return summed(pieces.ravel())
-
-
-def _piece(dwi: Array, tensor: Array, s0: Array, model: Array, block_info: Any = None) -> Array:
-    inside, records = kernels.records(dwi, tensor, s0[0], unboxed(model))
-    corner = np.array(block_info[0]["array-location"])[1:, :1]
-    return boxed([(np.array(np.nonzero(inside)) + corner, records)], 4)

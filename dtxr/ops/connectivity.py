@@ -14,16 +14,18 @@ from dtxr.kernels.connectivity import heat, marching, walk
 from dtxr.kernels.connectivity.lattice import Medium, make_medium
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
+from dtxr.model.conform import require
 from dtxr.model.errors import ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.variables import SPACE, VARIABLES, attrs_of, fixed_labels, names_where, without
 from dtxr.ops import bootstrap
 from dtxr.ops.blocks import gather, unpack
+from dtxr.ops.fibers.variables import Thresholds
 from dtxr.ops.inputs import whole, with_results
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.seeds import Placement, Seeds, SeedsLike, resolve
 from dtxr.ops.tracts.summarise import density_of
-from dtxr.ops.tracts.tensor_field import whole_field
+from dtxr.ops.tracts.tensor_field import as_one_brain, whole_field
 from dtxr.ops.tracts.track import track
 
 Results = dict[str, xr.Variable]
@@ -43,7 +45,7 @@ def connectivity(
     ds: xr.Dataset,
     seeds: SeedsLike = None,
     *,
-    method: Literal["fast_marching", "heat", "random_walk", "bootstrap"] = "fast_marching",
+    method: Literal["fast_marching", "heat", "random_walk", "bootstrap", "posterior"] = "fast_marching",
     sharpen: float | None = None,
     min_fa: float | None = None,
     front: Literal["geodesic", "eigenvector"] | None = None,
@@ -53,8 +55,9 @@ def connectivity(
     max_angle: float | None = None,
     n_samples: int | None = None,
     random_seed: int | None = None,
+    min_weight: float | None = None,
 ) -> xr.Dataset:
-    """Map how every voxel is connected to the seeds, lazily: the four methods of Park VIII.A.
+    """Map how every voxel is connected to the seeds, lazily: the methods of Park VIII.A.
 
     Nothing crosses the mask; without one, a brain is found from the signal. Random methods give the same
     result on any number of workers.
@@ -73,6 +76,8 @@ def connectivity(
         ``concentration``, the share that end there.
         ``"bootstrap"``, called on the scan itself: ``connection_probability``, ``cone_of_uncertainty``,
         ``fa_error`` and ``md_error``, with the ``"wls"`` fit that they describe.
+        ``"posterior"``, called on the result of `ball_and_sticks`: ``connection_probability``, the share of
+        the streamlines of ``track(method="posterior")`` that pass (Behrens et al. 2003).
     sharpen
         Raise the eigenvalues to this power, keeping their sum, so that fibres count for more. Default 1.
     min_fa
@@ -91,11 +96,14 @@ def connectivity(
         For ``"random_walk"``. Default 50,000.
     max_angle
         The sharpest turn between two steps, in degrees. For ``"random_walk"`` by default there is no limit;
-        with one, a walker stops at the mask or where it cannot go on. For ``"bootstrap"`` 45.
+        with one, a walker stops at the mask or where it cannot go on. For ``"bootstrap"`` and
+        ``"posterior"`` 45.
     n_samples
-        For ``"bootstrap"``: the replicates for each voxel, and the streamlines from each seed. Default 250.
+        The streamlines from each seed, and for ``"bootstrap"`` the replicates for each voxel. Default 250.
     random_seed
         Fixes everything that is random. Default 0.
+    min_weight
+        For ``"posterior"``: as for `track`.
 
     Returns
     -------
@@ -104,26 +112,32 @@ def connectivity(
     """
     run, defaults = METHODS[checks.choice("method", method, METHODS)]
     given = {"sharpen": sharpen, "min_fa": min_fa, "front": front, "time": time, "n_walkers": n_walkers}
-    given |= {"convection": convection}
+    given |= {"convection": convection, "min_weight": min_weight}
     given |= {"max_angle": max_angle, "n_samples": n_samples, "random_seed": random_seed}
     options = checks.options_of(method, defaults, given)
     if "time" in options:
         spread = Grid.of(ds).diagonal / 32
         options["time"] = round(spread**2 / 2e-3, 3) if time is None else checks.positive("time", time)
+    if "min_weight" in options and min_weight is None:
+        options["min_weight"] = Thresholds.of(require(ds, "posterior_weight", "connectivity")).stop_weight
     base, results = run(ds, seeds, **options)
     stale = names_where(base, lambda spec: spec.made_by == "connectivity")
     return with_results(without(base, stale), results, "connectivity", seeds=seeds, method=method, **options)
 
 
-def _ground(ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any) -> tuple[Grid, da.Array]:
-    grid, tensor = whole_field(ds, "connectivity")
+def _some(seeds: SeedsLike) -> SeedsLike:
     if seeds is None:
         raise ParameterError(
             "connectivity() needs seeds: a world point such as [0, 10, 25], a Sphere or a map."
         )
+    return seeds
+
+
+def _ground(ds: xr.Dataset, seeds: SeedsLike, sharpen: Any, min_fa: Any) -> tuple[Grid, da.Array]:
+    grid, tensor = whole_field(ds, "connectivity")
     sharpen, min_fa = checks.positive("sharpen", sharpen, 100), checks.number("min_fa", min_fa, 0, 1)
     lay_out = partial(_lay_out, grid=grid, sharpen=sharpen, min_fa=min_fa)
-    return grid, gather(lay_out, tensor, resolve(ds, seeds, tensor, Placement()).task)
+    return grid, gather(lay_out, tensor, resolve(ds, _some(seeds), tensor, Placement()).task)
 
 
 def _lay_out(tensor: Array, seeds: Seeds, grid: Grid, sharpen: float, min_fa: float) -> Ground:
@@ -246,14 +260,24 @@ def _bootstrap(
     results = bootstrap.uncertainty(ds, maps, count, random_seed)
     if seeds is not None:
         options = {"min_fa": min_fa, "max_angle": max_angle, "n_samples": count, "random_seed": random_seed}
-        lines = track(ds, seeds, method="bootstrap", **options)
-        share = gather(
-            _share_passing,
-            lines.then(partial(_count, grid=Grid.of(ds))).total(),
-            whole(maps, "s0", "connectivity"),
+        results |= _probability(
+            track(ds, seeds, method="bootstrap", **options), maps, whole(maps, "s0", "connectivity")
         )
-        results |= _maps(share, Grid.of(ds), "connection_probability")
     return maps, results
+
+
+def _posterior(ds: xr.Dataset, seeds: SeedsLike, **options: Any) -> tuple[xr.Dataset, Results]:
+    brain, grid = as_one_brain(ds, "posterior_direction", "connectivity")
+    lines = track(brain, _some(seeds), method="posterior", **options)
+    inside = whole(brain, "mask", "connectivity") if "mask" in brain else np.ones(grid.shape, bool)
+    return ds, _probability(lines, ds, inside)
+
+
+def _probability(lines: LazyStreamlines, ds: xr.Dataset, inside: Any) -> Results:
+    """*inside* is a mask, or a map that is NaN outside."""
+    grid = Grid.of(ds)
+    share = gather(_share_passing, lines.then(partial(_count, grid=grid)).total(), inside)
+    return _maps(share, grid, "connection_probability")
 
 
 def _count(part: Any, grid: Grid) -> Array:
@@ -261,9 +285,9 @@ def _count(part: Any, grid: Grid) -> Array:
     return np.append(density_of(part, grid), len(part))
 
 
-def _share_passing(counts: Array, s0: Array) -> list[Array]:
-    share = counts[:-1].reshape(s0.shape) / max(counts[-1], 1)
-    return [np.where(np.isnan(s0), np.nan, share)]
+def _share_passing(counts: Array, inside: Array) -> list[Array]:
+    share = counts[:-1].reshape(inside.shape) / max(counts[-1], 1)
+    return [np.where(inside if inside.dtype == bool else ~np.isnan(inside), share, np.nan)]
 
 
 _MEDIUM = {"sharpen": 1, "min_fa": 0}
@@ -276,4 +300,8 @@ METHODS: dict[str, tuple[Callable[..., tuple[xr.Dataset, Results]], dict[str, An
         {**_MEDIUM, "time": None, "n_walkers": 50_000, "max_angle": None, "random_seed": 0},
     ),
     "bootstrap": (_bootstrap, {"min_fa": 0.2, "max_angle": 45, "n_samples": 250, "random_seed": 0}),
+    "posterior": (
+        _posterior,
+        {"min_fa": 0, "max_angle": 45, "n_samples": 250, "random_seed": 0, "min_weight": None},
+    ),
 }

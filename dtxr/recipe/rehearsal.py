@@ -1,6 +1,7 @@
 """Check a recipe's values and order by building its graphs on a scan that is never computed."""
 
 import inspect
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ from dtxr.transform import Transform
 
 _SIDE = 128
 _MOVING = ("normalize", "warp")
+_FIBERS = re.compile("odf|gfa|peak|posterior")
 
 
 def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -> None:
@@ -38,6 +40,8 @@ def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -
     start = scan if bare else scan.assign(labels=_image(scan, "labels"))
     if not bare and not any(step.name == "fit" for step in walk(steps)):
         start = start.assign(scan.dti.fit().dti.shape_measures().data_vars)
+    if not bare and _takes_stored_fibers(steps):
+        start = start.assign(scan.dti.odf(keep_signal=True).dti.ball_and_sticks().data_vars)
 
     def perform(step: Step, value: Any) -> Any:
         if isinstance(value, Transform):
@@ -64,6 +68,15 @@ def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -
 
     with collecting():
         run(steps, start, perform)
+
+
+def _takes_stored_fibers(steps: Sequence[Step]) -> bool:
+    named = any(_FIBERS.search(f"{step.name} {step.parameters}") for step in walk(steps))
+    return named and not any(map(_models_fibers, walk(steps)))
+
+
+def _models_fibers(step: Step) -> bool:
+    return step.name in ("odf", "multi_tensor", "ball_and_sticks")
 
 
 def _compared(step: Step, value: Any) -> Any:
@@ -127,7 +140,7 @@ def _without_the_scan(step: Step, value: Any, scan: xr.Dataset) -> Any:
     """The same kind of result, from parameters that suit the stand-in."""
     if step.name in ("track", "paths"):
         return scan.dti.fit().dti.track()
-    if "keep_signal" in inspect.signature(step.operation).parameters:
+    if _models_fibers(step):
         return step.operation(value, keep_signal=step.parameters.get("keep_signal", False))
     if step.name == "normalize":
         return Normalized(value, _image(scan, TRANSFORM))

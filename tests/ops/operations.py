@@ -16,7 +16,7 @@ SEED = dtxr.Sphere([0, 0, 18], 9)
 
 class Row(NamedTuple):
     call: Callable
-    takes: str = "maps"  # or "scan", "front", "shell" or "fibers"
+    takes: str = "maps"  # or "scan", "front", "shell", "fibers" or "posterior"
     lazy: bool = True
     loops: bool = True  # over extra dimensions; otherwise it refuses them
     steps: int = 1  # the lines that it adds to the history
@@ -97,6 +97,10 @@ OPERATIONS = {
     "regularize_directions": Row(lambda ds: ds.dti.regularize_directions()),
     "track": Row(lambda ds: ds.dti.track(), loops=False),
     "track bootstrap": Row(lambda ds: ds.dti.track(SEED, method="bootstrap"), "scan", loops=False, steps=2),
+    "track peaks": Row(lambda ds: ds.dti.track(method="peaks", min_fa=0.1), "fibers", loops=False),
+    "track odf": Row(lambda ds: ds.dti.track(SEED, method="odf", n_samples=2), "fibers", loops=False),
+    "track posterior": Row(lambda ds: ds.dti.track(method="posterior"), "posterior", loops=False, slow=True),
+    "connectivity posterior": connecting("posterior", method="posterior", n_samples=4)._replace(slow=True),
     "connectivity fast_marching": connecting(sharpen=4, min_fa=0.1),
     "connectivity heat": connecting(method="heat", convection=10),
     "connectivity random_walk": connecting(method="random_walk", n_walkers=300),

@@ -17,23 +17,33 @@ from tests.support import no_compute
 LABELLED = ("component", "axis", "eigen", "coefficient")
 
 
-@functools.cache
-def inputs():
-    bvecs = np.vstack([[0, 0, 0], dtxr.directions(15)])
-    table = {"bvals": [0] + [1000] * 12 + [2000] * 3, "bvecs": bvecs}
+def phantom(**table):
     scan = dtxr.phantom("head", shape=(22, 24, 20), snr=40, **table).drop_vars("true_tensor").compute()
-    scan = scan.dti.auto_mask().dti.adc()
-    maps = scan.dti.fit().dti.shape_measures(["fa", "md", "cl"]).dti.eigen()
-    shell = dtxr.phantom("head", shape=(22, 24, 20), snr=40, bvecs=16).drop_vars("true_tensor").compute()
-    shell = shell.dti.auto_mask().dti.adc()
-    fibers = shell.dti.odf(keep_signal=True).dti.peaks().dti.fit().dti.eigen()
-    front = maps.dti.connectivity(SEED).compute()
-    return {"scan": scan, "maps": maps, "front": front, "shell": shell, "fibers": fibers}
+    return scan.dti.auto_mask().dti.adc()
+
+
+INPUTS = {
+    "scan": lambda: phantom(
+        bvals=[0] + [1000] * 12 + [2000] * 3, bvecs=np.vstack([[0, 0, 0], dtxr.directions(15)])
+    ),
+    "maps": lambda: given("scan").dti.fit().dti.shape_measures(["fa", "md", "cl"]).dti.eigen(),
+    "front": lambda: given("maps").dti.connectivity(SEED).compute(),
+    "shell": lambda: phantom(bvecs=16),
+    "fibers": lambda: given("shell").dti.odf(keep_signal=True).dti.peaks().dti.fit().dti.eigen(),
+    "posterior": lambda: (
+        given("shell").dti.ball_and_sticks(n_samples=3, keep_signal=True).dti.fit().dti.eigen()
+    ),
+}
+
+
+@functools.cache
+def given(kind):
+    return INPUTS[kind]()
 
 
 @functools.cache
 def expected(name):
-    return as_dataset(OPERATIONS[name].call(inputs()[OPERATIONS[name].takes]))
+    return as_dataset(OPERATIONS[name].call(given(OPERATIONS[name].takes)))
 
 
 @pytest.fixture(
@@ -50,7 +60,7 @@ def row(name):
 
 @pytest.fixture
 def ds(row):
-    return inputs()[row.takes]
+    return given(row.takes)
 
 
 def test_every_operation_has_a_row():
@@ -67,9 +77,9 @@ def test_is_lazy_and_the_same_for_any_chunks(name, row, ds, chunks):
 
 
 def test_leaves_its_input_alone_and_adds_to_the_history(name, row, ds):
-    given = copy.deepcopy(ds)
-    result = as_dataset(row.call(given))
-    xr.testing.assert_identical(given, ds)
+    own = copy.deepcopy(ds)
+    result = as_dataset(row.call(own))
+    xr.testing.assert_identical(own, ds)
     if row.steps is not None:
         added = result.history.removeprefix(ds.history).split("\n")[1:]
         assert len(added) == row.steps and all(
@@ -128,7 +138,7 @@ def test_keeps_to_a_mask_that_was_edited_afterwards(name, row, ds, lazy):
 
 
 def assert_a_late_mask_gives_the_same():
-    bare = inputs()["scan"].drop_vars(["mask", "adc"])
+    bare = given("scan").drop_vars(["mask", "adc"])
 
     def chain(ds):
         return ds.dti.adc().dti.fit(residuals=True).dti.shape_measures().dti.colors().dti.macrostructure()
@@ -152,7 +162,7 @@ def test_leaves_nothing_stale(name, row):
 
 
 def test_mending_the_table_drops_the_tensors_of_the_old_one():
-    ds = inputs()["scan"].merge(inputs()["maps"], compat="override")
+    ds = given("scan").merge(given("maps"), compat="override")
     assert set(ds.dti.check_gradients().apply(ds).data_vars) == {"dwi", "mask", "adc", "labels"}
     assert set(ds.dti.select_shells(1000).data_vars) == {"dwi", "mask", "labels"}
 

@@ -7,7 +7,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import spatial
 
-from dtxr.kernels.algebra import NULL, Vector, apply, as_tensor, blend, cross, dot, row, scaled, shifted, unit
+from dtxr.kernels.algebra import (
+    NULL,
+    Vector,
+    across,
+    apply,
+    as_tensor,
+    blend,
+    cross,
+    dot,
+    row,
+    scaled,
+    shifted,
+    unit,
+)
 from dtxr.kernels.fibers.harmonics import basis, half_sphere
 from dtxr.kernels.fibers.odf import batches
 from dtxr.kernels.fibers.polynomials import monomials, to_hessian
@@ -69,7 +82,7 @@ def _climb(v: Vector, order: int, s: _Scratch) -> tuple[Vector, float]:
             h = blend(h, s.monomials[n], as_tensor(s.hessian[6 * n :]))
         gradient = scaled(apply(h, v), 1.0 / (order - 1))  # by Euler's theorem on homogeneous functions
         radial = dot(gradient, v)
-        a = unit(cross(v, (1.0, 0.0, 0.0) if abs(v[0]) < 0.6 else (0.0, 1.0, 0.0)))
+        a = across(v)
         b = cross(v, a)
         ga, gb = dot(gradient, a), dot(gradient, b)
         aa, ab, bb = radial - dot(a, apply(h, a)), -dot(a, apply(h, b)), radial - dot(b, apply(h, b))

@@ -50,3 +50,15 @@ def monomials(v: Vector, degree: int, out: Array) -> None:
         start, power = start - n, power * v[0]
         for k in range(n):
             out[start + k] *= power
+
+
+@inline
+def evaluate(coefficients: Array, degree: int, v: Vector) -> float:
+    """By Horner's rule, in x and within that in y."""
+    total, start = 0.0, 0
+    for n in range(degree + 1):
+        part, power = 0.0, 1.0
+        for k in range(n + 1):
+            part, power = part * v[1] + coefficients[np.uint64(start + k)] * power, power * v[2]
+        total, start = total * v[0] + part, start + n + 1
+    return total

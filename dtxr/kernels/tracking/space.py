@@ -8,8 +8,8 @@ from dtxr.kernels.algebra import Matrix, Vector, as_matrix, shifted, transform
 from dtxr.kernels.jit import Array, inline
 
 #: Why a streamline ends, in the order of the codes.
-REASONS = ("none", "grid", "mask", "fa", "cl", "angle", "length", "direction")
-NONE, GRID, MASK, FA, CL, ANGLE, LENGTH, DIRECTION = range(len(REASONS))
+REASONS = ("none", "grid", "mask", "fa", "cl", "angle", "length", "direction", "weight")
+NONE, GRID, MASK, FA, CL, ANGLE, LENGTH, DIRECTION, WEIGHT = range(len(REASONS))
 
 #: Closed voxels around the grid, so that no interpolator needs a bounds check.
 MARGIN = 3

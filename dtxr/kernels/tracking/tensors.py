@@ -7,7 +7,7 @@ import numpy as np
 from dtxr.kernels.algebra import IDENTITY, ZERO, Tensor, Vector, as_tensor
 from dtxr.kernels.eigen import clipped, eigenvalues, eigenvectors
 from dtxr.kernels.jit import Array, inline, plug
-from dtxr.kernels.measures import fractional_anisotropy, shape
+from dtxr.kernels.measures import NORMALIZATIONS, fractional_anisotropy, measure, shape
 from dtxr.kernels.tracking.field import Field
 from dtxr.kernels.tracking.lanes import WIDTH, Lanes, begin, get, lead, put
 from dtxr.kernels.tracking.rules import steer
@@ -33,6 +33,12 @@ class Tensors(NamedTuple):
 
 def following_tensors(field: Field, sampler: Any, rule: Any, least: Anisotropy) -> Tensors:
     return Tensors(field, sampler, rule, least, np.zeros((WIDTH, 6)))
+
+
+def gates_of(tensor: Array, least: Anisotropy) -> Array:
+    """The same limits voxel by voxel, for a guide that follows something else."""
+    fa, cl = measure(tensor, ["fa", "cl"], NORMALIZATIONS[least.normalization])
+    return np.select([~(fa >= least.min_fa), cl < least.min_cl], [FA, CL], NONE).astype(np.uint8)
 
 
 @inline

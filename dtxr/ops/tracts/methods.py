@@ -1,4 +1,4 @@
-"""The tracking methods: each is a sampler and a direction rule for the one driver."""
+"""The tracking methods: what each follows, and its own options."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,13 +16,17 @@ class Tracker(NamedTuple):
     rule: Any = rules.Principal()
     wrap: Callable[..., Any] | None = None  # makes a batch's own sampler around the interpolator
     to_face: bool = False
-    replicates: int = 0  # for the bootstrap, the streamlines from each seed
+    repeats: int = 1  # the streamlines from each seed
     batch_size: int = 10_000  # streamlines that are under a second's work
 
 
 class Method(NamedTuple):
     make: Callable[..., Tracker]  # from the method's own options
     defaults: Callable[[Grid], dict[str, Any]] = lambda grid: {}
+    follows: str = "tensor"  # the variable
+    is_cubic: bool = True  # whether it can interpolate beyond trilinear
+    draws: bool = False  # whether it draws each step at random, in place of integrating
+    max_angle: float = 45
 
 
 def _projection(eigenvalue_map: str, threshold: float) -> Tracker:
@@ -43,9 +47,12 @@ def _mls(order: int, radius: float, weight_by_cl: bool) -> Tracker:
     return Tracker(wrap=wrap, batch_size=500)
 
 
-def _bootstrap(n_samples: int) -> Tracker:
-    count = checks.integer("n_samples", n_samples, 1, 10**6)
-    return Tracker(wrap=bootstrap, replicates=count, batch_size=2_000)
+def _repeating(n_samples: int, **fixed: Any) -> Tracker:
+    return Tracker(repeats=checks.integer("n_samples", n_samples, 1, 10**6), **fixed)
+
+
+def _once(grid: Grid) -> dict[str, Any]:
+    return {"n_samples": 1}
 
 
 METHODS = {
@@ -56,5 +63,8 @@ METHODS = {
     "mls": Method(
         _mls, lambda grid: {"order": 1, "radius": 1.5 * float(grid.spacing.min()), "weight_by_cl": False}
     ),
-    "bootstrap": Method(_bootstrap, lambda grid: {"n_samples": 1}),
+    "bootstrap": Method(partial(_repeating, wrap=bootstrap, batch_size=2_000), _once, is_cubic=False),
+    "peaks": Method(Tracker, follows="peak_direction", is_cubic=False),
+    "odf": Method(partial(_repeating, batch_size=5_000), _once, "odf", False, draws=True, max_angle=30),
+    "posterior": Method(_repeating, _once, "posterior_direction", False, draws=True),
 }

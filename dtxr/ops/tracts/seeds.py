@@ -70,9 +70,11 @@ class Placement:
 
 
 def resolve(
-    ds: xr.Dataset, seeds: SeedsLike, tensor: da.Array, placement: Placement, name: str = "seeds"
+    ds: xr.Dataset, seeds: SeedsLike, tensor: da.Array | None, placement: Placement, name: str = "seeds"
 ) -> LazySeeds:
-    """The seeds for any way of naming them. *tensor* is the boxed (6, z, y, x) field."""
+    """The seeds for any way of naming them. *tensor* is the boxed (6, z, y, x) field, which the default
+    seeds and `Components` need.
+    """
     grid = Grid.of(ds)
     guess = placement.count or int(np.prod(grid.shape)) * placement.per_voxel // 12
     if seeds is None:

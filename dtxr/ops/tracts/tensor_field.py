@@ -12,12 +12,12 @@ from dtxr.ops.inputs import whole
 from dtxr.ops.mask import brain_of
 
 
-def whole_field(ds: xr.Dataset, step: str) -> tuple[Grid, da.Array]:
-    """The grid, and the boxed (6, z, y, x) tensors with NaN outside the brain.
+def as_one_brain(ds: xr.Dataset, name: str, step: str) -> tuple[xr.Dataset, Grid]:
+    """*ds*, which must hold *name* in a volume, and its grid.
 
-    With no mask, the one that `auto_mask` would add is used: noise in the background has a high FA.
+    With no mask, it gets the one that `auto_mask` would add: noise in the background has a high FA.
     """
-    require(ds, "tensor", step)
+    require(ds, name, step)
     grid = Grid.of(ds)
     if min(grid.shape) == 1:
         raise GridError(
@@ -27,4 +27,10 @@ def whole_field(ds: xr.Dataset, step: str) -> tuple[Grid, da.Array]:
     if "s0" in ds and "mask" not in ds:
         lazily = ds.assign(s0=ds["s0"].copy(data=lazy(ds["s0"].data)))
         ds = ds.assign(mask=brain_of(lazily, step, from_fit=True))
+    return ds, grid
+
+
+def whole_field(ds: xr.Dataset, step: str) -> tuple[Grid, da.Array]:
+    """The grid, and the boxed (6, z, y, x) tensors with NaN outside the brain."""
+    ds, grid = as_one_brain(ds, "tensor", step)
     return grid, gather(np.asarray, whole(ds, "tensor", step), name="tensors")

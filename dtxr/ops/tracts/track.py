@@ -1,6 +1,7 @@
-"""From tensors and seeds to lazy streamlines."""
+"""From tensors or fibres, and seeds, to lazy streamlines."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
@@ -8,28 +9,40 @@ import numpy as np
 import xarray as xr
 
 from dtxr.kernels.eigen import ROUNDING
-from dtxr.kernels.fitting.model import Model
-from dtxr.kernels.jit import Array
 from dtxr.kernels.measures import NORMALIZATIONS
-from dtxr.kernels.tracking.bootstrap import Replicates
 from dtxr.kernels.tracking.driver import INTEGRATORS, Limits, Stepper, trace
-from dtxr.kernels.tracking.field import Field, make_field
 from dtxr.kernels.tracking.samplers import INTERPOLATORS
-from dtxr.kernels.tracking.space import packed
-from dtxr.kernels.tracking.tensors import Anisotropy, following_tensors
+from dtxr.kernels.tracking.space import Space
+from dtxr.kernels.tracking.tensors import Anisotropy
 from dtxr.model import checks
-from dtxr.model.errors import ParameterError
+from dtxr.model.conform import require
+from dtxr.model.errors import DatasetError, ParameterError
 from dtxr.model.grid import Grid
+from dtxr.model.regions import Components
 from dtxr.model.streamlines import Streamlines
-from dtxr.ops.blocks import gather
-from dtxr.ops.bootstrap import fitted_for_bootstrap, model_of, record_pieces
+from dtxr.ops.bootstrap import fitted_for_bootstrap
+from dtxr.ops.fibers.variables import Thresholds
 from dtxr.ops.measures import Normalization
+from dtxr.ops.tracts import guides
 from dtxr.ops.tracts.lazy import LazyStreamlines
-from dtxr.ops.tracts.methods import METHODS, Tracker
+from dtxr.ops.tracts.methods import METHODS
 from dtxr.ops.tracts.seeds import Placement, Seeds, SeedsLike, resolve
-from dtxr.ops.tracts.tensor_field import whole_field
+from dtxr.ops.tracts.tensor_field import as_one_brain, whole_field
 
-TrackMethod = Literal["principal", "fact", "projection", "tensorline", "mls", "bootstrap"]
+TrackMethod = Literal[
+    "principal", "fact", "projection", "tensorline", "mls", "bootstrap", "peaks", "odf", "posterior"
+]
+
+
+class _ForTensors(float):
+    """A default that suits tensors. The other methods can tell it from the same number, given on purpose."""
+
+    def __repr__(self) -> str:
+        return f"{self:g}"
+
+
+_MIN_FA, _MAX_ANGLE = _ForTensors(0.2), _ForTensors(45)
+_CUBIC = ("cubic", "lagrange")
 
 
 def track(
@@ -38,12 +51,12 @@ def track(
     *,
     method: TrackMethod = "principal",
     integrator: Literal["euler", "implicit_euler", "rk2", "rk4"] = "rk4",
-    interpolation: Literal["nearest", "trilinear", "cubic"] = "trilinear",
+    interpolation: Literal["nearest", "trilinear", "cubic", "lagrange"] = "trilinear",
     step: float | None = None,
-    min_fa: float = 0.2,
+    min_fa: float = _MIN_FA,
     min_cl: float = 0,
     normalization: Normalization = "lambda1",
-    max_angle: float = 45,
+    max_angle: float = _MAX_ANGLE,
     min_length: float = 0,
     max_length: float | None = None,
     seeds_per_voxel: int = 1,
@@ -59,6 +72,7 @@ def track(
     radius: float | None = None,
     weight_by_cl: bool | None = None,
     n_samples: int | None = None,
+    min_weight: float | None = None,
 ) -> LazyStreamlines:
     """Trace streamlines both ways from each seed, lazily.
 
@@ -70,7 +84,8 @@ def track(
     ----------
     seeds
         World points (n, 3) in mm; a map, whose non-zero voxels are seeded (an integer map labels the
-        streamlines); a `Sphere`, `Box` or `Components`. By default the white matter: FA of 0.3 or more.
+        streamlines); a `Sphere`, `Box` or `Components`. By default the white matter: FA of 0.3 or more,
+        or a fibre that reaches the weights' attribute ``seed_weight``.
     method
         ``"principal"``: follow the principal eigenvector.
         ``"fact"``: follow each voxel's own eigenvector from face to face; *integrator*, *interpolation*
@@ -80,17 +95,22 @@ def track(
         ``"mls"``: the principal eigenvector of Zhukov and Barr's oriented moving least squares.
         ``"bootstrap"``, called on the scan itself: ``"principal"`` through a wild bootstrap replicate of the
         data, a new one for each streamline.
+        ``"peaks"``: follow the ``peak_direction`` that is nearest to the heading, from the seed's strongest.
+        ``"odf"``: draw each step from the ``odf``, within *max_angle* of the last.
+        ``"posterior"``: draw each step from the samples of `ball_and_sticks` (Behrens et al. 2007).
     integrator, interpolation
-        How a step is taken, and how tensors are found between voxel centres (``"cubic"`` is the
-        interpolating B-spline).
+        How a step is taken, and how values are found between voxel centres. ``"cubic"`` is the interpolating
+        B-spline, and ``"lagrange"`` the cubic polynomial through 4×4×4 voxels; both are for tensors.
+        ``"odf"`` and ``"posterior"`` use no integrator.
     step
         In mm. By default half the smallest voxel size.
     min_fa, min_cl
-        Stop where the tensor falls below either. To pass through a crossing, lower *min_fa*.
+        Stop where the tensor falls below either. To pass through a crossing, lower *min_fa*. With
+        ``"peaks"``, ``"odf"`` and ``"posterior"`` they apply only if given, and then voxel by voxel.
     normalization
         Of the cl that *min_cl* applies to. Zhukov and Barr use ``"trace"``.
     max_angle
-        Stop at a sharper turn between two steps, in degrees.
+        Stop at a sharper turn between two steps, in degrees. For ``"odf"`` the default is 30.
     min_length, max_length
         In mm. Shorter streamlines are dropped; longer ones are cut, by default at twice the grid's diagonal.
     seeds_per_voxel, jitter
@@ -112,7 +132,10 @@ def track(
         For ``"mls"``: the polynomial's degree (0 to 3, default 1); the window's longest radius in mm
         (default 1.5 voxels); and whether samples count by their cl.
     n_samples
-        For ``"bootstrap"``: the streamlines from each seed. Default 1.
+        For ``"bootstrap"``, ``"odf"`` and ``"posterior"``: the streamlines from each seed. Default 1.
+    min_weight
+        For ``"peaks"``, ``"odf"`` and ``"posterior"``: follow no weaker fibre. By default the attribute
+        ``stop_weight`` that the model gave its weights, or else 0.1.
 
     Returns
     -------
@@ -120,41 +143,60 @@ def track(
         Each streamline has the number of its ``seed``, and the reasons ``stop_first`` and ``stop_last``.
     """
     chosen = METHODS[checks.choice("method", method, METHODS)]
-    scan = ds
-    if method == "bootstrap":
-        ds = fitted_for_bootstrap(scan, "track")
-    grid, tensor = whole_field(ds, "track")
+    scan, on_tensors = ds if method == "bootstrap" else None, chosen.follows == "tensor"
+    if on_tensors and scan is None and isinstance(ds, xr.Dataset) and "tensor" not in ds:
+        _point_to_fibers(ds, method)
+    ds = ds if scan is None else fitted_for_bootstrap(scan, "track")
+    brain, grid = as_one_brain(ds, chosen.follows, "track")
     given = {"eigenvalue_map": eigenvalue_map, "threshold": threshold, "f": f, "g": g}
     given |= {"order": order, "radius": radius, "weight_by_cl": weight_by_cl, "n_samples": n_samples}
-    options = checks.options_of(method, chosen.defaults(grid), given)
-    tracker = chosen.make(**options)
+    defaults = chosen.defaults(grid)
+    if not on_tensors:
+        defaults["min_weight"] = Thresholds.of(
+            require(ds, guides.WEIGHTS[chosen.follows], "track")
+        ).stop_weight
+        min_fa = 0 if isinstance(min_fa, _ForTensors) else min_fa
+        max_angle = chosen.max_angle if isinstance(max_angle, _ForTensors) else max_angle
+    options = checks.options_of(method, defaults, given | {"min_weight": min_weight})
+    tracker = chosen.make(**{name: value for name, value in options.items() if name in given})
 
     checks.choice("integrator", integrator, INTEGRATORS)
-    checks.choice("interpolation", interpolation, INTERPOLATORS)
-    if tracker.replicates and interpolation == "cubic":
-        raise ParameterError("method='bootstrap' takes 'nearest' or 'trilinear' interpolation, not 'cubic'.")
+    if checks.choice("interpolation", interpolation, INTERPOLATORS) in _CUBIC and not chosen.is_cubic:
+        raise ParameterError(
+            f"method={method!r} takes 'nearest' or 'trilinear' interpolation, not {interpolation!r}."
+        )
     step = float(grid.spacing.min()) / 2 if step is None else checks.positive("step", step)
     if tracker.to_face:
-        integrator, interpolation, step = "euler", "nearest", float(grid.spacing.min()) / 10
+        interpolation, step = "nearest", float(grid.spacing.min()) / 10
+    integrator = "euler" if tracker.to_face or chosen.draws else integrator
     stepper = Stepper(np.array(INTEGRATORS[integrator], float), step, tracker.to_face)
     limits = _limits(grid, step, max_angle, min_length, max_length)
-    least = Anisotropy(
-        min_fa=checks.number("min_fa", min_fa, 0, 1) - ROUNDING,
-        min_cl=checks.number("min_cl", min_cl, 0, 1) - ROUNDING,
-        normalization=NORMALIZATIONS.index(checks.choice("normalization", normalization, NORMALIZATIONS)),
-    )
     placement = Placement.checked(seeds_per_voxel, jitter, n_seeds, random_seed)
-    starts = resolve(ds, seeds, tensor, placement)
-    expected = starts.expected * max(tracker.replicates, 1)
-    size = tracker.batch_size if batch_size is None else checks.integer("batch_size", batch_size, 1)
-    batches = max(1, math.ceil(expected / size))
+    least = _anisotropy(min_fa, min_cl, normalization)
+    settings = guides.Settings(interpolation, step, limits.min_cosine, least, placement.random_seed)
 
-    field = gather(partial(_lay_out, affine=grid.affine, interpolation=interpolation), tensor)
-    if tracker.replicates:
-        add = partial(_add_replicates, random_seed=placement.random_seed)
-        field = gather(add, field, record_pieces(scan, ds, "track"), model_of(scan, "track"))
-    run = partial(_trace_batch, batches=batches, tracker=tracker, stepper=stepper, limits=limits, least=least)
-    lines = LazyStreamlines.of(range(batches), grid, ds.attrs, ds).then(run, field, starts.task)
+    if on_tensors:
+        _, tensor = whole_field(brain, "track")
+        guidance, starts = (
+            guides.by_tensors(ds, tensor, scan, tracker, settings),
+            resolve(ds, seeds, tensor, placement),
+        )
+    else:
+        weakest = checks.number("min_weight", options["min_weight"])
+        guidance, white = guides.by_fibers(brain, chosen.follows, weakest, settings)
+        patches = whole_field(brain, "Components")[1] if isinstance(seeds, Components) else None
+        starts = resolve(ds, white if seeds is None else seeds, patches, placement)
+    size = tracker.batch_size if batch_size is None else checks.integer("batch_size", batch_size, 1)
+    batches = max(1, math.ceil(starts.expected * tracker.repeats / size))
+    run = partial(
+        _trace_batch,
+        batches=batches,
+        repeats=tracker.repeats,
+        make=guidance.make,
+        stepper=stepper,
+        limits=limits,
+    )
+    lines = LazyStreamlines.of(range(batches), grid, ds.attrs, ds).then(run, guidance.shared, starts.task)
     return lines.noting(
         "track",
         seeds=seeds,
@@ -174,6 +216,13 @@ def track(
         n_seeds=n_seeds,
         random_seed=random_seed,
     )
+
+
+def _point_to_fibers(ds: xr.Dataset, method: str) -> None:
+    if suited := [f"method={name!r}" for name, other in METHODS.items() if other.follows in ds]:
+        raise DatasetError(
+            f"track(method={method!r}) follows tensors, and the dataset has none. Pass {' or '.join(suited)}."
+        )
 
 
 def _limits(
@@ -199,40 +248,27 @@ def _limits(
     )
 
 
-def _lay_out(tensor: Array, affine: Array, interpolation: str) -> tuple[Field, Any]:
-    field = make_field(tensor, affine)
-    return field, INTERPOLATORS[interpolation](field)
-
-
-def _add_replicates(
-    laid_out: tuple[Any, ...], pieces: Any, model: Model, random_seed: int
-) -> tuple[Any, ...]:
-    return *laid_out, Replicates(*packed(laid_out[0].space, pieces), model.design, random_seed)
+def _anisotropy(min_fa: Any, min_cl: Any, normalization: Any) -> Anisotropy:
+    return Anisotropy(
+        min_fa=checks.number("min_fa", min_fa, 0, 1) - ROUNDING,
+        min_cl=checks.number("min_cl", min_cl, 0, 1) - ROUNDING,
+        normalization=NORMALIZATIONS.index(checks.choice("normalization", normalization, NORMALIZATIONS)),
+    )
 
 
 def _trace_batch(
     batch: int,
-    laid_out: tuple[Any, ...],
+    shared: Any,
     seeds: Seeds,
     batches: int,
-    tracker: Tracker,
+    repeats: int,
+    make: Callable[[Any], tuple[Any, Space]],
     stepper: Stepper,
     limits: Limits,
-    least: Anisotropy,
 ) -> Streamlines:
-    field, sampler, *more = laid_out
-    repeats = max(tracker.replicates, 1)
     share = seeds.batch(batch, batches, repeats)
     points = seeds.points[np.arange(share.start, share.stop) // repeats]
-    sampler = sampler if tracker.wrap is None else tracker.wrap(sampler, *more)
-    lines = trace(
-        following_tensors(field, sampler, tracker.rule, least),
-        field.space,
-        stepper,
-        limits,
-        points,
-        share.start,
-    )
+    lines = trace(*make(shared), stepper, limits, points, share.start)
     data = {
         "seed": lines.seed // repeats,
         "stop_first": lines.reasons[:, 0],
