@@ -30,7 +30,8 @@ def run(
     recipe: Annotated[
         str,
         typer.Argument(
-            help="A YAML file, or from_scanner, routine, robust_clinical, westin, zhukov, connectome, atlas."
+            help="A YAML file, or from_scanner, routine, robust_clinical, westin, zhukov, connectome, "
+            "crossing_fibers, atlas."
         ),
     ],
     input: Annotated[
