@@ -13,6 +13,7 @@ import dask
 from benchmarks import (
     cohorts,
     denoising,
+    fibers,
     from_scanner,
     group_tests,
     limits,
@@ -32,6 +33,7 @@ GROUPS = [
     tracts.connectivity,
     tracts.streaming,
 ]
+GROUPS += [fibers.deconvolution, fibers.solid_angle, fibers.sticks]
 GROUPS += [denoising.denoising, denoising.unringing, motion.motion]
 GROUPS += [cohorts.study, cohorts.command, cohorts.many, scale.scale]
 GROUPS += [from_scanner.from_scanner, registration.registration]

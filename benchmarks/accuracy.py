@@ -13,11 +13,19 @@ TRACKERS = {
     "`mls`": {"method": "mls"},
     "`mls`, `radius=6`": {"method": "mls", "radius": 6},
     "`bootstrap`": {"method": "bootstrap"},
+    "`peaks` of `csd`": {"method": "peaks", "model": lambda scan: scan.dti.odf().dti.peaks()},
+    "`peaks` of `multi_tensor`": {"method": "peaks", "model": dtxr.multi_tensor},
+    "`peaks`, regularised": {
+        "method": "peaks",
+        "model": lambda scan: scan.dti.fit().dti.regularize_directions(),
+    },
+    "`odf` of `csd`": {"method": "odf", "model": dtxr.odf},
+    "`posterior`": {"method": "posterior", "model": dtxr.ball_and_sticks},
 }
 PHANTOMS, LEVELS, SEEDS, DRAWS = ("ring", "crossing", "gap"), (10, 20, 40), 200, 5
 
 
-def trial(name, scan, options):
+def trial(name, scan, model=dtxr.fit, **options):
     """For each seed: whether its streamline is right, and its mean distance from the true path."""
     tube, reach = scan.phantom_tube_radius, 0.75 * float(scan.x.max())
     across = np.random.default_rng(0).uniform(-0.35 * tube, 0.35 * tube, (SEEDS, 2))
@@ -29,7 +37,7 @@ def trial(name, scan, options):
         )
     else:
         seeds, limits = np.insert(across, 0, -reach, axis=1), {"min_fa": 0} if name == "crossing" else {}
-    start = scan if options.get("method") == "bootstrap" else scan.dti.fit()
+    start = scan if options.get("method") == "bootstrap" else model(scan)
     tracts = start.dti.track(seeds, **limits, **options).compute()
     right, errors = np.zeros(SEEDS, bool), np.full(SEEDS, np.nan)
     for n, line, length in zip(
@@ -51,7 +59,7 @@ def main():
         ]
         for number, (title, options) in enumerate(TRACKERS.items()):
             results = [
-                np.concatenate([trial(name, scan, options) for scan in draws], axis=1) for draws in scans
+                np.concatenate([trial(name, scan, **options) for scan in draws], axis=1) for draws in scans
             ]
             cells = [f"{right.mean():.0%}, {np.nanmean(errors):.2f}" for right, errors in results]
             print("|", " | ".join(["" if number else name, title, *cells]), "|", flush=True)

@@ -18,18 +18,18 @@ CALLOSUM = dtxr.Sphere([4, -27, 21], 4)
 STEP = 0.875
 
 
-def _points(tracts):
+def points_of(tracts):
     return len(tracts.to_dataset().points)
 
 
-def _tckgen(bench, algorithm, source, *seeding):
+def tckgen(bench, algorithm, source, *seeding):
     file, limits = bench.scratch / "theirs.tck", ["-angle", 45, "-cutoff", 0.2, "-minlength", 0, "-select", 0]
     options = ["-algorithm", algorithm, "-step", STEP, "-mask", bench.mask, *limits, *seeding]
     seconds, _ = timed(lambda: mrtrix("tckgen", *options, *source, file), 3, warm=False)
     return seconds, dtxr.open_tracts(file, like=bench.scan).compute()
 
 
-def _disagreement(ours, theirs):
+def disagreement(ours, theirs):
     a, b = ours.density().values, theirs.density().values
     return 1 - np.corrcoef(a[a + b > 0], b[a + b > 0])[0, 1]
 
@@ -48,17 +48,17 @@ def deterministic(bench):
 
     seconds, _ = timed(ours)
     tracts = dtxr.open_tracts(bench.scratch / "ours.tck", like=maps).compute()
-    whole = _points(tracts) / seconds
+    whole = points_of(tracts) / seconds
     seconds, again = timed(lambda: maps.dti.track(seeds, integrator="euler", step=STEP).compute())
-    alone = _points(again) / seconds
-    seconds, theirs = _tckgen(bench, "Tensor_Det", [*bench.fslgrad, bench.plain], *seeding)
-    agree("dtxr and Tensor_Det", _disagreement(tracts, theirs), 0.05)
-    yield rate("Euler tracking, from tensors", alone, "Tensor_Det", _points(theirs) / seconds, "points", 10)
+    alone = points_of(again) / seconds
+    seconds, theirs = tckgen(bench, "Tensor_Det", [*bench.fslgrad, bench.plain], *seeding)
+    agree("dtxr and Tensor_Det", disagreement(tracts, theirs), 0.05)
+    yield rate("Euler tracking, from tensors", alone, "Tensor_Det", points_of(theirs) / seconds, "points", 10)
     yield rate(
-        "the same with the fit, file to .tck", whole, "Tensor_Det", _points(theirs) / seconds, "points"
+        "the same with the fit, file to .tck", whole, "Tensor_Det", points_of(theirs) / seconds, "points"
     )
-    seconds, theirs = _tckgen(bench, "FACT", [bench.scratch / "dti_peaks.nii.gz"], *seeding)
-    yield rate("Euler tracking, from tensors", alone, "MRtrix3's FACT", _points(theirs) / seconds, "points")
+    seconds, theirs = tckgen(bench, "FACT", [bench.scratch / "dti_peaks.nii.gz"], *seeding)
+    yield rate("Euler tracking, from tensors", alone, "MRtrix3's FACT", points_of(theirs) / seconds, "points")
     yield rate(
         "Euler tracking, from tensors", alone, "DIPY's EuDX (one thread)", _eudx(maps, e1, seeds), "points"
     )
@@ -94,15 +94,15 @@ def connectivity(bench):
     options = {"method": "bootstrap", "n_seeds": count, "integrator": "euler", "step": STEP}
     ours, tracts = timed(lambda: scan.dti.track(CALLOSUM, **options).compute(), 3)
     ball = ",".join(map(str, [*CALLOSUM.center, CALLOSUM.radius]))
-    seconds, theirs = _tckgen(
+    seconds, theirs = tckgen(
         bench, "Tensor_Prob", [*bench.fslgrad, bench.plain], "-seed_sphere", ball, "-seeds", count
     )
-    agree("dtxr and Tensor_Prob", _disagreement(tracts, theirs), 0.1)
+    agree("dtxr and Tensor_Prob", disagreement(tracts, theirs), 0.1)
     yield rate(
         "bootstrap tracking, from the file",
-        _points(tracts) / ours,
+        points_of(tracts) / ours,
         "Tensor_Prob",
-        _points(theirs) / seconds,
+        points_of(theirs) / seconds,
         "points",
         3,
     )

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, spatial
 
+import dtxr
 from tests.fibers import simulation as sim
-from tests.support import data
+from tests.support import data, fslgrad, peer
 
 RADIUS, VOXEL, SIDE = 50, 2.0, 53
 #: How far outside a bundle's tube, in mm, a streamline may end at its end.
@@ -75,6 +76,20 @@ def scan(b=3000, count=64, snr=30):
     ds = sim.as_scan(signal.reshape(SIDE, SIDE, SIDE, -1) / 8, bvals, bvecs, snr, affine)
     white = np.bincount(voxel[overlap > 0], minlength=SIDE**3).reshape((SIDE,) * 3) >= 2
     return ds.assign(mask=ds["mask"].copy(data=white))
+
+
+def by_mrtrix(folder, *algorithms):
+    """The streamlines of each, with its defaults and a seed in every voxel of the mask."""
+    image, mask, fod, response = (folder / name for name in ("dwi.nii", "mask.nii.gz", "fod.mif", "r.txt"))
+    dtxr.save_dwi(scan(), image)
+    scan()[["mask"]].dti.export(folder, convention="mrtrix", prefix="")
+    given = [*fslgrad(image), "-mask", mask]
+    peer("dwi2response", "tournier", image, response, *given, "-max_iters", 3, "-scratch", folder)
+    peer("dwi2fod", "csd", image, response, fod, *given)
+    for name in algorithms:
+        seeding = ["-seed_grid_per_voxel", mask, 1, "-mask", mask, "-minlength", 10]
+        peer("tckgen", fod, folder / f"{name}.tck", "-algorithm", name, *seeding)
+    return {name: dtxr.open_tracts(folder / f"{name}.tck").streamlines for name in algorithms}
 
 
 def score(streamlines):

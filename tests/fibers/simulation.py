@@ -15,6 +15,18 @@ def table(b=3000, count=90, baselines=6):
     )
 
 
+def lattice(radius, half=False, step=400.0):
+    """The table of a turned lattice in q-space, whose innermost nodes have the b-value *step*."""
+    nodes = np.indices((2 * radius + 1,) * 3).reshape(3, -1).T - radius
+    nodes = nodes[len(nodes) // 2 if half else 0 :]
+    nodes = nodes[(nodes**2).sum(axis=1) <= radius**2]
+    squares = (nodes**2).sum(axis=1)
+    turned = Rotation.from_euler("xyz", (20, -35, 50), degrees=True).apply(
+        nodes / np.sqrt(squares.clip(1))[:, None]
+    )
+    return step * squares, turned
+
+
 def crossings(degrees, shape=(4, 5, 10), seed=0):
     """(z, y, x, fibre, 3): fibres at these angles from the first, in one plane that each voxel turns."""
     turn = np.radians([0, *np.atleast_1d(degrees)])

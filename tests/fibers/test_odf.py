@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import optimize
-from scipy.spatial.transform import Rotation
 
 import dtxr
 from dtxr.kernels.fibers.harmonics import basis, count_of, half_sphere
@@ -18,15 +17,6 @@ def with_odf(coefficients):
     """From (voxels, coefficients)."""
     grid = field(np.eye(3), (1, 1, len(coefficients))).drop_dims("component")
     return grid.assign(odf=(("coefficient", "z", "y", "x"), np.float32(coefficients).T[:, None, None]))
-
-
-def lattice(radius, half=False, turn=(20, -35, 50)):
-    nodes = np.indices((2 * radius + 1,) * 3).reshape(3, -1).T - radius
-    nodes = nodes[len(nodes) // 2 if half else 0 :]
-    nodes = nodes[(nodes**2).sum(axis=1) <= radius**2]
-    squares = (nodes**2).sum(axis=1)
-    turned = Rotation.from_euler("xyz", turn, degrees=True).apply(nodes / np.sqrt(squares.clip(1))[:, None])
-    return 400.0 * squares, turned
 
 
 @pytest.mark.parametrize("flip", [False, True])
@@ -48,14 +38,16 @@ def test_qball_resolves_a_right_angle():
 
 @pytest.mark.parametrize("half", [False, True])
 def test_dsi_resolves_a_crossing_on_a_turned_lattice(half):
-    fibers, table = sim.crossings(70, (2, 4, 5)), lattice(5, half)
+    fibers, table = sim.crossings(70, (2, 4, 5)), sim.lattice(5, half)
     found = sim.as_scan(sim.signal_of(fibers, *table), *table, snr=40).dti.odf("dsi").dti.peaks()
     assert sim.errors(found, fibers).max() < 8 and (sim.count_of(found) == 2).all()
 
 
 def test_half_a_lattice_and_repeated_volumes_give_the_same_as_a_whole_one():
     fibers = sim.crossings(60, (1, 2, 3))
-    whole, half = (sim.as_scan(sim.signal_of(fibers, *t), *t) for t in (lattice(3), lattice(3, half=True)))
+    whole, half = (
+        sim.as_scan(sim.signal_of(fibers, *t), *t) for t in (sim.lattice(3), sim.lattice(3, half=True))
+    )
     repeated = half.isel(volume=[0, 0, 7, *range(half.sizes["volume"])])
     for other in (half, repeated):
         np.testing.assert_allclose(other.dti.odf("dsi").odf, whole.dti.odf("dsi").odf, atol=1e-5)
@@ -163,13 +155,13 @@ def in_a_plane():
         (sim.table(count=30), {"shell": 1000}, "no shell near b=1000"),
         (sim.table(count=30, baselines=0), {"method": "csa"}, "needs a b0"),
         (sim.table(count=90), {"method": "dsi"}, "cubic lattice.*90 at b=3000"),
-        (lattice(2), {"method": "dsi"}, "3 steps or more"),
+        (sim.lattice(2), {"method": "dsi"}, "3 steps or more"),
         (
-            [np.delete(part, 2, axis=0) for part in lattice(4, True)],
+            [np.delete(part, 2, axis=0) for part in sim.lattice(4, True)],
             {"method": "dsi"},
             "lacks the node.*b=1600",
         ),
-        (lattice(5), {}, "Use method='dsi'"),
+        (sim.lattice(5), {}, "Use method='dsi'"),
     ],
 )
 def test_a_table_that_cannot_support_the_method_is_refused_with_what_it_needs(table, options, words):

@@ -12,7 +12,7 @@ from dtxr.kernels.fibers.harmonics import basis, half_sphere
 from dtxr.kernels.tracking.space import REASONS
 from tests.fibers import isbi
 from tests.fibers import simulation as sim
-from tests.support import angle, field, fslgrad, no_compute, oblique, peer, stick, world_points
+from tests.support import angle, field, no_compute, oblique, stick, world_points
 
 METHODS = ["peaks", "odf", "posterior"]
 AFFINE = oblique((2, 2.2, 1.8), flip=True)
@@ -207,15 +207,7 @@ def test_from_the_signal_through_a_crossing(model):
 
 @pytest.mark.slow
 def test_peaks_find_more_bundles_than_tensors_and_as_many_as_sd_stream(tmp_path):
-    ds, (image, mask, fod) = isbi.scan(), (tmp_path / name for name in ("dwi.nii", "mask.nii.gz", "fod.mif"))
-    dtxr.save_dwi(ds, image)
-    ds[["mask"]].dti.export(tmp_path, convention="mrtrix", prefix="")
-    given = [*fslgrad(image), "-mask", mask]
-    peer("dwi2response", "tournier", image, tmp_path / "r.txt", *given, "-max_iters", 3, "-scratch", tmp_path)
-    peer("dwi2fod", "csd", image, tmp_path / "r.txt", fod, *given)
-    seeding = ["-seed_grid_per_voxel", mask, 1, "-mask", mask, "-minlength", 10]
-    peer("tckgen", fod, tmp_path / "sd.tck", "-algorithm", "SD_Stream", *seeding)
-    theirs = isbi.score(nib.streamlines.load(tmp_path / "sd.tck").streamlines)
+    ds, theirs = isbi.scan(), isbi.score(isbi.by_mrtrix(tmp_path, "SD_Stream")["SD_Stream"])
     tensors = isbi.score(ds.dti.fit().dti.track("mask", min_length=10).streamlines)
     peaks = isbi.score(ds.dti.odf().dti.peaks().dti.track("mask", method="peaks", min_length=10).streamlines)
     assert peaks.found > tensors.found and peaks.found >= theirs.found > 20
