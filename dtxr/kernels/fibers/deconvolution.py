@@ -33,6 +33,9 @@ class _Scratch(NamedTuple):
     factor: Array  # upper Cholesky factor, as full rows with room to spare
     amplitudes: Array
     negative: Array
+    changed: Array
+    factors: Array
+    counting: Array  # 0, 1, 2, …
 
 
 @functools.cache
@@ -43,46 +46,42 @@ def _constraints(order: int) -> tuple[Array, Array]:
 
 
 @inline
-def _add(target: Array, factor: float, source: Array) -> None:
-    for i in range(len(target)):
-        target[i] += factor * source[i]
+def _add_rows(target: Array, rows: Array, first: int, which: Array, factors: Array, count: int) -> None:
+    """Add multiples of some *rows*, from their column *first* on. Four at once spare most of the stores."""
+    for k in range(0, count - 3, 4):
+        a, b = rows[which[k], first:], rows[which[k + 1], first:]
+        c, d = rows[which[k + 2], first:], rows[which[k + 3], first:]
+        fa, fb, fc, fd = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
+        for j in range(len(target)):
+            target[j] += (fa * a[j] + fb * b[j]) + (fc * c[j] + fd * d[j])
+    for k in range(count // 4 * 4, count):
+        a, fa = rows[which[k], first:], factors[k]
+        for j in range(len(target)):
+            target[j] += fa * a[j]
 
 
 @inner
-def _factorise(packed: Array, u: Array) -> None:
-    n, start = len(u), 0
+def _minimise(side: Array, s: _Scratch, odf: Array) -> None:
+    """Solve by Cholesky's method. The right-hand side rides along as one more column of the factor."""
+    u, n, start = s.factor, len(odf), 0
     for i in range(n):
         own = u[i, i:n]
         for j in range(len(own)):
-            own[j] = packed[start + j]
-        start += n - i
-        # Whole vectors are quicker than a ragged end, and what lands outside the triangle is never read.
-        first = i // 8 * 8
+            own[j] = s.matrix[start + j]
+        u[i, n], start = side[i], start + n - i
+        for k in range(i):
+            s.factors[k] = -u[k, i]
+        first = i // 8 * 8  # whole vectors are quicker than a ragged start
         wide = u[i, first:]
-        for k in range(0, i - 3, 4):
-            a, b, c, d = u[k, first:], u[k + 1, first:], u[k + 2, first:], u[k + 3, first:]
-            fa, fb, fc, fd = u[k, i], u[k + 1, i], u[k + 2, i], u[k + 3, i]
-            for j in range(len(wide)):
-                wide[j] -= (fa * a[j] + fb * b[j]) + (fc * c[j] + fd * d[j])
-        for k in range(i // 4 * 4, i):
-            _add(wide, -u[k, i], u[k, first:])
+        _add_rows(wide, u, first, s.counting, s.factors, i)
         scale = f32(1.0) / f32(math.sqrt(own[0]))
         for j in range(len(wide)):
-            wide[j] *= scale
-        for j in range(i - first):
-            wide[j] = 0.0
-
-
-@inner
-def _substitute(u: Array, x: Array) -> None:
-    for i in range(len(x)):
-        x[i] /= u[i, i]
-        _add(x[i + 1 :], -x[i], u[i, i + 1 :])
-    for i in range(len(x) - 1, -1, -1):
-        total = x[i]
-        for j in range(i + 1, len(x)):
-            total -= u[i, j] * x[j]
-        x[i] = total / u[i, i]
+            wide[j] = wide[j] * scale if j >= i - first else f32(0.0)
+        odf[i] = u[i, n]
+    for i in range(n - 1, -1, -1):
+        value = odf[i] = odf[i] / u[i, i]
+        for k in range(i):
+            odf[k] -= u[k, i] * value
 
 
 @inner
@@ -90,14 +89,15 @@ def _constrain(problem: Problem, odf: Array, s: _Scratch) -> bool:
     """Bring the normal matrix up to date with the ODF's negative directions. False if they are as before."""
     for d in range(len(s.amplitudes)):
         s.amplitudes[d] = 0.0
-    for k in range(len(odf)):
-        _add(s.amplitudes, odf[k], problem.constraints[k])
-    changed = False
+    _add_rows(s.amplitudes, problem.constraints, 0, s.counting, odf, len(odf))
+    count = 0
     for d in range(len(s.amplitudes)):
-        if (s.amplitudes[d] < 0.0) != s.negative[d]:
-            s.negative[d], changed = not s.negative[d], True
-            _add(s.matrix, f32(1.0 if s.negative[d] else -1.0), problem.squares[d])
-    return changed
+        negative = s.amplitudes[d] < 0.0
+        s.changed[count], s.factors[count] = d, 1.0 if negative else -1.0
+        count += negative != s.negative[d]
+        s.negative[d] = negative
+    _add_rows(s.matrix, problem.squares, 0, s.changed, s.factors, count)
+    return count > 0
 
 
 @kernel
@@ -114,10 +114,7 @@ def _solve(problem: Problem, sides: Array, odfs: Array, s: _Scratch) -> None:
         for turn in range(_MAX_ROUNDS):
             if not _constrain(problem, odf, s) and turn:
                 break
-            _factorise(s.matrix, s.factor)
-            for i in range(len(odf)):
-                odf[i] = sides[voxel, i]
-            _substitute(s.factor, odf)
+            _minimise(sides[voxel], s, odf)
 
 
 def deconvolve(
@@ -141,9 +138,12 @@ def deconvolve(
     problem = Problem((normal / weight)[np.triu_indices(count)].astype(np.float32), constraints, squares)
     scratch = _Scratch(
         aligned((squares.shape[1],), np.float32),
-        aligned((count, -(-count // 8) * 8), np.float32),
+        aligned((count, count // 8 * 8 + 8), np.float32),
         aligned((len(squares),), np.float32),
         np.zeros(len(squares), bool),
+        np.zeros(len(squares), np.uint64),
+        np.zeros(len(squares), np.float32),
+        np.arange(count, dtype=np.uint64),
     )
     _solve(problem, sides, odfs, scratch)
     return odfs.T
