@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dtxr.kernels.algebra import IDENTITY, ZERO, Tensor, Vector, as_tensor
+from dtxr.kernels.algebra import IDENTITY, ZERO, Tensor, Vector
 from dtxr.kernels.eigen import clipped, eigenvalues, eigenvectors
 from dtxr.kernels.jit import Array, inline, plug
 from dtxr.kernels.measures import NORMALIZATIONS, fractional_anisotropy, measure, shape
 from dtxr.kernels.tracking.field import Field
-from dtxr.kernels.tracking.lanes import WIDTH, Lanes, begin, get, lead, put
+from dtxr.kernels.tracking.lanes import WIDTH, Lanes, begin, get, lead, new_vectors, put
 from dtxr.kernels.tracking.rules import steer
 from dtxr.kernels.tracking.samplers import sample
 from dtxr.kernels.tracking.space import CL, FA, NONE, Space
@@ -29,10 +29,11 @@ class Tensors(NamedTuple):
     rule: Any
     least: Anisotropy
     previous: Array  # each lane's tensor at its last point
+    staged: Array  # and at its last stage
 
 
 def following_tensors(field: Field, sampler: Any, rule: Any, least: Anisotropy) -> Tensors:
-    return Tensors(field, sampler, rule, least, np.zeros((WIDTH, 6)))
+    return Tensors(field, sampler, rule, least, new_vectors(6), new_vectors(6))
 
 
 def gates_of(tensor: Array, least: Anisotropy) -> Array:
@@ -44,35 +45,43 @@ def gates_of(tensor: Array, least: Anisotropy) -> Array:
 @inline
 def _verdict(values: Vector, least: Anisotropy) -> int:
     v = clipped(values)
-    if not (v[0] > 0.0 and fractional_anisotropy(v) >= least.min_fa):
-        return FA
-    if least.min_cl > 0.0 and shape(v, least.normalization, 0.0)[0] < least.min_cl:
-        return CL
-    return NONE
+    too_flat = least.min_cl > 0.0 and shape(v, least.normalization, 0.0)[0] < least.min_cl
+    return FA if not (v[0] > 0.0) & (fractional_anisotropy(v) >= least.min_fa) else CL if too_flat else NONE
 
 
 @inline
-def _remember(guide: Tensors, lane: int, t: Tensor) -> None:
-    for component in range(6):
-        guide.previous[lane, component] = t[component]
+def _held(tensors: Array, lane: int) -> Tensor:
+    return get(tensors, lane) + get(tensors, 3 * WIDTH + lane)
+
+
+@inline
+def _hold(tensors: Array, lane: int, t: Tensor) -> None:
+    put(tensors, lane, t[:3])
+    put(tensors, 3 * WIDTH + lane, t[3:])
 
 
 @plug(begin, Tensors)
 def _begin(guide: Tensors, space: Space, p: Vector, line: int, lane: int) -> Vector:
     t = sample(guide.sampler, guide.field, p, IDENTITY, line)
-    _remember(guide, lane, t)
+    _hold(guide.previous, lane, t)
     values = eigenvalues(t)
     return eigenvectors(t, values)[0] if _verdict(values, guide.least) == NONE else ZERO
 
 
 @plug(lead, Tensors)
 def _lead(guide: Tensors, space: Space, lanes: Lanes, arrived: bool) -> None:
+    found = guide.previous if arrived else guide.staged
     for lane in range(WIDTH):
         if lanes.reason[lane] == NONE:
-            previous = as_tensor(guide.previous[lane])
-            t = sample(guide.sampler, guide.field, get(lanes.at, lane), previous, lanes.line[lane])
-            values = eigenvalues(t)
-            put(lanes.way, lane, steer(guide.rule, t, values, get(lanes.heading, lane)))
-            if arrived:
-                _remember(guide, lane, t)
-                lanes.reason[lane] = _verdict(values, guide.least)
+            previous = _held(guide.previous, lane)
+            _hold(
+                found,
+                lane,
+                sample(guide.sampler, guide.field, get(lanes.at, lane), previous, lanes.line[lane]),
+            )
+    for lane in range(WIDTH):  # without a branch, so that it runs in vectors
+        t = _held(found, lane)
+        values, reason = eigenvalues(t), lanes.reason[lane]
+        put(lanes.way, lane, steer(guide.rule, t, values, get(lanes.heading, lane)))
+        verdict = _verdict(values, guide.least)
+        lanes.reason[lane] = verdict if arrived & (reason == NONE) else reason
