@@ -21,7 +21,7 @@ MODELS = {
 
 
 def _scan(name, fibers, b):
-    table = sim.lattice(5, step=b / 25) if name == "`dsi`" else sim.table(b)
+    table = sim.lattice(4, step=b / 16) if name == "`dsi`" else sim.table(b)
     return sim.as_scan(sim.signal_of(fibers, *table), *table, snr=40)
 
 

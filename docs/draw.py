@@ -58,6 +58,18 @@ def bundles():
     _save(figure, "bundles")
 
 
+def crossings():
+    folder = DATA / "multishell-slices"
+    scan = dtxr.open_dwi(folder / "b1k_b2k.nii.gz", mask=folder / "b1k_b2k_mask.nii.gz").isel(z=[1])
+    window, z = {"x": slice(-38, -10), "y": slice(0, 28)}, scan.z.item()
+    fibers = scan.dti.odf(keep_signal=True).dti.peaks().dti.fit().sel(window).compute()
+    figure, axes = plt.subplots(1, 3, figsize=(14, 5.4), layout="compressed")
+    fibers.dti.plot.glyphs(z=z, ax=axes[0])
+    fibers.dti.plot.odfs(z=z, ax=axes[1])
+    fibers.dti.plot.peaks(z=z, ax=axes[2])
+    _save(figure, "crossings")
+
+
 if __name__ == "__main__":
     plt.style.use(["dark_background", {"axes.edgecolor": "black"}])
     scan = dtxr.open_dwi(DATA / "philips-2mm" / "dwi.nii.gz").dti.auto_mask().persist()
@@ -65,3 +77,4 @@ if __name__ == "__main__":
     brain(maps)
     connectivity(scan, maps)
     bundles()
+    crossings()
