@@ -24,7 +24,7 @@ from dtxr.ops.fibers.variables import Thresholds
 from dtxr.ops.inputs import whole, with_results
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.seeds import Placement, Seeds, SeedsLike, resolve
-from dtxr.ops.tracts.summarise import density_of
+from dtxr.ops.tracts.summarise import share_passing
 from dtxr.ops.tracts.tensor_field import as_one_brain, whole_field
 from dtxr.ops.tracts.track import track
 
@@ -260,9 +260,10 @@ def _bootstrap(
     results = bootstrap.uncertainty(ds, maps, count, random_seed)
     if seeds is not None:
         options = {"min_fa": min_fa, "max_angle": max_angle, "n_samples": count, "random_seed": random_seed}
-        results |= _probability(
-            track(ds, seeds, method="bootstrap", **options), maps, whole(maps, "s0", "connectivity")
+        share = share_passing(
+            track(ds, seeds, method="bootstrap", **options), whole(maps, "s0", "connectivity")
         )
+        results |= _maps(share, Grid.of(ds), "connection_probability")
     return maps, results
 
 
@@ -270,24 +271,7 @@ def _posterior(ds: xr.Dataset, seeds: SeedsLike, **options: Any) -> tuple[xr.Dat
     brain, grid = as_one_brain(ds, "posterior_direction", "connectivity")
     lines = track(brain, _some(seeds), method="posterior", **options)
     inside = whole(brain, "mask", "connectivity") if "mask" in brain else np.ones(grid.shape, bool)
-    return ds, _probability(lines, ds, inside)
-
-
-def _probability(lines: LazyStreamlines, ds: xr.Dataset, inside: Any) -> Results:
-    """*inside* is a mask, or a map that is NaN outside."""
-    grid = Grid.of(ds)
-    share = gather(_share_passing, lines.then(partial(_count, grid=grid)).total(), inside)
-    return _maps(share, grid, "connection_probability")
-
-
-def _count(part: Any, grid: Grid) -> Array:
-    """The streamlines through each voxel, flat, and last their number."""
-    return np.append(density_of(part, grid), len(part))
-
-
-def _share_passing(counts: Array, inside: Array) -> list[Array]:
-    share = counts[:-1].reshape(inside.shape) / max(counts[-1], 1)
-    return [np.where(inside if inside.dtype == bool else ~np.isnan(inside), share, np.nan)]
+    return ds, _maps(share_passing(lines, inside), grid, "connection_probability")
 
 
 _MEDIUM = {"sharpen": 1, "min_fa": 0}

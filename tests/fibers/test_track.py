@@ -176,6 +176,9 @@ def test_what_does_not_apply_is_refused(maps):
         crossing().dti.track(method="odf", interpolation="lagrange")
     with pytest.raises(dtxr.ParameterError, match="needs seeds"):
         crossing().dti.connectivity(method="posterior")
+    for method in ("peaks", "posterior"):
+        with pytest.raises(dtxr.DatasetError, match="cannot average"):
+            crossing().coarsen(x=2).mean().dti.track(method=method).compute()
     with pytest.raises(dtxr.DatasetError, match="method='peaks'"):
         crossing().dti.track()
 

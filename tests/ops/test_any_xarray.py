@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import dtxr
+from dtxr.kernels.fibers.harmonics import basis, order_of
 from tests.registration.known import by_matrix, pose
 from tests.support import SQUARE, UPPER, oblique, world_points
 
@@ -239,6 +240,52 @@ def run_chain(seed):
 @given(st.integers(0, 2**32))
 def test_every_step_is_right_or_refuses(seed):
     run_chain(seed)
+
+
+@functools.cache
+def shell():
+    ds = dtxr.phantom("ring", shape=(8, 6, 4), snr=60, affine=oblique(), bvecs=16)[["dwi", "bvec"]].compute()
+    return ds.assign(mask=scan()["mask"])
+
+
+def peaks(ds):
+    """The strongest is as high as the ODF is along it."""
+    out = ds.dti.peaks().compute()
+    main = out.isel(peak=0)
+    odf = ds.odf.sortby("coefficient").compute().astype(np.float32).where(inside_of(ds))
+    directions = main.peak_direction.sel(axis=["x", "y", "z"]).transpose(..., "axis")
+    harmonics = basis(directions.fillna(1).values.reshape(-1, 3), order_of(odf.sizes["coefficient"]))
+    along = xr.Variable((*directions.dims[:-1], "coefficient"), harmonics.reshape(*directions.shape[:-1], -1))
+    assert_close(main.peak_weight, (odf * along).sum("coefficient"), main.peak_weight.notnull())
+    return out
+
+
+MODELS = [
+    lambda ds: ds.dti.odf(keep_signal=True).dti.ball_and_sticks(n_samples=2),
+    lambda ds: ds.dti.odf("csa", keep_signal=True).dti.multi_tensor(),
+    lambda ds: ds.dti.odf("qball", keep_signal=True).dti.fit().dti.regularize_directions(),
+]
+ON_FIBERS = [
+    lambda dti: dti.track(method="peaks"),
+    lambda dti: dti.track(method="odf"),
+    lambda dti: dti.connectivity(SEED, method="posterior", n_samples=2),
+    lambda dti: dti.warp(by_matrix(pose((3, 0, 0)), scan())),
+]
+
+
+def run_fiber_chain(seed):
+    random, ds, done = np.random.default_rng(seed), shell(), 0
+    with warnings.catch_warnings(action="ignore"):
+        for step in (pick(random, MODELS), *map(survives, ON_FIBERS), peaks):
+            with contextlib.suppress(dtxr.DtxrError):
+                result = step(changed := disturbed(ds, random))
+                ds, done = ds if result is changed else result.compute(), done + 1
+    return done
+
+
+@pytest.mark.slow
+def test_every_fibre_step_is_right_or_refuses():
+    assert np.mean([run_fiber_chain(seed) for seed in range(60)]) > 2
 
 
 def test_most_steps_do_not_refuse():

@@ -120,11 +120,22 @@ def _known(records: Callable[..., tuple[Array, Array]], *maps: Array) -> tuple[A
     known = np.asarray(np.isfinite(maps[-1]).any(axis=tuple(range(maps[-1].ndim - 3))))
     flat = [array.reshape(*array.shape[:-3], -1) for array in maps]
     with np.errstate(all="ignore"):
+        if len(maps) > 1:
+            _check_lengths(flat[0])
         parts = [
             records(*(array.take(voxels, axis=-1) for array in flat))
             for voxels in batches(maps[-1], known) or [np.zeros(0, int)]
         ]
     return known, *map(np.concatenate, zip(*parts, strict=True))
+
+
+def _check_lengths(directions: Array) -> None:
+    squares = np.einsum("...av,...av->...v", directions, directions)
+    if (odd := squares[(squares > 0) & (np.abs(squares - 1) > 0.04)]).size:
+        raise DatasetError(
+            f"track() needs unit directions, but one has the length {odd[0] ** 0.5:.3g}. Directions have no "
+            "sign, so xarray cannot average or interpolate them. For another grid, use .dti.resample()."
+        )
 
 
 def _lay_out_fibers(

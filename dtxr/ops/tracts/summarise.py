@@ -1,6 +1,7 @@
 """The lengths of streamlines, and their density."""
 
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -11,7 +12,7 @@ from dtxr.kernels.jit import Array
 from dtxr.model.grid import Grid
 from dtxr.model.streamlines import Streamlines
 from dtxr.model.variables import SPACE, attrs_of
-from dtxr.ops.blocks import unboxed, unpack
+from dtxr.ops.blocks import gather, unboxed, unpack
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.volumes import (
     check_meets,
@@ -45,3 +46,18 @@ def density(lines: LazyStreamlines, *, like: xr.Dataset | xr.DataArray | None = 
 
 def density_of(part: Streamlines, grid: Grid) -> Array:
     return polylines.density(part.points, part.offsets, np.linalg.inv(grid.affine), grid.shape)
+
+
+def share_passing(lines: LazyStreamlines, inside: Any) -> da.Array:
+    """Boxed: the share of the streamlines that pass each voxel. *inside* is a mask, or NaN outside."""
+    return gather(_share, lines.then(partial(_count, grid=lines.grid)).total(), inside)
+
+
+def _count(part: Streamlines, grid: Any) -> Array:
+    """The streamlines through each voxel, flat, and last their number."""
+    return np.append(density_of(part, grid), len(part))
+
+
+def _share(counts: Array, inside: Array) -> list[Array]:
+    share = counts[:-1].reshape(inside.shape) / max(counts[-1], 1)
+    return [np.where(inside if inside.dtype == bool else ~np.isnan(inside), share, np.nan)]
