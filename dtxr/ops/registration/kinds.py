@@ -44,6 +44,10 @@ def kind_of(ds: xr.Dataset, name: Hashable, move: Move) -> Kind | None:
             f"{move.step}() needs a real number for every voxel, but {name!r} holds {array.dtype} along "
             f"{array.dims}. {_drop(name)}"
         )
+    if empty := [dim for dim in inner_dims(array.dims) if not array.sizes[dim]]:
+        raise DatasetError(
+            f"The selection is empty along {empty[0]!r}, so {move.step}() has nothing to carry."
+        )
     if spec is None and "peak_direction" in ds and "peak" in array.dims and "axis" not in array.dims:
         return Kind.PEAK if array.dtype.kind == "f" else Kind.LABEL
     if spec is None or spec.kind is Kind.RECORD:
