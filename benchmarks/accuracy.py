@@ -1,5 +1,7 @@
 """How each tracker does on phantoms whose tracts are known, as a Markdown table."""
 
+import sys
+
 import numpy as np
 
 import dtxr
@@ -22,7 +24,13 @@ TRACKERS = {
     "`odf` of `csd`": {"method": "odf", "model": dtxr.odf},
     "`posterior`": {"method": "posterior", "model": dtxr.ball_and_sticks},
 }
-PHANTOMS, LEVELS, SEEDS, DRAWS = ("ring", "crossing", "gap"), (10, 20, 40), 200, 5
+PHANTOMS = {
+    "ring": {"name": "ring"},
+    "crossing": {"name": "crossing"},
+    "gap": {"name": "gap"},
+    "mixed crossing": {"name": "crossing", "mixture": True, "bvals": 3000, "bvecs": 60},
+}
+LEVELS, SEEDS, DRAWS = (10, 20, 40), 200, 5
 
 
 def trial(name, scan, model=dtxr.fit, **options):
@@ -53,16 +61,20 @@ def trial(name, scan, model=dtxr.fit, **options):
 
 def main():
     print("| phantom | tracker |", " | ".join(f"SNR {snr}" for snr in LEVELS), "|\n" + "|---" * 5 + "|")
-    for name in PHANTOMS:
+    for kind in sys.argv[1:] or PHANTOMS:
+        name = PHANTOMS[kind]["name"]
         scans = [
-            [dtxr.phantom(name, snr=snr, random_seed=n).compute() for n in range(DRAWS)] for snr in LEVELS
+            [dtxr.phantom(**PHANTOMS[kind], snr=snr, random_seed=n).compute() for n in range(DRAWS)]
+            for snr in LEVELS
         ]
         for number, (title, options) in enumerate(TRACKERS.items()):
+            if kind == "crossing" and "model" in options:  # its signal has no fibres to find
+                continue
             results = [
                 np.concatenate([trial(name, scan, **options) for scan in draws], axis=1) for draws in scans
             ]
             cells = [f"{right.mean():.0%}, {np.nanmean(errors):.2f}" for right, errors in results]
-            print("|", " | ".join(["" if number else name, title, *cells]), "|", flush=True)
+            print("|", " | ".join(["" if number else kind, title, *cells]), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from dtxr.model.history import recorded
 from dtxr.model.variables import SPACE, attrs_of, labels_of
 from dtxr.ops.blocks import apply
 from dtxr.phantoms import head, tracts
-from dtxr.phantoms.tissue import Tissue
+from dtxr.phantoms.tissue import Crossings, Tissue
 
 
 class Design(NamedTuple):
@@ -45,6 +45,7 @@ def phantom(
     bvals: ArrayLike = 1000,
     bvecs: int | ArrayLike = 30,
     random_seed: int = 0,
+    mixture: bool = False,
 ) -> xr.Dataset:
     """A synthetic scan whose tensors are known.
 
@@ -65,6 +66,9 @@ def phantom(
         to which one b0 volume for every ten directions is added.
     random_seed
         Fixes the noise, which does not depend on chunking.
+    mixture
+        Where bundles cross, sum their signals, as a real scan does and the fibre models need. By default
+        the signal is that of their mean tensor, which ``true_tensor`` holds in both cases.
 
     Returns
     -------
@@ -109,12 +113,24 @@ def phantom(
             "labels": (SPACE, tissue.labels.reshape(grid.shape), legend),
         },
         grid.coords() | table.coords() | labels_of("component"),
-        recorded(facts, "phantom", name=name, snr=snr, shape=size, random_seed=random_seed),
+        recorded(
+            facts,
+            "phantom",
+            name=name,
+            snr=snr,
+            shape=size,
+            random_seed=random_seed,
+            **({"mixture": True} if mixture else {}),
+        ),
     )
     slab = {"z": max(1, 2**21 // (len(table.bvals) * grid.shape[1] * grid.shape[2]))}
     s0, slices = xr.Variable(SPACE, tissue.s0.reshape(grid.shape)), xr.Variable("z", np.arange(grid.shape[0]))
     kernel = partial(
-        _signal, design=design_matrix(table.bvals, table.bvecs), noise=noise, random_seed=random_seed
+        _signal,
+        design=design_matrix(table.bvals, table.bvecs),
+        noise=noise,
+        random_seed=random_seed,
+        crossings=tissue.crossings if checks.flag("mixture", mixture) else None,
     )
     inputs = {"tensor": ds["true_tensor"].variable.chunk(slab), "s0": s0, "map": slices}
     dwi = apply(kernel, inputs, ["dwi"], sizes={"volume": len(table.bvals)})["dwi"]
@@ -142,9 +158,23 @@ def _table(bvals: Any, bvecs: Any) -> GradientTable:
     return table.take(keep)
 
 
-def _signal(tensor: Array, s0: Array, slices: Array, design: Array, noise: float, random_seed: int) -> Array:
+def _signal(
+    tensor: Array,
+    s0: Array,
+    slices: Array,
+    design: Array,
+    noise: float,
+    random_seed: int,
+    crossings: Crossings | None,
+) -> Array:
     """Westin (4), with each slice's noise drawn from a generator of its own."""
     signal = np.exp(np.einsum("vc,c...->v...", design[:, :6].astype(np.float32), np.nan_to_num(tensor)))
+    if crossings is not None:
+        own = crossings.points - int(slices[0, 0, 0]) * s0[0].size
+        here = (own >= 0) & (own < s0.size)
+        signal[(slice(None), *np.unravel_index(own[here], s0.shape))] = crossings.attenuation(
+            design[:, :6], here
+        )
     signal *= s0.astype(np.float32)
     for z, number in enumerate(slices[:, 0, 0].astype(int) if noise else ()):
         real, imaginary = noise * np.random.default_rng([random_seed, number]).standard_normal(

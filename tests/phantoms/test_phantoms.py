@@ -24,3 +24,13 @@ def test_noise_is_rician_and_seeded():
     assert background.mean() == pytest.approx(50 * np.sqrt(np.pi / 2), rel=0.01)
     assert ds.dwi.equals(dtxr.phantom("head", shape=24, snr=20).dwi)
     assert not ds.dwi.equals(dtxr.phantom("head", shape=24, snr=20, random_seed=1).dwi)
+
+
+def test_a_mixture_sums_the_signals_where_bundles_cross():
+    plain, mixed = (
+        dtxr.phantom("crossing", shape=41, bvals=3000, bvecs=60, mixture=m) for m in (False, True)
+    )
+    assert mixed.dwi.data.npartitions > 1
+    each = 1000 * np.exp(-mixed.bval * (0.3e-3 + 1.4e-3 * mixed.bvec**2))
+    np.testing.assert_allclose(mixed.dwi.sel(x=0, y=0, z=0), each.mean("axis"), rtol=1e-5)
+    np.testing.assert_array_equal(mixed.dwi.sel(x=slice(14, 50)), plain.dwi.sel(x=slice(14, 50)))
