@@ -1,5 +1,6 @@
 """A cohort's results as one dataset, along ``subject``."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from dtxr.model.errors import DatasetError, GridError
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded, with_scan_histories
 from dtxr.model.participants import as_coordinate, beside, subject_coordinate
-from dtxr.model.variables import SPACE, without
+from dtxr.model.variables import SPACE, names_where, without
 
 #: The coordinates that name regions, by the dimension that they run along.
 _NAMES = {"label": "name", "source": "source_name", "target": "target_name"}
@@ -93,6 +94,7 @@ def _like(ds: xr.Dataset, name: str, first_name: str, first: xr.Dataset) -> xr.D
         raise DatasetError(
             f"Only one of {name!r} and {first_name!r} has {odd}. Pass the variables that all have."
         )
+    _check_one_model(ds, name, first_name, first)
     if not set(SPACE) & set(first.dims):
         return ds
     own, wanted = Grid.of(ds), Grid.of(first)
@@ -103,6 +105,27 @@ def _like(ds: xr.Dataset, name: str, first_name: str, first: xr.Dataset) -> xr.D
             "Cohort.normalize() or the command `dtxr normalize`; or choose some with scans=."
         )
     return ds.assign_coords({dim: first[dim].variable for dim in SPACE})
+
+
+def _check_one_model(ds: xr.Dataset, name: str, first_name: str, first: xr.Dataset) -> None:
+    """A stack has one set of attributes, and would fill up the shorter ODFs with NaN."""
+    for key in names_where(ds, lambda spec: bool({"coefficient", "peak"} & set(spec.dims))):
+        own, wanted = (
+            {dim: n for dim, n in part[key].sizes.items() if dim not in SPACE}
+            | {
+                attr: part[key].attrs[attr]
+                for attr in ("method", "shell", "stop_weight")
+                if attr in part[key].attrs
+            }
+            for part in (ds, first)
+        )
+        for what in (what for what in own if what in wanted):
+            a, b = own[what], wanted[what]
+            if a != b and not (isinstance(a, float) and math.isclose(a, b, rel_tol=0.1)):
+                raise DatasetError(
+                    f"{key!r} has another scale in {name!r} ({what}: {a}) than in {first_name!r} ({b}). Give all "
+                    "scans one model, with the same shell=, order= and max_fibers=; or pass other variables."
+                )
 
 
 def _region_names(datasets: list[xr.Dataset], stacked: xr.Dataset) -> dict[str, xr.Variable]:

@@ -192,3 +192,11 @@ def test_nothing_goes_stale():
     assert set(ds.dti.select_shells(3000).data_vars) == {"mask", "dwi"}
     assert {"odf", "peak_weight", "tensor"} < set(ds.dti.fit().dti.smooth(2.0).data_vars)
     assert ds.dti.peaks(max_fibers=1).sizes["peak"] == 1
+
+
+def test_odfs_of_different_orders_are_not_joined_in_silence():
+    ds = sim.scan_of(sim.crossings([], (2, 2, 2)))
+    both = xr.concat([ds.dti.odf("csa", order=order) for order in (4, 6)], "subject", join="outer")
+    for step in (dtxr.peaks, lambda joined: joined.isel(subject=0).dti.track(method="odf").compute()):
+        with pytest.raises(dtxr.DatasetError, match="different orders"):
+            step(both)

@@ -115,3 +115,18 @@ def test_a_cohort_shares_one(tmp_path, client):
     assert (cohort[:2].run(recipe, tmp_path / "s.zarr", client=client).status == "done").all()
     for scan in dtxr.open_cohort(tmp_path / "s.zarr"):
         np.testing.assert_allclose(scan.open().fiber_response, shared, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_stack_takes_fibres_of_one_model_only(tmp_path, client):
+    for name, (b, count) in {"a": (2000, 45), "b": (2010, 45), "c": (2000, 30), "d": (1000, 45)}.items():
+        dtxr.save_dwi(sim.scan_of(sim.crossings([], (2, 2, 2)), b, count), tmp_path / name / "dwi.nii.gz")
+    (tmp_path / "r.yaml").write_text("[odf: csa, peaks]")
+    dtxr.open_cohort(tmp_path / "*" / "dwi.nii.gz").run(
+        tmp_path / "r.yaml", store := tmp_path / "s.zarr", client=client
+    )
+    a, b, c, d = (scan.name for scan in dtxr.open_cohort(store))
+    assert dtxr.stack_scans(store, scans=[a, b]).odf.notnull().all()
+    for other, words in ((c, "coefficient: 28"), (d, "shell: 1000")):
+        with pytest.raises(dtxr.DatasetError, match=words):
+            dtxr.stack_scans(store, "odf", scans=[a, other])

@@ -2,14 +2,16 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import xarray as xr
 
 from dtxr.kernels.fibers.peaks import find_peaks
+from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import DatasetError
 from dtxr.ops.blocks import apply
-from dtxr.ops.fibers.variables import Thresholds, with_ordered_odf, with_peaks
+from dtxr.ops.fibers.variables import Thresholds, check_complete, with_ordered_odf, with_peaks
 from dtxr.ops.inputs import masked
 
 
@@ -39,7 +41,7 @@ def peaks(
         raise DatasetError("peaks() needs an ODF of order 2 or more: one coefficient has no direction.")
     count = checks.integer("max_fibers", max_fibers, 1, 10)
     kernel = partial(
-        find_peaks,
+        _peaks,
         order=order,
         count=count,
         ratio=checks.number("min_ratio", min_ratio, 0, 1),
@@ -50,3 +52,8 @@ def peaks(
     )
     parameters = {"max_fibers": count, "min_ratio": min_ratio, "min_separation": min_separation}
     return with_peaks(ds, results, "odf", Thresholds.of(ds["odf"]), "peaks", **parameters)
+
+
+def _peaks(odf: Array, **options: Any) -> tuple[Array, Array]:
+    check_complete(odf)
+    return find_peaks(odf, **options)

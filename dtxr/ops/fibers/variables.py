@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dtxr.kernels.fibers.harmonics import MAX_ORDER, count_of, generalized_anisotropy, order_of
+from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.conform import require
 from dtxr.model.errors import DatasetError
@@ -52,6 +53,15 @@ def with_ordered_odf(ds: xr.Dataset, step: str) -> tuple[xr.Dataset, int]:
             f"{count}: {checks.listed(labels.tolist())}."
         )
     return (ds if (np.diff(labels) > 0).all() else ds.isel(coefficient=np.argsort(labels))), order
+
+
+def check_complete(odf: Array) -> None:
+    """Of a block. Such voxels would pass for background."""
+    if (np.isnan(odf[-1]) & ~np.isnan(odf[0])).any():
+        raise DatasetError(
+            "Some voxels of 'odf' lack their higher coefficients, as after joining ODFs of different orders. "
+            "Find all with one order=, or cut them to the lowest, as in .isel(coefficient=slice(15))."
+        )
 
 
 def peak_names(ds: xr.Dataset) -> list[Hashable]:

@@ -24,7 +24,7 @@ from dtxr.model.errors import DatasetError
 from dtxr.model.grid import Grid
 from dtxr.ops.blocks import gather, unpack
 from dtxr.ops.bootstrap import model_of, record_pieces
-from dtxr.ops.fibers.variables import Thresholds, with_ordered_odf
+from dtxr.ops.fibers.variables import Thresholds, check_complete, with_ordered_odf
 from dtxr.ops.inputs import single_volume, whole
 from dtxr.ops.pieces import pieces
 from dtxr.ops.tracts.methods import Tracker
@@ -120,8 +120,7 @@ def _known(records: Callable[..., tuple[Array, Array]], *maps: Array) -> tuple[A
     known = np.asarray(np.isfinite(maps[-1]).any(axis=tuple(range(maps[-1].ndim - 3))))
     flat = [array.reshape(*array.shape[:-3], -1) for array in maps]
     with np.errstate(all="ignore"):
-        if len(maps) > 1:
-            _check_lengths(flat[0])
+        (_check_lengths if len(maps) > 1 else check_complete)(flat[0])
         parts = [
             records(*(array.take(voxels, axis=-1) for array in flat))
             for voxels in batches(maps[-1], known) or [np.zeros(0, int)]
