@@ -129,7 +129,7 @@ SHIPPED = {
     "robust_clinical": {"/": "outliers"},
     "westin": {"/": "lattice_index", "smoothed": "cp", "tracts": "points"},
     "zhukov": {"/": "cl", "tracts": "points"},
-    "crossing_fibers": {"/": "peak_weight", "tensors": "fa", "tracts": "points"},
+    "crossing_fibers": {"/": "peak_weight", "tracts": "points"},
     "connectome": {"/": "md", "regions": "fa", "connectome": "mean_fa"},
     "atlas": {"/": "labels", "regions": "fa", "transform": "quality"},
 }

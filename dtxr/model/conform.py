@@ -24,6 +24,8 @@ def require(ds: xr.Dataset, name: str, step: str) -> xr.DataArray:
         raise DatasetError(f"{step}() takes an xarray Dataset, not {type(ds).__name__}. See dtxr.open_dwi().")
     if name not in ds.data_vars:
         how = _HOW_TO_GET.get(name) or f"Call .dti.{VARIABLES[name].made_by}() first."
+        if name == "dwi" and "tensor" not in ds and ("odf" in ds or "peak_direction" in ds):
+            how = "A fibre model drops the signal, unless it is given keep_signal=True."
         held = ", ".join(map(str, ds.data_vars)) or "nothing"
         raise DatasetError(f"{step}() needs the variable {name!r}, but the dataset holds {held}. {how}")
     check_not_doubled(ds)

@@ -155,6 +155,12 @@ class GradientTable:
                 "Include a b0 volume or a second shell."
             )
 
+    def up_to(self, max_b: object) -> Array:
+        """The volumes of the shells up to a b-value, give or take 5%; ``"auto"`` is for a tensor."""
+        is_auto = isinstance(max_b, str) and max_b == "auto"
+        top = self.highest_for_a_tensor() if is_auto else checks.number("max_b", max_b)
+        return np.asarray(np.array([b for b, _ in self.shells()])[self.shell_index] <= 1.05 * top)
+
     def highest_for_a_tensor(self) -> float:
         """The b-value up to which shells suit a tensor: 1500, or else the first that determines one."""
         shell_b = np.array([b for b, _ in self.shells()])[self.shell_index]

@@ -38,6 +38,7 @@ def fit(
     noise: float | MapLike | None = None,
     grad_dev: MapLike | None = None,
     residuals: bool = False,
+    max_b: float | Literal["auto"] | None = None,
 ) -> xr.Dataset:
     """Fit a diffusion tensor in every voxel of the mask.
 
@@ -65,6 +66,8 @@ def fit(
     residuals
         Also return ``residual`` by voxel and ``slice_residual`` by volume and acquired slice. Both count
         only the samples that the fit used, so not those that ``"restore"`` rejected.
+    max_b
+        Fit only the shells that `select_shells` would keep for it. ODFs and peaks of the whole scan then stay.
 
     Returns
     -------
@@ -72,6 +75,10 @@ def fit(
         With ``tensor`` (mm²/s, world axes), ``s0``, ``flags``, and for ``"restore"`` ``outliers``;
         without ``dwi``.
     """
+    if max_b is not None:
+        require(ds, "dwi", "fit")
+        table = GradientTable.nominal(ds)
+        ds = ds.isel(volume=np.flatnonzero(table.up_to(max_b) | table.baseline))
     dwi = require(ds, "dwi", "fit")
     estimator = ESTIMATORS[checks.choice("method", method, ESTIMATORS)]
     own = checks.options_of(method, {"noise": None} if estimator.robust else {}, {"noise": noise})
@@ -102,9 +109,8 @@ def fit(
         results = apply(kernel, inputs, driver.Fit._fields)
     if not estimator.robust:
         del results["outliers"]
-    return with_results(
-        out, results, "fit", method=method, positive=positive, **own, grad_dev=grad_dev, residuals=residuals
-    )
+    own |= {"grad_dev": grad_dev, "residuals": residuals} | ({} if max_b is None else {"max_b": max_b})
+    return with_results(out, results, "fit", method=method, positive=positive, **own)
 
 
 def _is_map(noise: Any) -> bool:

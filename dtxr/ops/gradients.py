@@ -67,10 +67,8 @@ def select_shells(
         )
     means = np.array([b for b, _ in table.shells()])
     keep = table.baseline & checks.flag("keep_b0", keep_b0)
-    if isinstance(max_b, str) and max_b == "auto":
-        keep |= means[table.shell_index] <= 1.05 * table.highest_for_a_tensor()
-    elif max_b is not None:
-        keep |= means[table.shell_index] <= 1.05 * checks.number("max_b", max_b)
+    if max_b is not None:
+        keep |= table.up_to(max_b)
     for value in [] if shells is None else np.atleast_1d(np.asarray(shells, object)):
         b = checks.number("shells", value)
         nearest = np.abs(means - b).argmin()

@@ -168,7 +168,14 @@ class Recipe:
             if file is not None and self._is_shared(text):
                 is_store = parameter in (*SPACES, running.TRANSFORM) and file.is_dir()
                 Node.at(file).finished_kind() if is_store else existing_file(file)
-            for name in set(optional_in(text)) - {*fields, *self._given, *TABLES, "mask", "names"}:
+            for name in set(optional_in(text)) - {
+                *fields,
+                *self._given,
+                *TABLES,
+                "mask",
+                "names",
+                "response",
+            }:
                 warn(
                     f"{self.name} names {text!r}, but no scan has the field {name!r}. "
                     f"{suggestion(name, fields)}"

@@ -200,3 +200,13 @@ def test_odfs_of_different_orders_are_not_joined_in_silence():
     for step in (dtxr.peaks, lambda joined: joined.isel(subject=0).dti.track(method="odf").compute()):
         with pytest.raises(dtxr.DatasetError, match="different orders"):
             step(both)
+
+
+def test_tensors_of_the_low_shells_can_follow_an_odf_of_the_high_one():
+    fibers = sim.crossings([], (1, 1, 3))
+    ds = xr.concat([sim.scan_of(fibers, b, 30) for b in (1000, 3000)], "volume", data_vars="all")
+    both = ds.dti.odf(keep_signal=True).dti.fit(max_b="auto")
+    xr.testing.assert_equal(both.tensor, ds.dti.select_shells(1000).dti.fit().tensor)
+    assert both.odf.shell == 3000 and "max_b='auto'" in both.history
+    with pytest.raises(dtxr.DatasetError, match="keep_signal=True"):
+        ds.dti.odf().dti.fit()

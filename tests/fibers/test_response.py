@@ -8,7 +8,7 @@ import dtxr
 from dtxr.io.responses import read_response
 from dtxr.kernels.fibers.harmonics import basis
 from tests.fibers import simulation as sim
-from tests.support import no_compute
+from tests.support import command, no_compute
 
 
 def zonal(b, along=1.7e-3, across=0.3e-3):
@@ -130,3 +130,19 @@ def test_a_stack_takes_fibres_of_one_model_only(tmp_path, client):
     for other, words in ((c, "coefficient: 28"), (d, "shell: 1000")):
         with pytest.raises(dtxr.DatasetError, match=words):
             dtxr.stack_scans(store, "odf", scans=[a, other])
+
+
+@pytest.mark.slow
+def test_the_recipe_needs_none_and_fails_a_mirrored_table(tmp_path, capsys):
+    head = dtxr.phantom("head", shape=(44, 50, 38), snr=30, bvecs=16).compute()
+    dtxr.save_dwi(head, tmp_path / "dwi.nii")
+    code, _, errors = command(capsys, "run", "crossing_fibers", tmp_path / "dwi.nii", tmp_path / "s.zarr")
+    assert (
+        code == 0
+        and "response" not in errors
+        and {"odf", "tensor"} < set(dtxr.open_zarr(tmp_path / "s.zarr"))
+    )
+    with pytest.raises(dtxr.GradientError, match="looks wrong"):
+        dtxr.Recipe("crossing_fibers")(
+            head.assign_coords(bvec=head.bvec * xr.DataArray([1, 1, -1], dims="axis"))
+        )
