@@ -76,6 +76,10 @@ def test_files_with_and_without_a_row_for_b0(tmp_path):
     np.testing.assert_allclose(ds.dti.odf(response=relative).odf, expected, atol=2e-3)
     absolute = write(tmp_path / "one.txt", 500 * zonal(2000)[:5])  # the scan's S0 is 1000
     np.testing.assert_allclose(ds.dti.odf(response=absolute).odf[0], 2 * expected[0], rtol=0.02)
+    with pytest.warns(dtxr.DtxrWarning, match="far too large"):
+        ds.dti.odf(response=write(tmp_path / "other.txt", 20 * zonal(2000)))
+    with pytest.raises(dtxr.GradientError, match="response is that of b=3000"):
+        ds.dti.odf(response=write(tmp_path / "high.txt", zonal(3000), "Shells: 3000"))
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from dtxr.kernels.fibers.odf import Volumes, reconstruct
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.conform import require
-from dtxr.model.errors import GradientError, ParameterError
+from dtxr.model.errors import GradientError, ParameterError, warn
 from dtxr.model.gradients import GradientTable, different
 from dtxr.model.variables import derived_from, names_where, without
 from dtxr.ops.blocks import apply
@@ -35,8 +35,10 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 #: Tissue at the FA where tensor tracking stops and where it starts, with this mean diffusivity in mm²/s.
 _WEAK_FA, _USUAL_MD = (0.2, 0.3), 0.7e-3
-#: In brains, half of the grey matter's peaks lie below the first, and most of the white's above the second.
-_CSD_WEIGHTS_AN_ORDER = 0.025, 0.05
+#: By order. In brains, half of the grey matter's peaks lie below the first weight, and most of the white
+#: matter's above the second.
+_CSD = {4: Thresholds(0.15, 0.25), 6: Thresholds(0.175, 0.325), 8: Thresholds(0.2, 0.4)}
+_FAR_TOO_LARGE = 10
 
 
 def odf(
@@ -98,7 +100,7 @@ def odf(
         sampling = lattice_of(table)
         order = order or sampling.order
     else:
-        sampling = shell_for(table, responses.shell_of(response) if shell is None else shell, method)
+        sampling = shell_for(table, responses.shell_of(response, table) if shell is None else shell, method)
         order, own["shell"] = _order(sampling, order, method), float(f"{sampling.b:.4g}")
     inputs, results = {"dwi": dwi, "mask": mask_of(ds)}, {}
     make: Callable[[GradientTable], Any]
@@ -107,7 +109,7 @@ def odf(
         inputs["fiber_response"], results["fiber_response"] = used, used.variable
         relative = used.attrs["units"] != responses.SIGNAL_UNITS
         make = partial(_deconvolving, volumes=sampling.volumes, order=order, relative=relative)
-        thresholds = Thresholds(*(round(weight * min(order, 8), 4) for weight in _CSD_WEIGHTS_AN_ORDER))
+        thresholds = _CSD[min(max(order, 4), 8)]
     else:
         transform = partial(_transform, method=method, sampling=sampling, order=order, own=own)
         make = partial(_transforming, transform=transform, order=order)
@@ -142,7 +144,14 @@ def _deconvolve(
     dwi: Array, mask: Array | None, response: Array, method: Callable[..., Array], count: int
 ) -> tuple[Array, Array]:
     """*response* is the same in every voxel."""
-    return reconstruct(dwi, mask, partial(method, response=response[:, 0, 0, 0]), count)
+    odfs, gfa = reconstruct(dwi, mask, partial(method, response=response[:, 0, 0, 0]), count)
+    if (odfs[0] > _FAR_TOO_LARGE * qball.UNIT_MASS).sum() > np.isfinite(odfs[0]).sum() / 2:
+        warn(
+            f"The signal is over {_FAR_TOO_LARGE} times the response's, so the ODFs are far too large for the "
+            "thresholds of tracking. Is the response another scan's, in its units? To share one, use "
+            "Cohort.response()."
+        )
+    return odfs, gfa
 
 
 def _transform(

@@ -35,9 +35,12 @@ def as_response(values: Any, b: float | None, units: str = "1", dims: tuple[Any,
     )
 
 
-def shell_of(response: Any) -> float | None:
+def shell_of(response: Any, table: GradientTable) -> float | None:
     """The b-value that a given response belongs to, if it says."""
-    return getattr(response, "attrs", {}).get("shell")
+    b: float | None = getattr(response, "attrs", {}).get("shell")
+    if b is not None and not any(abs(own - b) <= 0.1 * b for own, _ in table.shells()):
+        raise GradientError(f"The response is that of b={b:g}, but the scan has {table.describe()}.")
+    return b
 
 
 def given(response: Any, shell: Shell) -> xr.DataArray:
@@ -48,8 +51,13 @@ def given(response: Any, shell: Shell) -> xr.DataArray:
         response = nearest.assign_attrs(shell=float(nearest["shell"]))
     response = conformed(response, "fiber_response", "odf()")
     if extra := [dim for dim in response.dims if dim != "harmonic_degree"]:
-        raise ParameterError(f"response must be a single one. To share it, take .mean({extra[0]!r}) first.")
-    if (b := shell_of(response)) is not None and abs(b - shell.b) > 0.1 * shell.b:
+        advice = (
+            "Take it from before where() or concat()."
+            if extra[0] in SPACE
+            else f"Take its .mean({extra[0]!r})."
+        )
+        raise ParameterError(f"response must be a single one, but has a {extra[0]!r} dimension. {advice}")
+    if (b := response.attrs.get("shell")) is not None and abs(b - shell.b) > 0.1 * shell.b:
         raise GradientError(
             f"The response is that of b={b:g}, and does not suit the shell at b={shell.b:.0f}."
         )
