@@ -10,7 +10,7 @@ from dtxr.io import dwimap
 from dtxr.io.bids import metadata
 from dtxr.io.dwi import Frame
 from dtxr.io.files import PathLike
-from dtxr.io.formats import read_header
+from dtxr.io.formats import read_header, stem_of
 from dtxr.io.formats.header import ChunksLike, Header
 from dtxr.io.images import placed_like, with_mask
 from dtxr.kernels.fibers.harmonics import MAX_ORDER, count_of, order_of
@@ -119,7 +119,7 @@ def open_peaks(
 
 def _header(path: PathLike, wanted: str) -> Header:
     header = read_header(path)
-    if header.gradients is not None:
+    if header.gradients is not None or header.path.with_name(stem_of(header.path.name) + ".bval").exists():
         raise FileError(
             f"{header.path} has a gradient table, so it is a scan, not {wanted}. Use dtxr.open_dwi()."
         )

@@ -166,3 +166,9 @@ def test_peaks_are_found_in_an_opened_odf(tmp_path):
     found = dtxr.open_odf(exported(ds, tmp_path)["odf"]).dti.peaks(max_fibers=2)
     directions, inside = last(found.peak_direction, "peak", "axis"), last(ds.mask)
     assert angle(directions, FIBERS)[inside].max() < 0.1 and np.isnan(directions[~inside]).all()
+
+
+def test_a_scan_with_its_table_beside_it_is_not_taken_for_peaks(tmp_path):
+    dtxr.save_dwi(dtxr.phantom("ring", shape=4, bvecs=11), tmp_path / "dwi.nii")
+    with pytest.raises(dtxr.FileError, match="is a scan"):
+        dtxr.open_peaks(tmp_path / "dwi.nii")
