@@ -123,8 +123,9 @@ def _check_one_model(ds: xr.Dataset, name: str, first_name: str, first: xr.Datas
             a, b = own[what], wanted[what]
             if a != b and not (isinstance(a, float) and math.isclose(a, b, rel_tol=0.1)):
                 raise DatasetError(
-                    f"{key!r} has another scale in {name!r} ({what}: {a}) than in {first_name!r} ({b}). Give all "
-                    "scans one model, with the same shell=, order= and max_fibers=; or pass other variables."
+                    f"{key!r} has another scale in {name!r} ({what}: {a}) than in {first_name!r} ({b}). "
+                    "Give all scans one model, with the same shell=, order= and max_fibers=; or pass other "
+                    "variables."
                 )
 
 

@@ -67,7 +67,7 @@ def fit(
         Also return ``residual`` by voxel and ``slice_residual`` by volume and acquired slice. Both count
         only the samples that the fit used, so not those that ``"restore"`` rejected.
     max_b
-        Fit only the shells that `select_shells` would keep for it. ODFs and peaks of the whole scan then stay.
+        Fit only the shells that `select_shells` would keep for it. Unlike that, it drops no ODFs or peaks.
 
     Returns
     -------

@@ -157,6 +157,20 @@ def test_the_default_seeds_are_the_voxels_that_reach_the_seed_weight(method):
     assert found.sizes["streamline"] > 1000 and found.equals(expected)
 
 
+def test_weights_of_an_unknown_scale_are_seeded_from_a_given_min_weight():
+    ds = crossing().assign(peak_weight=0.1 * crossing().peak_weight)
+    with pytest.warns(dtxr.DtxrWarning, match="reach 0.1, and white matter starts at 0.25"):
+        assert len(ds.dti.track(method="peaks")) == 0
+    assert len(ds.dti.track(method="peaks", min_weight=0.05, max_length=2)) > 1000
+
+
+def test_a_stray_voxel_does_not_stop_peaks_that_barely_reach_the_least_weight():
+    stray = np.random.default_rng(0).random((*SHAPE, 1, 1)) < 0.02
+    ds = with_fibers(lambda _: np.where(stray, B, A), lambda _: np.full((*SHAPE, 1), 0.105))
+    tracts = ds.dti.track(dtxr.Sphere(CENTRE, 5), method="peaks", max_length=20)
+    assert (tracts.lengths() > 19).mean() > 0.75
+
+
 def test_connectivity_is_the_share_of_posterior_streamlines(tmp_path):
     crossing().dti.to_zarr(tmp_path / "s.zarr")
     ds, seed = dtxr.open_zarr(tmp_path / "s.zarr"), CENTRE - 12 * A
@@ -178,7 +192,7 @@ def test_what_does_not_apply_is_refused(maps):
         crossing().dti.connectivity(method="posterior")
     for method in ("peaks", "posterior"):
         with pytest.raises(dtxr.DatasetError, match="cannot average"):
-            crossing().coarsen(x=2).mean().dti.track(method=method).compute()
+            crossing().coarsen(x=3).mean().dti.track(method=method).compute()
     with pytest.raises(dtxr.DatasetError, match="method='peaks'"):
         crossing().dti.track()
 

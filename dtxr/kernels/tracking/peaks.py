@@ -41,7 +41,7 @@ def _peak(guide: Peaks, row: int, n: int) -> tuple[Vector, float]:
 def _way(guide: Peaks, space: Space, p: Vector, heading: Vector) -> tuple[Vector, int]:
     """The interpolated direction, and why the streamline should stop."""
     low, fraction = cell(space, centre(p) if guide.nearest else p)
-    total, weight, strongest, covered = ZERO, 0.0, 0.0, 0.0
+    total, weight, strongest, covered, agreeing = ZERO, 0.0, 0.0, 0.0, 0.0
     for n in range(8):
         voxel, share = corner(space, low, fraction, n)
         covered += share * (space.gates[np.uint64(voxel)] != MASK)
@@ -53,11 +53,15 @@ def _way(guide: Peaks, space: Space, p: Vector, heading: Vector) -> tuple[Vector
             along = dot(_peak(guide, row, k)[0], heading)
             best, cosine = (k, along) if abs(along) > abs(cosine) else (best, cosine)
         direction, own = _peak(guide, row, best)
-        own *= share * (abs(cosine) >= guide.min_cosine)
+        counted = share * (abs(cosine) >= guide.min_cosine)
+        own, agreeing = own * counted, agreeing + counted
         total, weight = shifted(total, own if cosine > 0.0 else -own, direction), weight + own
         strongest += share * _peak(guide, row, 0)[1]
-    least = max(guide.min_weight * covered, 1e-30)
-    return unit(total), NONE if weight >= least else ANGLE if strongest >= least else WEIGHT
+    # A round ODF's peaks barely reach the least weight, so a few voxels that disagree must not count as zero.
+    least = max(guide.min_weight * (agreeing if agreeing >= 0.5 * covered else covered), 1e-30)
+    return unit(total), NONE if weight >= least else ANGLE if strongest >= max(
+        least, guide.min_weight * covered
+    ) else WEIGHT
 
 
 @plug(begin, Peaks)

@@ -147,8 +147,8 @@ def _deconvolve(
     odfs, gfa = reconstruct(dwi, mask, partial(method, response=response[:, 0, 0, 0]), count)
     if (odfs[0] > _FAR_TOO_LARGE * qball.UNIT_MASS).sum() > np.isfinite(odfs[0]).sum() / 2:
         warn(
-            f"The signal is over {_FAR_TOO_LARGE} times the response's, so the ODFs are far too large for the "
-            "thresholds of tracking. Is the response another scan's, in its units? To share one, use "
+            f"The signal is over {_FAR_TOO_LARGE} times the response's, so the ODFs are far too large for "
+            "the thresholds of tracking. Is the response another scan's, in its units? To share one, use "
             "Cohort.response()."
         )
     return odfs, gfa

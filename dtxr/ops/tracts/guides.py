@@ -20,7 +20,7 @@ from dtxr.kernels.tracking.posterior import Posterior, posterior_records
 from dtxr.kernels.tracking.samplers import INTERPOLATORS
 from dtxr.kernels.tracking.space import MASK, NONE, Space, make_space, packed
 from dtxr.kernels.tracking.tensors import Anisotropy, following_tensors, gates_of
-from dtxr.model.errors import DatasetError
+from dtxr.model.errors import DatasetError, warn
 from dtxr.model.grid import Grid
 from dtxr.ops.blocks import gather, unpack
 from dtxr.ops.bootstrap import model_of, record_pieces
@@ -80,7 +80,7 @@ class _Fibers(NamedTuple):
     space: Space
     rows: Array
     records: Array
-    white: Array  # (z, y, x): where the default seeds lie
+    highest: Array  # (z, y, x): each voxel's highest weight
 
 
 def by_fibers(ds: xr.Dataset, name: str, min_weight: float, settings: Settings) -> tuple[Guidance, da.Array]:
@@ -109,10 +109,15 @@ def by_fibers(ds: xr.Dataset, name: str, min_weight: float, settings: Settings) 
                 "call .dti.fit() after it; or stop by min_weight."
             )
         tensor = whole(ds, "tensor", "track")
-    seed_weight = max(Thresholds.of(ds[WEIGHTS[name]]).seed_weight, min_weight)
-    lay_out = partial(_lay_out_fibers, grid=grid, least=least, seed_weight=seed_weight)
+    weights = ds[WEIGHTS[name]]
+    usual = Thresholds.of(weights)  # of an unknown scale, a weight that the user gave says more
+    knows = "seed_weight" in weights.attrs or min_weight == usual.stop_weight
+    seed_weight = max(usual.seed_weight, min_weight) if knows else min_weight
+    lay_out = partial(_lay_out_fibers, grid=grid, least=least)
     shared = gather(lay_out, pieces(partial(_known, records), maps), inside, tensor)
-    return Guidance(shared, make), unpack(shared, -1, grid.shape, bool)
+    return Guidance(shared, make), unpack(
+        gather(partial(_white, seed_weight=seed_weight), shared), 0, grid.shape, bool
+    )
 
 
 def _known(records: Callable[..., tuple[Array, Array]], *maps: Array) -> tuple[Array, ...]:
@@ -143,15 +148,23 @@ def _lay_out_fibers(
     tensor: Array | None,
     grid: Grid,
     least: Anisotropy,
-    seed_weight: float,
 ) -> _Fibers:
     gates = np.full(grid.shape, NONE, np.uint8) if tensor is None else gates_of(tensor, least)
     if inside is not None:
         gates[~inside] = MASK
-    white, space = np.zeros(grid.shape, bool), make_space(gates, grid.affine)
-    for index, _, highest in held:
-        white[tuple(index)] = highest >= seed_weight
-    return _Fibers(space, *packed(space, [piece[:2] for piece in held]), white)
+    highest, space = np.zeros(grid.shape, np.float32), make_space(gates, grid.affine)
+    for index, _, weights in held:
+        highest[tuple(index)] = np.nan_to_num(weights)
+    return _Fibers(space, *packed(space, [piece[:2] for piece in held]), highest)
+
+
+def _white(laid: _Fibers, seed_weight: float) -> list[Array]:
+    if not (white := laid.highest >= seed_weight).any():
+        warn(
+            f"track() found no voxel to seed: the weights reach {laid.highest.max():.3g}, and white matter "
+            f"starts at {seed_weight:.3g}. Pass seeds, and a min_weight that suits the model."
+        )
+    return [white & (laid.highest > 0)]
 
 
 def _peaks(laid: _Fibers, min_weight: float, settings: Settings) -> tuple[Any, Space]:
