@@ -61,7 +61,9 @@ def test_five_lines_take_dicom_to_a_named_table(tmp_path, monkeypatch):
     "page",
     [
         pytest.param(
-            page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in ("cohorts", "regions", "templates"))
+            page,
+            id=page.stem,
+            marks=[pytest.mark.slow] * (page.stem in ("cohorts", "fibers", "regions", "templates")),
         )
         for page in PAGES
         if blocks(page, "python")

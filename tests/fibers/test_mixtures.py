@@ -18,6 +18,8 @@ from tests.fibers.simulation import (
 )
 from tests.support import angle, data, no_compute, principal
 
+pytestmark = pytest.mark.slow  # their kernels take long to compile
+
 
 @pytest.fixture(params=["multi_tensor", "ball_and_sticks"])
 def model(request):
@@ -125,7 +127,6 @@ def test_waits_for_the_directions_of_a_corrected_scan(model):
     assert errors(found.compute(), fibers).max() < 8
 
 
-@pytest.mark.slow
 def test_follows_correct(model):
     lazy = dtxr.phantom("head", shape=(22, 24, 20), snr=40, bvecs=20).chunk().dti.correct().isel(z=[10])
     with no_compute():
@@ -167,7 +168,6 @@ def test_refuses_odd_diffusivities(given):
         scan_of(crossings([], (1, 1, 2))).dti.multi_tensor(diffusivities=given)
 
 
-@pytest.mark.slow
 def test_a_real_scan_has_crossings_in_white_matter_and_little_in_grey(model):
     files = (data(f"multishell-slices/b1k_b2k{part}.nii.gz") for part in ("", "_mask"))
     ds = dtxr.open_dwi(next(files), mask=next(files)).isel(z=[1]).compute()

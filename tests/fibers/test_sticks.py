@@ -8,6 +8,8 @@ import dtxr
 from tests.fibers.simulation import as_scan, count_of, crossings, directions_of, scan_of, signal_of, table
 from tests.support import angle
 
+pytestmark = pytest.mark.slow  # their kernels take long to compile
+
 
 def sticks_of(fibers, bvals, bvecs, weights):
     return signal_of(fibers, bvals, bvecs, weights, across=0) + (1 - sum(weights)) * np.exp(-bvals * 1.7e-3)

@@ -68,7 +68,7 @@ OPERATIONS = {
     "fit iwls": Row(lambda ds: ds.dti.fit("iwls"), "scan"),
     "fit restore": Row(lambda ds: ds.dti.fit("restore", positive=True, residuals=True), "scan"),
     "odf csd": Row(lambda ds: ds.dti.odf(), "shell"),
-    "odf csa": Row(lambda ds: ds.dti.odf("csa"), "shell"),
+    "odf csa": Row(lambda ds: ds.dti.odf("csa"), "shell", slow=True),
     "peaks": Row(lambda ds: ds.dti.peaks(max_fibers=2), "fibers"),
     "eigen": Row(lambda ds: ds.dti.eigen()),
     "shape_measures": Row(lambda ds: ds.dti.shape_measures(["fa", "mode"])),
@@ -96,9 +96,13 @@ OPERATIONS = {
     "ball_and_sticks": Row(lambda ds: ds.dti.ball_and_sticks(n_samples=3), "scan", slow=True),
     "regularize_directions": Row(lambda ds: ds.dti.regularize_directions()),
     "track": Row(lambda ds: ds.dti.track(), loops=False),
-    "track bootstrap": Row(lambda ds: ds.dti.track(SEED, method="bootstrap"), "scan", loops=False, steps=2),
-    "track peaks": Row(lambda ds: ds.dti.track(method="peaks", min_fa=0.1), "fibers", loops=False),
-    "track odf": Row(lambda ds: ds.dti.track(SEED, method="odf", n_samples=2), "fibers", loops=False),
+    "track bootstrap": Row(
+        lambda ds: ds.dti.track(SEED, method="bootstrap"), "scan", loops=False, steps=2, slow=True
+    ),
+    "track peaks": Row(lambda ds: ds.dti.track(method="peaks", min_fa=0.1), "fibers", loops=False, slow=True),
+    "track odf": Row(
+        lambda ds: ds.dti.track(SEED, method="odf", n_samples=2), "fibers", loops=False, slow=True
+    ),
     "track posterior": Row(lambda ds: ds.dti.track(method="posterior"), "posterior", loops=False, slow=True),
     "connectivity posterior": connecting("posterior", method="posterior", n_samples=4)._replace(slow=True),
     "connectivity fast_marching": connecting(sharpen=4, min_fa=0.1),
