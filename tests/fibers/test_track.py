@@ -167,8 +167,8 @@ def test_weights_of_an_unknown_scale_are_seeded_from_a_given_min_weight():
 def test_a_stray_voxel_does_not_stop_peaks_that_barely_reach_the_least_weight():
     stray = np.random.default_rng(0).random((*SHAPE, 1, 1)) < 0.02
     ds = with_fibers(lambda _: np.where(stray, B, A), lambda _: np.full((*SHAPE, 1), 0.105))
-    tracts = ds.dti.track(dtxr.Sphere(CENTRE, 5), method="peaks", max_length=20)
-    assert (tracts.lengths() > 19).mean() > 0.75
+    tracts = ds.dti.track(dtxr.Sphere(CENTRE, 5), method="peaks")
+    assert (tracts.lengths() > 40).mean() > 0.7
 
 
 def test_connectivity_is_the_share_of_posterior_streamlines(tmp_path):
