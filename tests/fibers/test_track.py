@@ -167,8 +167,8 @@ def test_weights_of_an_unknown_scale_are_seeded_from_a_given_min_weight():
 def test_a_stray_voxel_does_not_stop_peaks_that_barely_reach_the_least_weight():
     stray = np.random.default_rng(0).random((*SHAPE, 1, 1)) < 0.02
     ds = with_fibers(lambda _: np.where(stray, B, A), lambda _: np.full((*SHAPE, 1), 0.105))
-    tracts = ds.dti.track(dtxr.Sphere(CENTRE, 5), method="peaks")
-    assert (tracts.lengths() > 40).mean() > 0.7
+    tracts = ds.dti.track(np.ones(SHAPE, bool), method="peaks", n_seeds=2000).to_dataset()
+    assert (tracts.stop_last.values == REASONS.index("grid")).mean() > 0.8
 
 
 def test_connectivity_is_the_share_of_posterior_streamlines(tmp_path):
