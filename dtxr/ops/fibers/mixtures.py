@@ -31,8 +31,8 @@ _CHUNK = 2**25
 #: weight is about that of a voxel with an FA of 0.3. Sticks weigh less: the ball takes part of a fibre.
 _TENSORS = Thresholds(stop_weight=0.12, seed_weight=0.25)
 _STICKS = Thresholds(stop_weight=0.1, seed_weight=0.2)
-#: A fibre's diffusivity across it, in mm²/s. The sticks' weights fall with b as its signal does.
-_ACROSS = 0.3e-3
+#: Mean b-values, and factors for the sticks' thresholds. At high b the ball takes more of a fibre.
+_FALL = (2000, 3000), (1, 0.549)
 
 
 def multi_tensor(
@@ -124,7 +124,7 @@ def ball_and_sticks(
         sizes={"peak": most, "posterior_sample": n_samples},
     )
     table = GradientTable.nominal(ds)
-    fall = math.exp(-_ACROSS * np.clip(table.bvals[~table.baseline].mean() - 1000, 0, 2000))
+    fall = float(np.interp(table.bvals[~table.baseline].mean(), *_FALL))
     thresholds = Thresholds(*(round(weight * fall, 4) for weight in _STICKS))
     return with_peaks(rest, results, "dwi", thresholds, step, max_fibers=most, **options)
 
