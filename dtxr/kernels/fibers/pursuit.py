@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.algebra import adjugate, apply, determinant, dot
+from dtxr.kernels.fibers.harmonics import half_sphere
 from dtxr.kernels.jit import Array, i64, inline, inner
 
 #: About 18° apart, well within the reach of a fit.
@@ -19,8 +20,7 @@ class Dictionary(NamedTuple):
 
 
 def dictionary(bvals: Array, bvecs: Array, shells: Array, along: float, across: float) -> Dictionary:
-    z, turn = (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES, np.arange(_CANDIDATES) * np.pi * (3 - 5**0.5)
-    directions = np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])
+    directions = half_sphere(_CANDIDATES)
     cosines = np.einsum("vi,ci->vc", bvecs, directions)
     atoms = np.exp(-bvals[:, None] * (across + (along - across) * cosines**2))
     for shell in np.unique(shells):
