@@ -5,7 +5,6 @@ conditioned. The other two eigenvectors come from a 2×2 problem in the plane no
 they stay accurate and orthogonal when eigenvalues (nearly) coincide.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -25,15 +24,16 @@ from dtxr.kernels.algebra import (
     dot,
     is_finite,
     minus_identity,
+    opposed,
     outer,
-    pick,
     scaled,
     shifted,
     trace,
     unit,
 )
-from dtxr.kernels.jit import LANES, Array, inline, kernel
-from dtxr.kernels.tiles import flat, load, new_tile, put, store, tensor_at
+from dtxr.kernels.formulas import PACK, formula, maximum, minimum, run, sqrt, where
+from dtxr.kernels.jit import Array, kernel
+from dtxr.kernels.tiles import blank, for_each_voxel, is_background, pack_start, tensors_from
 
 #: Tensors are kept in float32, so an eigenvalue under this share of the largest is zero, of either sign.
 ROUNDING = 3e-6
@@ -46,7 +46,6 @@ _THIRD: tuple[Any, ...] = tuple(
 )
 
 
-@inline
 def _cos_third(r: float) -> float:
     c, r2 = _THIRD, r * r
     r4 = r2 * r2
@@ -56,106 +55,98 @@ def _cos_third(r: float) -> float:
     return low + (middle + high * r4) * r4
 
 
-@inline
+@formula
 def eigenvalues(t: Tensor) -> Vector:
     """λ1 ≥ λ2 ≥ λ3."""
     mean, d = trace(t) * (1.0 / 3.0), deviator(t)
     p2 = contract(d, d) * (1.0 / 6.0)
-    p = math.sqrt(p2)
+    p = sqrt(p2)
     det = determinant(d)
-    r = abs(det) / (2.0 * p2 * p)
-    r = r if r < 1.0 else 1.0  # also catches 0/0 on a sphere
+    r = minimum(abs(det) / (2.0 * p2 * p), 1.0)  # also catches 0/0 on a sphere
     c = _cos_third(r)
-    apart = 2.0 * p * c if det >= 0.0 else -2.0 * p * c
+    apart = where(det >= 0.0, 2.0 * p, -2.0 * p) * c
     centre = mean - 0.5 * apart
-    half_gap = p * math.sqrt(3.0 * (1.0 - r) * (1.0 + r)) / (4.0 * c * c - 1.0)
+    half_gap = p * sqrt(3.0 * (1.0 - r) * (1.0 + r)) / (4.0 * c * c - 1.0)
     high, low = centre + half_gap, centre - half_gap
-    return pick(det >= 0.0, (mean + apart, high, low), (high, low, mean + apart))
+    return where(det >= 0.0, (mean + apart, high, low), (high, low, mean + apart))
 
 
-@inline
+@formula
 def eigenvector(t: Tensor, value: float) -> Vector:
     """The unit eigenvector of a simple eigenvalue; zero where the tensor is a sphere."""
     a = adjugate(minus_identity(t, value))  # a multiple of e·eᵀ: take its longest column
     x, y, z = abs(a[0]), abs(a[3]), abs(a[5])
-    column = pick(y > x, (a[1], a[3], a[4]), (a[0], a[1], a[2]))
-    return unit(pick((z > x) & (z > y), (a[2], a[4], a[5]), column))
+    column = where(y > x, (a[1], a[3], a[4]), (a[0], a[1], a[2]))
+    return unit(where((z > x) & (z > y), (a[2], a[4], a[5]), column))
 
 
-@inline
+@formula
 def eigenvectors(t: Tensor, values: Vector) -> Matrix:
     """Orthonormal e1, e2, e3."""
     prolate = values[0] - values[1] >= values[1] - values[2]
-    w = eigenvector(t, values[0] if prolate else values[2])
-    w = pick(dot(w, w) > 0.5, w, (1.0, 0.0, 0.0))
-    u = unit(pick(abs(w[0]) > abs(w[1]), (-w[2], 0.0, w[0]), (0.0, w[2], -w[1])))
+    w = eigenvector(t, where(prolate, values[0], values[2]))
+    w = where(dot(w, w) > 0.5, w, (1.0, 0.0, 0.0))
+    u = unit(where(abs(w[0]) > abs(w[1]), (-w[2], 0.0, w[0]), (0.0, w[2], -w[1])))
     v = cross(w, u)
     tu = apply(t, u)
     half, off = 0.5 * (dot(u, tu) - dot(v, apply(t, v))), dot(v, tu)
-    reach = abs(half) + math.sqrt(half * half + off * off)
-    reach = reach if reach > 0.0 else 1.0
-    major = unit(shifted(scaled(u, reach if half >= 0.0 else off), off if half >= 0.0 else reach, v))
+    reach = abs(half) + sqrt(half * half + off * off)
+    reach = where(reach > 0.0, reach, 1.0)
+    major = unit(shifted(scaled(u, where(half >= 0.0, reach, off)), where(half >= 0.0, off, reach), v))
     minor = cross(w, major)
-    return pick(prolate, w, major), pick(prolate, major, minor), pick(prolate, minor, w)
+    return where(prolate, w, major), where(prolate, major, minor), where(prolate, minor, w)
 
 
-@inline
+@formula
 def rounding(values: Vector) -> float:
     """How far apart two of these eigenvalues can be by rounding alone."""
-    return ROUNDING * (values[0] if values[0] > -values[2] else -values[2])
+    return ROUNDING * maximum(values[0], -values[2])
 
 
-@inline
+@formula
 def clipped(values: Vector) -> Vector:
     """Zero in place of what is negative, or is zero but for rounding."""
     a, b, c = values
     least = rounding(values)
-    return 0.0 if a < least else a, 0.0 if b < least else b, 0.0 if c < least else c
+    return where(a < least, 0.0, a), where(b < least, 0.0, b), where(c < least, 0.0, c)
 
 
-@inline
+@formula
 def composed(values: Vector, vectors: Matrix) -> Tensor:
     """Σ λk·ek·ekᵀ, Westin (29)."""
     first = blend(NULL, values[0], outer(vectors[0]))
     return blend(blend(first, values[1], outer(vectors[1])), values[2], outer(vectors[2]))
 
 
-@inline
-def _put_vector(tile: Array, result: int, lane: int, v: Vector, blank: float) -> None:
-    """Store a vector with its largest component positive."""
-    largest = v[0] if abs(v[0]) >= abs(v[1]) else v[1]
-    largest = largest if abs(largest) >= abs(v[2]) else v[2]
-    sign = -1.0 if largest < 0.0 else 1.0
-    put(tile, result, lane, sign * v[0] + blank)
-    put(tile, result + 1, lane, sign * v[1] + blank)
-    put(tile, result + 2, lane, sign * v[2] + blank)
+def _signed(v: Vector) -> Vector:
+    """With its largest component positive."""
+    largest = where(abs(v[0]) >= abs(v[1]), v[0], v[1])
+    return opposed(v, where(abs(largest) >= abs(v[2]), largest, v[2]) < 0.0)
+
+
+@formula
+def _decompose_pack(tensors: Array, start: int, out: Array) -> None:
+    t = tensors_from(tensors, start)
+    values, known = eigenvalues(t), is_finite(t)
+    for row, value in enumerate(sum(map(_signed, eigenvectors(t, values)), values)):
+        out[row, run(start)] = where(known, value, np.nan)
 
 
 @kernel
-def _decompose(tensors: Array, tile: Array, rows: Array, out: Array) -> None:
-    for start in range(0, tensors.shape[1], LANES):
-        present = load(tensors, start, tile)
-        if present:
-            for lane in range(LANES):
-                t = tensor_at(tile, lane)
-                blank = 0.0 if is_finite(t) else np.nan
-                values = eigenvalues(t)
-                e1, e2, e3 = eigenvectors(t, values)
-                put(tile, 0, lane, values[0] + blank)
-                put(tile, 1, lane, values[1] + blank)
-                put(tile, 2, lane, values[2] + blank)
-                _put_vector(tile, 3, lane, e1, blank)
-                _put_vector(tile, 6, lane, e2, blank)
-                _put_vector(tile, 9, lane, e3, blank)
-        store(tile, rows, present, start, out)
+def _decompose(tensors: Array, out: Array) -> None:
+    for voxel in range(0, tensors.shape[1], PACK):
+        start = pack_start(tensors, voxel)
+        if is_background(tensors, start):
+            for row in range(len(out)):
+                blank(out, row, start)
+        else:
+            _decompose_pack(tensors, start, out)
 
 
 def decompose(tensor: Array) -> tuple[Array, Array]:
     """Eigenvalues (3, ...), descending, and eigenvectors (3, 3, ...), one a row."""
-    tensors, space = flat(tensor), tensor.shape[1:]
-    out = np.empty((12, tensors.shape[1]), np.float32)
-    _decompose(tensors, new_tile(12), np.arange(12), out)
-    return out[:3].reshape(3, *space), out[3:].reshape(3, 3, *space)
+    out = for_each_voxel(_decompose, tensor, 12, np.float32)
+    return out[:3], out[3:].reshape(3, 3, *tensor.shape[1:])
 
 
 def compose(values: Array, vectors: Array) -> Array:

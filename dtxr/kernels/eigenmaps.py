@@ -4,30 +4,33 @@ import numpy as np
 
 from dtxr.kernels.algebra import Vector
 from dtxr.kernels.eigen import clipped, rounding
-from dtxr.kernels.jit import Array, inline, kernel
+from dtxr.kernels.formulas import formula, maximum, where
+from dtxr.kernels.jit import Array, kernel
 
 #: In the order in which `mapped` numbers them. The last three are the parts that a tensor is the sum of.
 MAPS = ("none", "principal", "threshold", "max_shape", "line", "plane", "sphere")
 
 
-@inline
+@formula
 def mapped(v: Vector, kind: int, threshold: float) -> Vector:
     """New eigenvalues for the descending eigenvalues *v*."""
     line, plane, sphere, tie = v[0] - v[1], v[1] - v[2], v[2], rounding(v)
-    line, plane = line if line > tie else 0.0, plane if plane > tie else 0.0
-    sphere = sphere if abs(sphere) > tie else 0.0
-    if kind == 0:
-        return v
-    if kind == 1:  # (52)
-        return v[0], 0.0, 0.0
-    if kind == 2:
-        least = threshold * v[0] - tie
-        return v[0], v[1] if v[1] >= least else 0.0, v[2] if v[2] >= least else 0.0
-    if kind == 3:  # (53) times λ1, which keeps the units; a tie goes to the lower rank
-        kind = 4 if line + tie >= max(plane, sphere) else 5 if plane + tie >= sphere else 6
-    if kind == 4:
-        return line, 0.0, 0.0
-    return (plane, plane, 0.0) if kind == 5 else (sphere, sphere, sphere)
+    line, plane = where(line > tie, line, 0.0), where(plane > tie, plane, 0.0)
+    sphere, least = where(abs(sphere) > tie, sphere, 0.0), threshold * v[0] - tie
+    maps = {
+        "none": v,
+        "principal": (v[0], 0.0, 0.0),  # (52)
+        "threshold": (v[0], where(v[1] >= least, v[1], 0.0), where(v[2] >= least, v[2], 0.0)),
+        "line": (line, 0.0, 0.0),
+        "plane": (plane, plane, 0.0),
+        "sphere": (sphere, sphere, sphere),
+    }
+    # (53) times λ1, which keeps the units; a tie goes to the lower rank.
+    rest = where(plane + tie >= sphere, maps["plane"], maps["sphere"])
+    found = where(line + tie >= maximum(plane, sphere), maps["line"], rest)
+    for name, values in maps.items():
+        found = where(kind == MAPS.index(name), values, found)
+    return found
 
 
 @kernel

@@ -1,14 +1,15 @@
 """Whole-field helpers that need no compiled loop of their own, or only a trivial one."""
 
-import math
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from dtxr.kernels.algebra import as_tensor, contract, is_finite, is_positive_definite, minus_identity
+from dtxr.kernels.algebra import contract, is_finite, is_positive_definite, minus_identity
 from dtxr.kernels.eigen import ROUNDING
+from dtxr.kernels.formulas import PACK, formula, run, sqrt
 from dtxr.kernels.jit import Array, kernel
-from dtxr.kernels.tiles import flat
+from dtxr.kernels.tiles import for_each_voxel, pack_start, tensors_from
 
 #: Which of the six components stands at each place of the 3×3 matrix.
 SQUARE = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
@@ -43,19 +44,21 @@ def bounding_box(inside: Array) -> tuple[slice, ...]:
     return tuple(slice(span[0], span[-1] + 1) if len(span) else slice(0, 0) for span in spans)
 
 
+@formula
+def _mark(tensors: Array, start: int, share: float, out: Array) -> None:
+    t = tensors_from(tensors, start)
+    is_above: Any = is_positive_definite(minus_identity(t, share * sqrt(contract(t, t))))
+    out[0, run(start)] = is_finite(t) & ~is_above
+
+
 @kernel
-def _below(tensors: Array, share: float, out: Array) -> None:
-    for voxel in range(len(out)):
-        if tensors[0, voxel] == tensors[0, voxel]:
-            t = as_tensor(tensors[:, voxel])
-            least = share * math.sqrt(contract(t, t))
-            out[voxel] = is_finite(t) and not is_positive_definite(minus_identity(t, least))
+def _below(tensors: Array, out: Array, share: float) -> None:
+    for voxel in range(0, tensors.shape[1], PACK):
+        _mark(tensors, pack_start(tensors, voxel), share, out)
 
 
 def _has_eigenvalue_below(tensor: Array, share: float) -> Array:
-    out = np.zeros(tensor.shape[1:], bool)
-    _below(flat(tensor), share, out.reshape(-1))
-    return out
+    return for_each_voxel(_below, tensor, 1, bool, share)[0, ...]
 
 
 def indefinite(tensor: Array) -> Array:

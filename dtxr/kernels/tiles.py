@@ -1,20 +1,13 @@
-"""A scratch tile: rows of `LANES` voxels in one flat array.
+"""Run a formula over a field of tensors, a pack of voxels at a time."""
 
-The rows lie a constant distance apart, so the compiler can prove that a loop across the lanes is free of
-overlaps and turn it into vector instructions, however many rows it reads and writes.
-"""
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from dtxr.kernels.algebra import Tensor
-from dtxr.kernels.jit import LANES, Array, aligned, inline, inner
-
-#: Rows 0 to 5 hold tensors; results start here.
-RESULTS = 6
-
-
-def new_tile(results: int) -> Array:
-    return aligned(((RESULTS + results) * LANES,), np.float64)
+from dtxr.kernels.formulas import PACK, anywhere, double, formula, minimum, run
+from dtxr.kernels.jit import Array
 
 
 def flat(tensor: Array) -> Array:
@@ -22,43 +15,35 @@ def flat(tensor: Array) -> Array:
     return np.require(tensor, np.float32, ["C", "W"]).reshape(6, -1)
 
 
-@inner
-def load(tensors: Array, start: int, tile: Array) -> bool:
-    """Copy the next voxels into the tile. Returns False, having done nothing, if all are background."""
-    first = tensors[0, start : start + LANES]
-    present = 0
-    for lane in range(len(first)):
-        present += first[lane] == first[lane]
-    if present == 0:
-        return False
-    for component in range(6):
-        source, target = tensors[component, start : start + LANES], tile[component * LANES :]
-        for lane in range(len(source)):
-            target[lane] = source[lane]
-    return True
+def for_each_voxel(kernel: Callable[..., None], tensor: Array, inner: int, dtype: Any, *more: Any) -> Array:
+    """What ``kernel(tensors, out, *more)`` leaves in *out*, as (inner, …).
+
+    It gets at least one pack of voxels. The last pack is to overlap the one before, as `pack_start` has it.
+    """
+    tensors, count = flat(tensor), tensor[0].size
+    if count < PACK:
+        tensors = np.pad(tensors, [(0, 0), (0, PACK - count)])
+    out = np.empty((inner, tensors.shape[1]), dtype)
+    kernel(tensors, out, *more)
+    return out[:, :count].reshape(inner, *tensor.shape[1:])
 
 
-@inline
-def tensor_at(tile: Array, lane: int) -> Tensor:
-    return (
-        tile[lane],
-        tile[LANES + lane],
-        tile[2 * LANES + lane],
-        tile[3 * LANES + lane],
-        tile[4 * LANES + lane],
-        tile[5 * LANES + lane],
-    )
+@formula
+def pack_start(tensors: Array, voxel: int) -> int:
+    return minimum(voxel, tensors.shape[1] - PACK)
 
 
-@inline
-def put(tile: Array, result: int, lane: int, value: float) -> None:
-    tile[(RESULTS + result) * LANES + lane] = value
+@formula
+def is_background(tensors: Array, start: int) -> bool:
+    """Whether the whole pack is."""
+    first = tensors[0, run(start)]
+    return ~anywhere(first == first)
 
 
-@inner
-def store(tile: Array, rows: Array, present: bool, start: int, out: Array) -> None:
-    """Copy the chosen result rows out, or NaN where `load` found only background."""
-    for i in range(len(rows)):
-        source, target = tile[(RESULTS + rows[i]) * LANES :], out[i, start : start + LANES]
-        for lane in range(len(target)):
-            target[lane] = source[lane] if present else np.nan
+def tensors_from(tensors: Array, start: int) -> Tensor:
+    return double(tuple(tensors[component, run(start)] for component in range(6)))
+
+
+@formula
+def blank(out: Array, row: int, start: int) -> None:
+    out[row, run(start)] = np.nan

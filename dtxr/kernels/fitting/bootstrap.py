@@ -9,14 +9,14 @@ import math
 
 import numpy as np
 
-from dtxr.kernels.algebra import as_tensor, dot
+from dtxr.kernels.algebra import Tensor, Vector, as_tensor, blend, dot
 from dtxr.kernels.dense import factorise, normal_matrix, substitute
 from dtxr.kernels.eigen import clipped, eigenvalues, eigenvector, eigenvectors
 from dtxr.kernels.fitting.model import Model
 from dtxr.kernels.fitting.voxel import Voxel, load, new_voxel, predict
+from dtxr.kernels.formulas import PACK, ROW, filled, formula, run
 from dtxr.kernels.jit import LANES, Array, inner, kernel
 from dtxr.kernels.measures import fractional_anisotropy
-from dtxr.kernels.tiles import RESULTS, new_tile, put, tensor_at
 
 #: Where the residuals start in a record.
 RESIDUALS = 42
@@ -76,40 +76,44 @@ def records(dwi: Array, tensor: Array, s0: Array, model: Model) -> tuple[Array, 
     return inside, out
 
 
-@inner
-def _replicate(tensor: Array, record: Array, design: Array, signs: Array, tile: Array) -> None:
-    """Fill the tile with one replicate a lane."""
-    for i in range(6):
-        target = tile[i * LANES :]
-        for lane in range(LANES):
-            target[lane] = tensor[i]
-        for k in range(len(design)):
-            influence = 0.0
-            for j in range(7):
-                influence += record[7 * i + j] * design[k, j]
-            influence, sign = influence * record[RESIDUALS + k], signs[k]
-            for lane in range(LANES):
-                target[lane] += influence * sign[lane]
+@formula
+def _everywhere(t: Tensor) -> Tensor:
+    xx, xy, xz, yy, yz, zz = map(filled, t)
+    return xx, xy, xz, yy, yz, zz
+
+
+@formula
+def _moved(t: Tensor, influence: Array, k: int, signs: Array, block: int) -> Tensor:
+    """Each lane's replicate, after sample *k* has had its sign."""
+    xx, xy, xz, yy, yz, zz = (influence[k, i] for i in range(6))
+    return blend(t, signs[block, k, ROW], (xx, xy, xz, yy, yz, zz))
+
+
+@formula
+def _compare(t: Tensor, e1: Vector, out: Array, n: int, start: int) -> None:
+    values = eigenvalues(t)
+    v, cosine = clipped(values), dot(eigenvector(t, values[0]), e1)
+    out[0, n, run(start)] = 1.0 - cosine * cosine
+    out[1, n, run(start)] = fractional_anisotropy(v)
+    out[2, n, run(start)] = (v[0] + v[1] + v[2]) * (1.0 / 3.0)
 
 
 @kernel
-def _resample(tensors: Array, held: Array, design: Array, signs: Array, tile: Array, out: Array) -> None:
+def _resample(tensors: Array, held: Array, design: Array, signs: Array, influence: Array, out: Array) -> None:
     for n in range(len(tensors)):
-        fitted = as_tensor(tensors[n])
+        fitted, record = as_tensor(tensors[n]), held[n]
         e1 = eigenvectors(fitted, eigenvalues(fitted))[0]
+        for k in range(len(design)):
+            for i in range(6):
+                total = 0.0
+                for j in range(7):
+                    total += record[7 * i + j] * design[k, j]
+                influence[k, i] = total * record[RESIDUALS + k]
         for block in range(len(signs)):
-            _replicate(tensors[n], held[n], design, signs[block], tile)
-            for lane in range(LANES):
-                t = tensor_at(tile, lane)
-                values = eigenvalues(t)
-                v, cosine = clipped(values), dot(eigenvector(t, values[0]), e1)
-                put(tile, 0, lane, 1.0 - cosine * cosine)
-                put(tile, 1, lane, fractional_anisotropy(v))
-                put(tile, 2, lane, (v[0] + v[1] + v[2]) * (1.0 / 3.0))
-            for result in range(3):
-                source, target = tile[(RESULTS + result) * LANES :], out[result, n, block * LANES :]
-                for lane in range(LANES):
-                    target[lane] = source[lane]
+            t = _everywhere(fitted)
+            for k in range(len(design)):
+                t = _moved(t, influence, k, signs, block)
+            _compare(t, e1, out, n, block * PACK)
 
 
 def uncertainty(
@@ -122,11 +126,13 @@ def uncertainty(
     inside, held = records(dwi, tensor, s0, model)
     tensors, blocks = np.ascontiguousarray(tensor[:, inside].T, np.float32), math.ceil(count / LANES)
     signs = np.random.default_rng(random_seed).choice([-1.0, 1.0], (blocks, len(dwi), LANES))
+    signs = np.ascontiguousarray(signs.reshape(blocks, len(dwi), -1, PACK).swapaxes(1, 2))
+    signs = signs.reshape(-1, len(dwi), PACK)[: math.ceil(count / PACK)]
     found, batch = np.empty((3, len(held)), np.float32), max(1, 512 // blocks)
     for start in range(0, len(held), batch):
         part = slice(start, start + batch)
-        draws = np.empty((3, len(held[part]), blocks * LANES), np.float32)
-        _resample(tensors[part], held[part], model.design, signs, new_tile(3), draws)
+        draws = np.empty((3, len(held[part]), len(signs) * PACK), np.float32)
+        _resample(tensors[part], held[part], model.design, signs, np.empty((len(dwi), 6)), draws)
         sine = np.sqrt(np.sort(draws[0, :, :count], axis=1)[:, round(0.95 * (count - 1))].clip(0, 1))
         found[0, part], found[1:, part] = (
             np.degrees(np.arcsin(sine)),
