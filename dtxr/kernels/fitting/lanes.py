@@ -1,14 +1,17 @@
-"""Arithmetic on `LANES` voxels at a time, in float32. Every inner loop runs across voxels."""
+"""Arithmetic on a pack of voxels, in float32. Scratch arrays have a pack in each row."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dtxr.kernels.fitting.model import Model
-from dtxr.kernels.jit import LANES, Array, f32, inline, inner
+from dtxr.kernels.formulas import PACK, ROW, cast, filled, formula, maximum, rint, single, sqrt
+from dtxr.kernels.jit import Array, aligned, f32, inner
 
-i32 = np.int32
-Factors = tuple[float, float, float, float]
+i32: Any = np.int32
+#: Four rows of a product, as they are summed.
+_Sums = tuple[float, ...]
 
 #: A pivot below this share of its diagonal costs too many of float32's digits.
 PIVOT = f32(1e-3)
@@ -16,7 +19,7 @@ _LOWER = np.tril_indices(7)
 
 
 class Matrices(NamedTuple):
-    """The constant factors, padded with zeros to the multiples of four that `product` takes."""
+    """The constant factors, with the zero rows up to a multiple of four that `product` needs."""
 
     design: Array
     transposed: Array
@@ -27,105 +30,94 @@ class Matrices(NamedTuple):
 
 def matrices(model: Model) -> Matrices:
     def padded(matrix: Array) -> Array:
-        return np.ascontiguousarray(np.pad(matrix, [(0, -n % 4) for n in matrix.shape]), f32)
+        return np.ascontiguousarray(np.pad(matrix, [(0, -len(matrix) % 4), (0, 0)]), f32)
 
     x = model.design
     products, floor = (x[:, _LOWER[0]] * x[:, _LOWER[1]]).T, PIVOT * (x**2).sum(axis=0)
-    return Matrices(padded(x), padded(x.T), padded(model.start), padded(products), floor.astype(f32))
+    return Matrices(
+        np.ascontiguousarray(x, f32), padded(x.T), padded(model.start), padded(products), floor.astype(f32)
+    )
 
 
-@inline
+def new_rows(count: int) -> Array:
+    return aligned((count, PACK), f32)
+
+
+@formula
 def log(x: float) -> float:
-    """ln x for a normal positive float32, in operations that vectorise."""
-    bits = i32(f32(x).view(i32) - i32(0x3F3504F3))  # split at √½, so that the mantissa is near 1
-    mantissa = i32((bits & i32(0x7FFFFF)) + i32(0x3F3504F3)).view(f32)
+    """ln x for a normal positive float32."""
+    bits = single(x).view(i32) - i32(0x3F3504F3)  # split at √½, so that the mantissa is near 1
+    mantissa = ((bits & i32(0x7FFFFF)) + i32(0x3F3504F3)).view(f32)
     s = (mantissa - f32(1)) / (mantissa + f32(1))
     q = s * s
     series = f32(2) + q * (f32(2 / 3) + q * (f32(2 / 5) + q * (f32(2 / 7) + q * f32(2 / 9))))
-    return f32(i32(bits >> i32(23))) * f32(0.6931471805599453) + s * series
+    return single(bits >> i32(23)) * f32(0.6931471805599453) + s * series
 
 
-@inline
+@formula
 def exp(x: float) -> float:
     """eˣ for x ≤ 40, to 4e-6, and never so small that products become denormal."""
-    power = (x if x > f32(-40) else f32(-40)) * f32(1.4426950408889634)
-    whole = np.rint(power)
+    power = maximum(single(x), f32(-40)) * f32(1.4426950408889634)
+    whole = rint(power)
     r = (power - whole) * f32(0.6931471805599453)
     series = f32(1) + r * (
         f32(1) + r * (f32(1 / 2) + r * (f32(1 / 6) + r * (f32(1 / 24) + r * f32(1 / 120))))
     )
-    return series * i32((i32(whole) + i32(127)) << i32(23)).view(f32)
+    return series * ((cast(whole, i32) + i32(127)) << i32(23)).view(f32)
 
 
-@inline
-def _weigh(total: float, c: Factors, p: float, q: float, r: float, s: float) -> float:
-    return total + c[0] * p + c[1] * q + c[2] * r + c[3] * s
+def predicted(m: Matrices, k: int, x: Sequence[float]) -> float:
+    """The log signal of sample *k*."""
+    return sum((m.design[k, i] * x[i] for i in range(6)), x[6])
 
 
-@inline
-def _four(matrix: Array, i: int, k: int) -> Factors:
-    return matrix[i, k], matrix[i, k + 1], matrix[i, k + 2], matrix[i, k + 3]
+@formula
+def _no_sums() -> _Sums:
+    return (filled(f32(0)),) * 4
+
+
+@formula
+def _add_column(sums: _Sums, matrix: Array, i: int, k: int, rows: Array) -> _Sums:
+    row = rows[k, ROW]
+    return tuple(total + matrix[i + n, k] * row for n, total in enumerate(sums))
+
+
+@formula
+def _put_sums(sums: _Sums, out: Array, i: int) -> None:
+    for n, total in enumerate(sums):
+        out[i + n, ROW] = total
 
 
 @inner
 def product(matrix: Array, rows: Array, out: Array) -> None:
-    """out = matrix · rows, in blocks of four by four so that arithmetic outweighs memory traffic."""
+    """out = matrix · rows, four rows at a time so that arithmetic outweighs memory traffic."""
     for i in range(0, len(matrix), 4):
-        t = out[i : i + 4].flat
-        for lane in range(4 * LANES):
-            t[lane] = 0
-        for k in range(0, matrix.shape[1], 4):
-            a, b, c, d = (
-                _four(matrix, i, k),
-                _four(matrix, i + 1, k),
-                _four(matrix, i + 2, k),
-                _four(matrix, i + 3, k),
-            )
-            source = rows[k : k + 4].flat
-            for n in range(LANES):
-                p, q, r, s = source[n], source[LANES + n], source[2 * LANES + n], source[3 * LANES + n]
-                t[n] = _weigh(t[n], a, p, q, r, s)
-                t[LANES + n] = _weigh(t[LANES + n], b, p, q, r, s)
-                t[2 * LANES + n] = _weigh(t[2 * LANES + n], c, p, q, r, s)
-                t[3 * LANES + n] = _weigh(t[3 * LANES + n], d, p, q, r, s)
+        sums = _no_sums()
+        for k in range(len(rows)):
+            sums = _add_column(sums, matrix, i, k, rows)
+        _put_sums(sums, out, i)
 
 
-@inner
-def _subtract_product(target: Array, a: Array, b: Array) -> None:
-    for lane in range(LANES):
-        target[lane] -= a[lane] * b[lane]
-
-
-@inner
-def _multiply(target: Array, a: Array) -> None:
-    for lane in range(LANES):
-        target[lane] *= a[lane]
-
-
-@inner
-def solve(normal: Array, x: Array, floor: Array, share: float, least: Array, doubt: Array) -> None:
-    """Cholesky, in place, leaving the solution in *x*.
-
-    Raises *doubt* where a pivot is under *share* of its diagonal; or, if that is 0, under *floor*.
+def solve(normal: Array, right: Array, least: Callable[[int, float], float]) -> tuple[list[float], Any]:
+    """By Cholesky's method. Returns the solution, and the lanes to doubt: those with a pivot that is not
+    above ``least(its number, its diagonal)``.
     """
+    lower: dict[tuple[int, int], float] = {}  # with the reciprocals on the diagonal
+    x: list[float] = []
+    is_sound: Any = True
     for i in range(7):
-        first = i * (i + 1) // 2
-        pivot = normal[first + i]
-        for lane in range(LANES):
-            least[lane] = share * pivot[lane] if share else floor[i]
         for j in range(i + 1):
-            other = j * (j + 1) // 2
-            for k in range(j):
-                _subtract_product(normal[first + j], normal[first + k], normal[other + k])
-            if j < i:
-                _multiply(normal[first + j], normal[other + j])
-        for lane in range(LANES):
-            doubt[lane] = doubt[lane] if pivot[lane] > least[lane] else f32(1)
-            pivot[lane] = f32(1) / np.sqrt(pivot[lane])
-        for k in range(i):
-            _subtract_product(x[i], normal[first + k], x[k])
-        _multiply(x[i], pivot)
-    for i in range(6, -1, -1):
-        for k in range(i + 1, 7):
-            _subtract_product(x[i], normal[k * (k + 1) // 2 + i], x[k])
-        _multiply(x[i], normal[i * (i + 1) // 2 + i])
+            given = normal[i * (i + 1) // 2 + j, ROW]
+            rest = _less(given, ((lower[i, k], lower[j, k]) for k in range(j)))
+            lower[i, j] = rest * lower[j, j] if j < i else 1.0 / sqrt(rest)
+        is_sound &= rest > least(i, given)
+        x.append(_less(right[i, ROW], ((lower[i, k], x[k]) for k in range(i))) * lower[i, i])
+    for i in reversed(range(7)):
+        x[i] = _less(x[i], ((lower[k, i], x[k]) for k in range(i + 1, 7))) * lower[i, i]
+    return x, ~is_sound
+
+
+def _less(total: float, pairs: Iterable[tuple[float, float]]) -> float:
+    for a, b in pairs:
+        total -= a * b
+    return total

@@ -4,113 +4,156 @@ The normal equations are two matrix products, and they are solved for the *corre
 solution, so rounding errors scale with the correction alone.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dtxr.kernels.fitting.lanes import PIVOT, Matrices, exp, matrices, product, solve
-from dtxr.kernels.fitting.lanes import log as ln
+from dtxr.kernels.fitting.lanes import (
+    PIVOT,
+    Matrices,
+    exp,
+    log,
+    matrices,
+    new_rows,
+    predicted,
+    product,
+    solve,
+)
 from dtxr.kernels.fitting.model import Estimator, Model
-from dtxr.kernels.jit import LANES, Array, aligned, f32, inner, kernel
+from dtxr.kernels.formulas import PACK, ROW, anywhere, filled, formula, maximum, minimum, run, single, where
+from dtxr.kernels.jit import LANES, Array, aligned, f32, kernel
 
 
 class _Scratch(NamedTuple):
-    log: Array  # ln(S / peak)
+    samples: Array  # those of several packs: a scan's rows lie far apart, and are best read in long runs
+    ratio: Array  # S / peak, and its logarithm; both 0 for a sample that is not usable
+    log: Array
     usable: Array  # 1 or 0
     weight: Array
     work: Array
     normal: Array
     x: Array
     step: Array
-    lane: Array  # rows: peak, usable samples, doubt, and two spare
 
 
-@inner
-def _gather(signal: Array, voxels: Array, design: Array, s: _Scratch) -> bool:
-    """Load the voxels' log signal. Returns whether any of them has an unusable sample."""
-    peak, count, doubt, sum_b, sum_bb = s.lane[0], s.lane[1], s.lane[2], s.lane[3], s.lane[4]
-    for lane in range(LANES):
-        peak[lane], count[lane], doubt[lane], sum_b[lane], sum_bb[lane] = 1e-30, 0, 0, 0, 0
-    first = 0
-    for last in range(LANES):  # run by run, since a processor's gather instruction is slow
-        if last == LANES - 1 or voxels[last + 1] != voxels[last] + 1:
-            for k in range(len(signal)):
-                source, target = signal[k, voxels[first] :], s.log[k, first : last + 1]
-                for lane in range(len(target)):
-                    target[lane] = source[lane]
-            first = last + 1
-    for k in range(len(signal)):
-        log, usable = s.log[k], s.usable[k]
-        for lane in range(LANES):
-            good = (log[lane] > f32(0)) & (log[lane] < f32(np.inf))
-            usable[lane] = f32(1) if good else f32(0)
-            count[lane] += usable[lane]
-        b = design[k, 0] + design[k, 3] + design[k, 5]
-        for lane in range(LANES):
-            sum_b[lane] += usable[lane] * b
-            sum_bb[lane] += usable[lane] * b * b
-        for lane in range(LANES):
-            peak[lane] = log[lane] if (usable[lane] > f32(0)) & (log[lane] > peak[lane]) else peak[lane]
-    incomplete, scale = 0, sum_b
-    for lane in range(LANES):
-        # Samples on one shell, as where the background's b0 is zero, are as good as none.
-        spread = sum_b[lane] * sum_b[lane] < f32(0.9999) * count[lane] * sum_bb[lane]
-        count[lane], scale[lane] = count[lane] if spread else f32(0), f32(1) / peak[lane]
-        incomplete += (count[lane] < len(signal)) & spread
-    for k in range(len(signal)):
-        log, usable = s.log[k], s.usable[k]
-        for lane in range(LANES):
-            ratio = log[lane] * scale[lane]
-            log[lane] = ln(ratio if ratio > f32(1e-37) else f32(1e-37)) * usable[lane]
-    return incomplete > 0
+class _Samples(NamedTuple):
+    """What a voxel's usable samples add up to."""
+
+    peak: float
+    number: float
+    sum_b: float
+    sum_bb: float
 
 
-@inner
-def _correct(m: Matrices, s: _Scratch, volumes: int, weighting: int) -> None:
-    """One pass. Weighting 0 is even, over the usable samples; 1 is by measured and 2 by predicted signal²."""
-    count, doubt, top = s.lane[1], s.lane[2], s.lane[3]
-    product(m.design, s.x, s.work)
-    basis = s.work if weighting == 2 else s.log
-    for lane in range(LANES):
-        top[lane] = -np.inf
-    for k in range(volumes):
-        level, usable = basis[k], s.usable[k]
-        for lane in range(LANES):
-            top[lane] = level[lane] if (usable[lane] > f32(0)) & (level[lane] > top[lane]) else top[lane]
-    power = f32(0) if weighting == 0 else f32(2)
-    for k in range(volumes):
-        level, usable, weight, work, log = basis[k], s.usable[k], s.weight[k], s.work[k], s.log[k]
-        for lane in range(LANES):
-            below = level[lane] - top[lane]
-            weight[lane] = usable[lane] * exp(power * below if below < f32(0) else f32(0))
-        for lane in range(LANES):
-            work[lane] = weight[lane] * (log[lane] - work[lane])
-    product(m.products, s.weight, s.normal)
-    product(m.transposed, s.work, s.step)
-    solve(s.normal, s.step, m.floor, f32(0) if weighting == 0 else PIVOT, top, doubt)
-    if weighting == 0:  # complete voxels must come out the same whoever shares their tile
-        for lane in range(LANES):
-            doubt[lane] = doubt[lane] if count[lane] < volumes else f32(0)
-    for i in range(7):
-        x, step = s.x[i], s.step[i]
-        for lane in range(LANES):
-            wanted = (weighting != 0) | (count[lane] < volumes)
-            x[lane] += step[lane] if wanted & (doubt[lane] == f32(0)) else f32(0)
+@formula
+def _fetch(signal: Array, k: int, voxels: Array, start: int, n: int, s: _Scratch) -> None:
+    s.samples[k, n] = signal[k, voxels[start + n]]
+
+
+@formula
+def _no_samples() -> _Samples:
+    return _Samples(*(filled(f32(start)) for start in (1e-30, 0, 0, 0)))
+
+
+@formula
+def _load(so_far: _Samples, k: int, start: int, m: Matrices, s: _Scratch) -> _Samples:
+    value, b = s.samples[k, run(start)], m.design[k, 0] + m.design[k, 3] + m.design[k, 5]
+    is_usable = (value > 0.0) & (value < np.inf)
+    s.ratio[k, ROW], s.usable[k, ROW] = value, usable = where(is_usable, value, 0.0), single(is_usable)
+    peak, number, sum_b, sum_bb = so_far
+    return _Samples(maximum(value, peak), number + usable, sum_b + usable * b, sum_bb + usable * b * b)
+
+
+@formula
+def _count(found: _Samples, volumes: int) -> tuple[float, bool]:
+    """The number of usable samples, and whether a voxel that can be fitted lacks any.
+
+    Samples on one shell, as where the background's b0 is zero, are as good as none.
+    """
+    is_spread = found.sum_b * found.sum_b < 0.9999 * found.number * found.sum_bb
+    return where(is_spread, found.number, 0.0), anywhere(is_spread & (found.number < volumes))
+
+
+@formula
+def _take_log(s: _Scratch, k: int, peak: float) -> None:
+    s.ratio[k, ROW] = ratio = s.ratio[k, ROW] * (1.0 / peak)
+    s.log[k, ROW] = log(maximum(ratio, 1e-37)) * s.usable[k, ROW]
+
+
+@formula
+def _solution(s: _Scratch) -> tuple[float, ...]:
+    return tuple(s.x[i, ROW] for i in range(7))
+
+
+@formula
+def _predict(top: float, m: Matrices, s: _Scratch, k: int, x: Any) -> float:
+    """Returns the highest prediction so far."""
+    s.work[k, ROW] = expected = predicted(m, k, x)
+    return where(s.usable[k, ROW] > 0.0, maximum(expected, top), top)
+
+
+@formula
+def _weight(s: _Scratch, k: int, is_even: bool) -> float:
+    ratio = where(is_even, 1.0, maximum(s.ratio[k, ROW], 2e-9))  # no square may be denormal
+    return ratio * ratio
+
+
+@formula
+def _predicted_weight(s: _Scratch, k: int, top: float) -> float:
+    return exp(2.0 * minimum(s.work[k, ROW] - top, 0.0))
+
+
+@formula
+def _weigh(s: _Scratch, k: int, weight: float) -> None:
+    s.weight[k, ROW] = weight = s.usable[k, ROW] * weight
+    s.work[k, ROW] = weight * (s.log[k, ROW] - s.work[k, ROW])
+
+
+@formula
+def _correct(m: Matrices, s: _Scratch, x: Any, doubt: Any, count: float, is_even: bool) -> tuple[Any, Any]:
+    """The solution after this pass, and the voxels in doubt."""
+    step, is_doubtful = solve(s.normal, s.step, lambda i, entry: where(is_even, m.floor[i], PIVOT * entry))
+    # Complete voxels must come out the same whoever shares their pack.
+    is_wanted = where(is_even, count < m.design.shape[0], True)
+    doubt |= is_wanted & is_doubtful
+    return tuple(where(is_wanted & ~doubt, a + b, a) for a, b in zip(x, step, strict=True)), doubt
+
+
+@formula
+def _put(out: Array, start: int, values: Any) -> None:
+    for row, value in enumerate(values):
+        out[row, run(start)] = value
 
 
 @kernel
 def _fit(
-    signal: Array, voxels: Array, m: Matrices, measured: int, predicted: int, s: _Scratch, out: Array
+    signal: Array, voxels: Array, m: Matrices, by_measured: int, by_predicted: int, s: _Scratch, out: Array
 ) -> None:
-    for start in range(0, len(voxels), LANES):
-        incomplete = _gather(signal, voxels[start:], m.design, s)
+    volumes = len(signal)
+    for start in range(0, len(voxels), PACK):
+        if start % LANES == 0:
+            for k in range(volumes):
+                for n in range(LANES):
+                    _fetch(signal, k, voxels, start, n, s)
+        found = _no_samples()
+        for k in range(volumes):
+            found = _load(found, k, start % LANES, m, s)
+        count, is_incomplete = _count(found, volumes)
+        for k in range(volumes):
+            _take_log(s, k, found.peak)
         product(m.start, s.log, s.x)
-        for turn in range(0 if incomplete else 1, 1 + measured + predicted):
-            _correct(m, s, len(signal), 0 if turn == 0 else 1 if turn <= measured else 2)
-        for i in range(10):
-            source, target = s.x[i] if i < 7 else s.lane[i - 7], out[i, start:]
-            for lane in range(LANES):
-                target[lane] = source[lane]
+        x, doubt = _solution(s), filled(False)
+        for turn in range(0 if is_incomplete else 1, 1 + by_measured + by_predicted):
+            # Turn 0 weighs evenly; the next go by the measured signal², and the rest by the predicted.
+            top = filled(f32(-np.inf))
+            for k in range(volumes):
+                top = _predict(top, m, s, k, x)
+            for k in range(volumes):
+                _weigh(s, k, _predicted_weight(s, k, top) if turn > by_measured else _weight(s, k, turn == 0))
+            product(m.products, s.weight, s.normal)
+            product(m.transposed, s.work, s.step)
+            x, doubt = _correct(m, s, x, doubt, count, turn == 0)
+        _put(out, start, (*x, found.peak, count, doubt))
 
 
 def fit(signal: Array, voxels: Array, model: Model, estimator: Estimator) -> tuple[Array, Array, Array]:
@@ -120,8 +163,9 @@ def fit(signal: Array, voxels: Array, model: Model, estimator: Estimator) -> tup
     voxels are too ill-conditioned for float32 and must be done again.
     """
     m = matrices(model)
-    rows = m.start.shape[1]
-    scratch = _Scratch(*(aligned((n, LANES), f32) for n in (rows, rows, rows, rows, 28, 8, 8, 5)))
+    scratch = _Scratch(
+        aligned((len(signal), LANES + PACK), f32), *map(new_rows, [len(signal)] * 5 + [28, 8, 8])
+    )
     columns = np.pad(voxels, (0, -len(voxels) % LANES), mode="edge").astype(np.int64)
     out = np.empty((10, len(columns)), f32)
     _fit(signal, columns, m, estimator.measured, estimator.predicted, scratch, out)
