@@ -1,11 +1,13 @@
 """Separable filtering of fields with holes."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from dtxr.kernels.fields import bounding_box
-from dtxr.kernels.jit import Array, inner, kernel
+from dtxr.kernels.formulas import PACK, filled, formula, maximum, minimum, run
+from dtxr.kernels.jit import Array, aligned, f32, kernel
 
 #: The taps along z, y and x; each of odd length.
 Taps = Sequence[Array]
@@ -20,41 +22,56 @@ def gaussian_taps(sigma: float, radius: int | None = None) -> Array:
     return np.asarray(taps / taps.sum())
 
 
-@inner
-def _add(target: Array, weight: float, source: Array) -> None:
-    for i in range(len(target)):
-        target[i] += weight * source[i]
+@formula
+def _taps_in_reach(taps: Array, place: int, length: int) -> tuple[int, int]:
+    """The range of those that fall inside a line of *length*, when the middle one is at *place*."""
+    radius = taps.shape[0] >> 1
+    return maximum(radius - place, 0), minimum(radius + length - place, taps.shape[0])
+
+
+@formula
+def _add(total: float, taps: Array, tap: int, source: Array, start: int) -> float:
+    return total + taps[tap] * source[run(start)]
+
+
+@formula
+def _put(target: Array, start: int, total: float) -> None:
+    target[run(start)] = total
 
 
 @kernel
-def _filter(source: Array, taps: Array, stride: int, target: Array) -> None:
-    """Filter each row along the axis whose neighbours lie *stride* apart, with zeros past the row's ends."""
-    radius, length = len(taps) // 2, source.shape[1]
-    for line in range(len(source)):
-        for start in range(0, length, 2048):  # a stretch that stays in the first-level cache
-            stop = min(start + 2048, length)
-            stretch = target[line, start:stop]
-            for i in range(len(stretch)):
-                stretch[i] = 0
-            for tap in range(len(taps)):
-                shift = (tap - radius) * stride
-                low, high = max(start, -shift), min(stop, length - shift)
-                if low < high:
-                    _add(target[line, low:high], taps[tap], source[line, low + shift : high + shift])
+def _filter(source: Array, target: Array, guard: int, taps: Array, stride: int, length: int) -> None:
+    """Filter a flat volume that starts after *guard* zeros, along the axis whose *length* neighbours lie
+    *stride* apart. That is either whole packs, or 1 with zeros at the end of each row.
+    """
+    radius, place, left = len(taps) // 2, 0, stride
+    for start in range(guard, len(source) - guard, PACK):
+        first, end = (0, len(taps)) if stride == 1 else _taps_in_reach(taps, place, length)
+        total = filled(f32(0))
+        for tap in range(first, end):
+            total = _add(total, taps, tap, source, start + (tap - radius) * stride)
+        _put(target, start, total)
+        left -= PACK
+        if left == 0:
+            place, left = place + 1 if place + 1 < length else 0, stride
 
 
 def convolve(volume: Array, taps: Taps) -> Array:
     """Filter one (z, y, x) volume in float32, with zeros outside it."""
     nz, ny, nx = volume.shape
-    width = nx + len(taps[2]) // 2  # a margin, so that one row does not run into the next
-    a = np.zeros((nz, ny, width), np.float32)
-    a[..., :nx] = volume
-    b = np.empty_like(a)
-    for axis_taps, rows, stride in zip(taps, (1, nz, 1), (ny * width, width, 1), strict=True):
-        if len(axis_taps) > 1:
-            _filter(a.reshape(rows, -1), axis_taps.astype(np.float32), stride, b.reshape(rows, -1))
+    # A margin, so that one row does not run into the next; and whole packs in a row.
+    guard, width = (math.ceil(n / PACK) * PACK for n in (len(taps[2]) // 2, nx + len(taps[2]) // 2))
+    a, b = (aligned((nz * ny * width + 2 * guard,), np.float32) for _ in range(2))
+
+    def inside(flat: Array) -> Array:
+        return flat[guard : len(flat) - guard].reshape(nz, ny, width)[..., :nx]
+
+    inside(a)[:] = volume
+    for own, stride, length in zip(taps, (ny * width, width, 1), volume.shape, strict=True):
+        if len(own) > 1:
+            _filter(a, b, guard, own.astype(np.float32), stride, length)
             a, b = b, a
-    return a[..., :nx]
+    return inside(a)
 
 
 def weighted_mean(channels: Array, weight: Array, taps: Taps, where: Array) -> Array:
