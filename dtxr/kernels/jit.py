@@ -10,14 +10,14 @@ import math
 import os
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
 import numpy as np
-from numba.extending import overload
+from numba.extending import lower_builtin, type_callable
 from numpy.typing import NDArray
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -79,18 +79,25 @@ def inline(func: F) -> F:
 
 def pluggable(stub: F) -> F:
     """Declare a function whose body is chosen at compile time by the class of its first argument."""
-    bodies: dict[type, Callable[..., Any]] = {}
+    bodies = stub.__dict__["bodies"] = {}
 
-    def choose(*args: Any) -> Callable[..., Any]:
-        return bodies[args[0].instance_class]
+    def resolve(context: Any, kinds: Sequence[Any]) -> tuple[Any, Any]:
+        body = context.resolve_value_type(bodies.get(kinds[0].instance_class) or bodies[object])
+        return body, context.resolve_function_type(body, tuple(map(numba.types.unliteral, kinds)), {})
 
-    overload(stub, jit_options={**_OPTIONS, "forceinline": True}, strict=False)(choose)
-    stub.__dict__["bodies"] = bodies
+    def lower(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
+        return context.get_function(*resolve(context.typing_context, signature.args))(builder, arguments)
+
+    type_callable(stub)(lambda context: functools.wraps(stub)(lambda *kinds: resolve(context, kinds)[1]))
+    lower_builtin(stub, numba.types.VarArg(numba.types.Any))(lower)
     return stub
 
 
 def plug(stub: Callable[..., Any], cls: type) -> Callable[[F], F]:
-    """Make the decorated function the body of the `pluggable` *stub* for the named tuple *cls*."""
+    """Make a formula, or an `inline` or `inner` function, the body of *stub* for the named tuple *cls*.
+
+    That for `object` serves the classes that have none of their own.
+    """
 
     def register(func: F) -> F:
         stub.__dict__["bodies"][cls] = func

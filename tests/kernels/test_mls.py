@@ -16,7 +16,7 @@ STRETCHED = (1.0, 0.3, 0.1, 0.5, 0.0, 0.2)
 
 @numba.njit
 def at(sampler, grid, p, previous):
-    return sample(sampler, grid, p, previous, 0)
+    return field.tensor_of(field.averaged(sample(sampler, grid, p, previous, 0)))
 
 
 def filtered(function, order, previous, *, radius=2.0, hole=False):

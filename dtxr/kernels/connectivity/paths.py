@@ -9,7 +9,7 @@ from dtxr.kernels.connectivity.heap import Heap, new_heap, pop, push
 from dtxr.kernels.connectivity.lattice import Lattice, traverse
 from dtxr.kernels.connectivity.marching import Stencil, make_stencil, reach_of
 from dtxr.kernels.jit import Array, inline, inner, kernel
-from dtxr.kernels.tracking.driver import reverse
+from dtxr.kernels.tracking.driver import swap
 from dtxr.kernels.tracking.space import (
     MARGIN,
     MASK,
@@ -110,7 +110,8 @@ def _path(s: Slope, target: Vector, step: float, points: Array, nodes: Array, sh
         elif p != middle:
             p, astray = middle, True
         elif home:
-            reverse(points[: n + 1])
+            for i in range((n + 1) // 2):
+                swap(points, i, n - i)
             return n + 1
         else:
             p = shifted(p, 1.0, row(s.stencil.offsets, s.parent[voxel]))

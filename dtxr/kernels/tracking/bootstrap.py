@@ -8,9 +8,9 @@ import numpy as np
 
 from dtxr.kernels.algebra import NULL, Tensor, Vector, as_tensor, blend
 from dtxr.kernels.fitting.bootstrap import RESIDUALS
-from dtxr.kernels.jit import Array, inline, inner, plug
+from dtxr.kernels.jit import Array, inner, plug
 from dtxr.kernels.random import mix, sign
-from dtxr.kernels.tracking.field import RECORD, Field, occupied
+from dtxr.kernels.tracking.field import RECORD, Field, Record, added, no_record, occupied, record_at
 from dtxr.kernels.tracking.samplers import Nearest, sample
 from dtxr.kernels.tracking.space import cell, corner, nearest_voxel
 
@@ -30,12 +30,12 @@ class Bootstrap(NamedTuple):
     shared: Replicates
     nearest: bool
     keys: Array  # the line and the voxel of each remembered tensor
-    tensors: Array
+    records: Array
 
 
 def bootstrap(interpolator: Any, shared: Replicates) -> Bootstrap:
-    keys, tensors = np.full((_REMEMBERED, 2), -1), np.zeros((_REMEMBERED, 6))
-    return Bootstrap(shared, isinstance(interpolator, Nearest), keys, tensors)
+    keys, records = np.full((_REMEMBERED, 2), -1), np.ones(_REMEMBERED * RECORD, np.float32)
+    return Bootstrap(shared, isinstance(interpolator, Nearest), keys, records)
 
 
 @inner
@@ -55,28 +55,18 @@ def _draw(shared: Replicates, field: Field, voxel: int, line: int, out: Array) -
         out[i] = value
 
 
-@inline
-def _replicate(s: Bootstrap, field: Field, voxel: int, line: int) -> Tensor:
-    place = ((voxel * 2654435761 >> 16) + line * 1237) & (_REMEMBERED - 1)
-    if s.keys[place, 0] != line or s.keys[place, 1] != voxel:
-        s.keys[place, 0], s.keys[place, 1] = line, voxel
-        _draw(s.shared, field, voxel, line, s.tensors[place])
-    return as_tensor(s.tensors[place])
-
-
+@plug(sample, Bootstrap)
 @inner
-def _interpolated(s: Bootstrap, field: Field, p: Vector, line: int) -> Tensor:
-    low, fraction = cell(field.space, p)
-    total, covered = NULL, 0.0
+def _interpolated(s: Bootstrap, field: Field, p: Vector, previous: Tensor, line: int) -> Record:
+    (low, fraction), total = cell(field.space, p), no_record()
     for n in range(1 if s.nearest else 8):
         voxel, weight = (
             (nearest_voxel(field.space, p), 1.0) if s.nearest else corner(field.space, low, fraction, n)
         )
         if occupied(field, voxel):
-            total, covered = blend(total, weight, _replicate(s, field, voxel, line)), covered + weight
-    return blend(NULL, 1.0 / covered if covered > 0.0 else 0.0, total)
-
-
-@plug(sample, Bootstrap)
-def _sample(sampler: Bootstrap, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
-    return _interpolated(sampler, field, p, line)
+            place = ((voxel * 2654435761 >> 16) + line * 1237) & (_REMEMBERED - 1)
+            if s.keys[place, 0] != line or s.keys[place, 1] != voxel:
+                s.keys[place, 0], s.keys[place, 1] = line, voxel
+                _draw(s.shared, field, voxel, line, s.records[place * RECORD :])
+            total = added(total, weight, record_at(s.records, place))
+    return total

@@ -9,9 +9,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dtxr.kernels.algebra import ZERO, Vector, dot, row, scaled, shifted, transform
-from dtxr.kernels.jit import Array, inline, inner, kernel
-from dtxr.kernels.tracking.lanes import IDLE, WIDTH, Lanes, begin, get, lead, new_lanes, new_vectors, put
+from dtxr.kernels.algebra import ZERO, Vector, dot, is_zero, opposed, row, scaled, shifted, transform
+from dtxr.kernels.formulas import (
+    PACK,
+    ROW,
+    anywhere,
+    filled,
+    floor,
+    formula,
+    integer,
+    maximum,
+    minimum,
+    single,
+    sqrt,
+    where,
+)
+from dtxr.kernels.jit import Array, f32, kernel
+from dtxr.kernels.tracking.lanes import (
+    IDLE,
+    Lanes,
+    begin,
+    get,
+    get_all,
+    lead,
+    new_lanes,
+    new_vectors,
+    put,
+    put_all,
+)
 from dtxr.kernels.tracking.space import ANGLE, DIRECTION, LENGTH, NONE, Space, gate, position, world
 
 #: Each stage is taken along the one before it. A row holds how far along (in steps), and the stage's weight.
@@ -51,13 +76,15 @@ class _Walk(NamedTuple):
     """What the driver alone knows of each lane."""
 
     p: Array  # its last point
+    lost: Array  # what rounding has taken from that, and the next step gives back (Kahan 1965)
+    in_world: Array  # the point that this step leads to
     move: Array  # the weighted sum of this step's stages
     stage: Array
     first: Array  # the direction of its first step
-    length: Array
+    length: Array  # in float64
     stride: Array  # the length of this step
     half: Array
-    points: Array  # (lanes in use, max_steps + 1, 3)
+    points: Array  # (lanes in use, max_steps + 2, 3)
 
 
 class _Batch(NamedTuple):
@@ -67,96 +94,93 @@ class _Batch(NamedTuple):
     found: Array  # (seeds, 3): the number of points, and the two reasons
 
 
-@inline
-def _to_face(p: float, rate: float) -> float:
-    """How far it is to just past the next voxel face along one axis."""
-    return (math.floor(p + 0.5) + math.copysign(0.501, rate) - p) / rate if rate != 0.0 else math.inf
+@formula
+def _add_stage(stepper: Stepper, lanes: Lanes, walk: _Walk, s: int) -> None:
+    way = get_all(lanes.way)
+    stage = where(is_zero(way), get_all(walk.stage), way)
+    put_all(walk.stage, stage)
+    put_all(walk.move, shifted(where(s == 0, ZERO, get_all(walk.move)), stepper.stages[s, 1], stage))
 
 
-@inner
-def reverse(points: Array) -> None:
-    for i in range(len(points) // 2):
-        for axis in range(3):
-            points[i, axis], points[-1 - i, axis] = points[-1 - i, axis], points[i, axis]
+@formula
+def _go_to_stage(space: Space, stepper: Stepper, lanes: Lanes, walk: _Walk, s: int) -> None:
+    rate = transform(space.to_index, get_all(walk.stage))
+    put_all(lanes.at, shifted(get_all(walk.p), stepper.step * stepper.stages[s, 0], rate))
 
 
-@inline
-def _append(space: Space, lanes: Lanes, walk: _Walk, lane: int, p: Vector) -> None:
-    n = lanes.n_points[lane]
-    walk.points[lane, n, 0], walk.points[lane, n, 1], walk.points[lane, n, 2] = world(space, p)
-    lanes.n_points[lane] = n + 1
+@formula
+def _to_face(space: Space, stepper: Stepper, walk: _Walk) -> float:
+    """The step to just past the next voxel face."""
+    step = math.inf
+    for p, rate in zip(get_all(walk.p), transform(space.to_index, get_all(walk.move)), strict=True):
+        face = floor(p + 0.5) - p + single(where(rate < 0.0, -0.501, 0.501))
+        step = minimum(where(rate != 0.0, face / rate, math.inf), step)
+    return maximum(step, stepper.step)
 
 
-@inline
-def _refill(guide: Any, space: Space, batch: _Batch, lanes: Lanes, walk: _Walk, lane: int) -> None:
-    """Start the second half of the lane's streamline, or else the first half from the next seed that can."""
-    half = 1 if lanes.reason[lane] != IDLE and walk.half[lane] == 0 else 0
-    lanes.reason[lane] = IDLE
-    while half == 1 or batch.taken[0] < len(batch.seeds):
-        if half == 0:
-            lanes.line[lane] = batch.first_line + batch.taken[0]
-            batch.taken[0] += 1
-        p = position(space, row(batch.seeds, lanes.line[lane] - batch.first_line))
-        way = begin(guide, space, p, lanes.line[lane], lane) if gate(space, p) == NONE else ZERO
-        if half == 0:
-            if way == ZERO:
-                continue
-            lanes.n_points[lane], walk.length[lane] = 0, 0.0
-            _append(space, lanes, walk, lane, p)
-            put(walk.first, lane, way)
-        put(walk.p, lane, p)
-        put(lanes.way, lane, scaled(way, 1.0 - 2 * half))
-        put(lanes.heading, lane, scaled(get(walk.first, lane), 1.0 - 2 * half))
-        lanes.reason[lane], walk.half[lane] = NONE, half
-        return
+@formula
+def _take_step(space: Space, limits: Limits, lanes: Lanes, walk: _Walk, step: float) -> None:
+    """From the move to the next position, or to the reason why the streamline cannot go there."""
+    p, move, before = get_all(walk.p), get_all(walk.move), lanes.reason[ROW]
+    change = shifted(get_all(walk.lost), step, transform(space.to_index, move))
+    speed, at = sqrt(dot(move, move)), shifted(p, 1.0, change)
+    is_smooth = (dot(move, get_all(lanes.heading)) >= limits.min_cosine * speed) & (speed > 1e-3)
+    is_long = (walk.length[ROW] + step * speed > limits.max_length) | (lanes.n_points[ROW] > limits.max_steps)
+    reason = where(is_smooth, where(is_long, LENGTH, gate(space, at)), ANGLE)
+    lanes.reason[ROW], walk.stride[ROW] = where(before == NONE, reason, before), step * speed
+    put_all(lanes.at, at)
+    put_all(lanes.heading, scaled(move, 1.0 / speed))
+    put_all(walk.p, at)  # a lane that does not get there has no more use for its point
+    put_all(walk.lost, shifted(change, -1.0, shifted(at, -1.0, p)))
+    put_all(walk.in_world, world(space, at))
 
 
-@inline
-def _take_step(space: Space, stepper: Stepper, limits: Limits, lanes: Lanes, walk: _Walk, lane: int) -> int:
-    """From the stages to the next position. Returns why the streamline cannot go there, or NONE."""
-    p, move = get(walk.p, lane), get(walk.move, lane)
-    speed = math.sqrt(dot(move, move)) if len(stepper.stages) > 1 else 1.0
-    if not (dot(move, get(lanes.heading, lane)) >= limits.min_cosine * speed and speed > 1e-3):
-        return ANGLE
-    rate, step = transform(space.to_index, move), stepper.step
-    if stepper.to_face:
-        step = max(step, min(_to_face(p[0], rate[0]), _to_face(p[1], rate[1]), _to_face(p[2], rate[2])))
-    walk.stride[lane] = step * speed
-    if walk.length[lane] + step * speed > limits.max_length or lanes.n_points[lane] > limits.max_steps:
-        return LENGTH
-    put(lanes.at, lane, shifted(p, step, rate))
-    put(lanes.heading, lane, scaled(move, 1.0 / speed))
-    return gate(space, get(lanes.at, lane))
+@formula
+def _append(walk: _Walk, lane: int, n: int, point: Vector) -> None:
+    walk.points[lane, n, 0], walk.points[lane, n, 1], walk.points[lane, n, 2] = point
 
 
-@inline
-def _advance(guide: Any, space: Space, stepper: Stepper, limits: Limits, lanes: Lanes, walk: _Walk) -> None:
-    """One step of every lane."""
-    stages = stepper.stages
-    for lane in range(WIDTH):
-        put(walk.move, lane, ZERO)
-    for s in range(len(stages)):
-        weight, last = stages[s, 1], s == len(stages) - 1
-        reach = 0.0 if last else stepper.step * stages[s + 1, 0]
-        for lane in range(WIDTH):
-            way = get(lanes.way, lane)
-            stage = get(walk.stage, lane) if way == ZERO else way
-            put(walk.stage, lane, stage)
-            put(walk.move, lane, shifted(get(walk.move, lane), weight, stage))
-            put(lanes.at, lane, shifted(get(walk.p, lane), reach, transform(space.to_index, stage)))
-        for lane in range(WIDTH if last else 0):
-            if lanes.reason[lane] == NONE:
-                lanes.reason[lane] = _take_step(space, stepper, limits, lanes, walk, lane)
-        lead(guide, space, lanes, last)
-    for lane in range(WIDTH):
-        if lanes.reason[lane] == NONE:
-            if lanes.n_points[lane] == 1 and walk.half[lane] == 0:
-                put(walk.first, lane, get(lanes.heading, lane))
-            put(walk.p, lane, get(lanes.at, lane))
-            _append(space, lanes, walk, lane, get(lanes.at, lane))
-            walk.length[lane] += walk.stride[lane]
-            if get(lanes.way, lane) == ZERO:
-                lanes.reason[lane] = DIRECTION
+@formula
+def _arrive(lanes: Lanes, walk: _Walk) -> bool:
+    """Count the appended point, in the lanes that go on. Returns whether a streamline has ended."""
+    reason, n_points = lanes.reason[ROW], lanes.n_points[ROW]
+    goes_on = reason == NONE
+    is_first = goes_on & (n_points == 1) & (walk.half[ROW] == 0)
+    put_all(walk.first, where(is_first, get_all(lanes.heading), get_all(walk.first)))
+    lanes.n_points[ROW] = n_points + integer(goes_on)
+    walk.length[ROW] += where(goes_on, walk.stride[ROW], 0.0)
+    lanes.reason[ROW] = reason = where(goes_on & is_zero(get_all(lanes.way)), DIRECTION, reason)
+    return anywhere(reason > NONE)
+
+
+@formula
+def _start(space: Space, lanes: Lanes, walk: _Walk, lane: int, p: Vector, way: Vector, half: int) -> None:
+    """Set out from the seed, for one half of the streamline."""
+    first, so_far = where(half == 0, way, get(walk.first, lane)), (lanes.n_points[lane], walk.length[lane])
+    lanes.n_points[lane], walk.length[lane] = where(half == 0, (1, 0.0), so_far)
+    _append(walk, lane, lanes.n_points[lane] - 1, world(space, p))
+    put(walk.p, lane, p)
+    put(walk.lost, lane, shifted(p, -1.0, single(p)))
+    put(walk.first, lane, first)
+    put(lanes.way, lane, opposed(way, half == 1))
+    put(lanes.heading, lane, opposed(first, half == 1))
+    lanes.reason[lane], walk.half[lane] = NONE, half
+
+
+@formula
+def swap(points: Array, i: int, j: int) -> None:
+    for axis in range(3):
+        points[i, axis], points[j, axis] = points[j, axis], points[i, axis]
+
+
+@formula
+def _copy(source: Array, i: int, target: Array, j: int) -> None:
+    target[j, 0], target[j, 1], target[j, 2] = source[i, 0], source[i, 1], source[i, 2]
+
+
+@formula
+def _is_busy(lanes: Lanes) -> bool:
+    return anywhere(lanes.reason[ROW] == NONE)
 
 
 @kernel
@@ -176,40 +200,60 @@ def _trace(
     """
     used = landed = 0
     while True:
-        busy = False
         for lane in range(len(walk.points)):
-            if lanes.reason[lane] > NONE:
-                number, line = lanes.line[lane] - batch.first_line, walk.points[lane, : lanes.n_points[lane]]
-                batch.found[number, 1 + walk.half[lane]] = lanes.reason[lane]
-                if walk.half[lane] == 0:
-                    reverse(line)
-                elif len(line) > 1 and walk.length[lane] >= limits.min_length:
-                    if used + len(line) > len(points):
+            reason, half = lanes.reason[lane], 0
+            if reason > NONE:
+                number, line, count = (
+                    lanes.line[lane] - batch.first_line,
+                    walk.points[lane],
+                    lanes.n_points[lane],
+                )
+                batch.found[number, 1 + walk.half[lane]], half = reason, 1 - walk.half[lane]
+                if half:
+                    for n in range(count // 2):
+                        swap(line, n, count - 1 - n)
+                elif count > 1 and walk.length[lane] >= limits.min_length:
+                    if used + count > len(points):
                         return landed
-                    _copy(line, points[used:])
-                    batch.found[number, 0], order[landed] = len(line), number
-                    used, landed = used + len(line), landed + 1
-            if lanes.reason[lane] != NONE:
-                _refill(guide, space, batch, lanes, walk, lane)
-            busy |= lanes.reason[lane] == NONE
-        if not busy:
+                    for n in range(count):
+                        _copy(line, n, points, used + n)
+                    batch.found[number, 0], order[landed] = count, number
+                    used, landed = used + count, landed + 1
+                lanes.reason[lane] = IDLE
+            # The streamline's second half, or else the first half from the next seed that can start.
+            while lanes.reason[lane] == IDLE and (half or batch.taken[0] < len(batch.seeds)):
+                if not half:
+                    lanes.line[lane] = batch.first_line + batch.taken[0]
+                    batch.taken[0] += 1
+                p = position(space, row(batch.seeds, lanes.line[lane] - batch.first_line))
+                way = begin(guide, space, p, lanes.line[lane], lane) if gate(space, p) == NONE else ZERO
+                if half or not is_zero(way):
+                    _start(space, lanes, walk, lane, p, way, half)
+        if not _is_busy(lanes):
             return landed
-        _advance(guide, space, stepper, limits, lanes, walk)
-
-
-@inner
-def _copy(line: Array, target: Array) -> None:
-    for n in range(len(line)):
-        target[n, 0], target[n, 1], target[n, 2] = line[n, 0], line[n, 1], line[n, 2]
+        has_ended = False
+        while not has_ended:
+            for s in range(len(stepper.stages)):
+                _add_stage(stepper, lanes, walk, s)
+                is_last = s == len(stepper.stages) - 1
+                if is_last:
+                    step = _to_face(space, stepper, walk) if stepper.to_face else filled(f32(stepper.step))
+                    _take_step(space, limits, lanes, walk, step)
+                else:
+                    _go_to_stage(space, stepper, lanes, walk, s + 1)
+                lead(guide, space, lanes, is_last)
+            for lane in range(len(walk.points)):
+                _append(walk, lane, lanes.n_points[lane], get(walk.in_world, lane))
+            has_ended = _arrive(lanes, walk)
 
 
 @kernel
 def _sort(points: Array, order: Array, starts: Array, out: Array) -> None:
     used = 0
     for number in order:
-        count = starts[number + 1] - starts[number]
-        _copy(points[used : used + count], out[starts[number] :])
-        used += count
+        for n in range(starts[number], starts[number + 1]):
+            _copy(points, used, out, n)
+            used += 1
 
 
 def trace(
@@ -218,13 +262,14 @@ def trace(
     """Trace both ways from each world point in *seeds*; they are numbered from *first_line*."""
     found = np.zeros((len(seeds), 3), np.int32)
     batch = _Batch(np.require(seeds, np.float64, ["C", "W"]), first_line, np.zeros(1, np.int64), found)
-    longest, lanes = limits.max_steps + 1, new_lanes()
-    room = np.empty((min(max(_ROOM // longest, 1), WIDTH), longest, 3), np.float32)
-    p, move, stage, first, length, stride = map(new_vectors, (3, 3, 3, 3, 1, 1))
-    walk = _Walk(p, move, stage, first, length, stride, np.zeros(WIDTH, np.int64), room)
+    longest, lanes = limits.max_steps + 2, new_lanes()
+    room = np.empty((min(max(_ROOM // longest, 1), PACK), longest, 3), np.float32)
+    p, lost, in_world, move, stage, first = (new_vectors() for _ in range(6))
+    length, stride, half = (np.zeros(PACK, dtype) for dtype in (np.float64, np.float32, np.int32))
+    walk = _Walk(p, lost, in_world, move, stage, first, length, stride, half, room)
     pieces = []
     while batch.taken[0] < len(seeds) or (lanes.reason != IDLE).any():
-        points = np.empty((longest + min(100 * len(seeds), 2**18), 3), np.float32)
+        points = np.empty((longest + min(100 * len(seeds), 2**20), 3), np.float32)
         order = np.empty(min(len(seeds), len(points)), np.int32)
         landed = _trace(guide, space, stepper, limits, batch, lanes, walk, points, order)
         pieces.append((points, order[:landed]))

@@ -5,17 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtxr.kernels.algebra import Vector
-from dtxr.kernels.jit import Array, aligned, inline, pluggable
+from dtxr.kernels.formulas import PACK, double, formula, run
+from dtxr.kernels.jit import Array, aligned, pluggable
 from dtxr.kernels.tracking.space import Space
 
-#: The streamlines that advance side by side.
-WIDTH = 32
 #: In place of a reason: the lane holds no streamline.
 IDLE = -1
 
 
 class Lanes(NamedTuple):
-    """A lane holds one streamline. Vectors are flat (3, WIDTH), so a loop across the lanes can vectorise."""
+    """Streamlines that advance side by side, one in each lane. Vectors are flat (3, PACK), in float32."""
 
     at: Array  # the position that the guide is asked about
     heading: Array  # the last step's direction in world axes
@@ -23,25 +22,37 @@ class Lanes(NamedTuple):
     reason: Array  # a guide need only answer where this is NONE
     line: Array  # the streamline's number
     n_points: Array  # that it has so far
+    low: Array  # the guide's scratch, for the cell around the position
+    fraction: Array
 
 
-def new_vectors(size: int = 3) -> Array:
-    return aligned((size * WIDTH,), np.float64)
+def new_vectors() -> Array:
+    return aligned((3 * PACK,), np.float32)
 
 
 def new_lanes() -> Lanes:
-    reason, line, n_points = np.full((3, WIDTH), IDLE)
-    return Lanes(new_vectors(), new_vectors(), new_vectors(), reason, line, n_points)
+    reason, line, n_points = np.full(PACK, IDLE, np.int32), np.zeros(PACK, np.int64), np.zeros(PACK, np.int32)
+    return Lanes(
+        new_vectors(), new_vectors(), new_vectors(), reason, line, n_points, n_points.copy(), new_vectors()
+    )
 
 
-@inline
+@formula
 def get(vectors: Array, lane: int) -> Vector:
-    return vectors[lane], vectors[WIDTH + lane], vectors[2 * WIDTH + lane]
+    return double((vectors[lane], vectors[PACK + lane], vectors[2 * PACK + lane]))
 
 
-@inline
+@formula
 def put(vectors: Array, lane: int, v: Vector) -> None:
-    vectors[lane], vectors[WIDTH + lane], vectors[2 * WIDTH + lane] = v
+    vectors[lane], vectors[PACK + lane], vectors[2 * PACK + lane] = v
+
+
+def get_all(vectors: Array) -> Vector:
+    return vectors[run(0)], vectors[run(PACK)], vectors[run(2 * PACK)]
+
+
+def put_all(vectors: Array, v: Vector) -> None:
+    vectors[run(0)], vectors[run(PACK)], vectors[run(2 * PACK)] = v
 
 
 @pluggable

@@ -11,12 +11,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dtxr.kernels.algebra import NULL, Tensor, Vector, blend, row, scaled, shifted, transform
+from dtxr.kernels.algebra import Tensor, Vector, row, scaled, shifted, transform
 from dtxr.kernels.dense import factorise, normal_matrix, substitute
 from dtxr.kernels.eigen import clipped, eigenvalues, eigenvectors
 from dtxr.kernels.jit import Array, inner, plug
 from dtxr.kernels.measures import shape
-from dtxr.kernels.tracking.field import Field, inside
+from dtxr.kernels.tracking.field import (
+    RECORD,
+    Field,
+    Record,
+    added,
+    averaged,
+    inside,
+    no_record,
+    put_record,
+    record_at,
+    tensor_of,
+)
 from dtxr.kernels.tracking.samplers import sample
 
 
@@ -29,7 +40,7 @@ class MovingLeastSquares(NamedTuple):
     monomials: Array  # (n, terms), the constant first
     fixed: Array  # the weights that give A₀₀₀ under the plain window
     weights: Array  # scratch from here on
-    tensors: Array
+    records: Array
     moments: Array
     solution: Array
 
@@ -44,7 +55,7 @@ def moving_least_squares(
     monomials = np.ascontiguousarray(np.prod(nodes[:, None] ** np.array(powers), axis=2))
     fixed = np.linalg.solve(monomials.T * window @ monomials, monomials.T * window)[0].copy()
     n, terms = monomials.shape
-    scratch = np.zeros(n), np.zeros((n, 6)), np.zeros((terms, terms)), np.zeros(terms)
+    scratch = np.zeros(n), np.zeros(n * RECORD, np.float32), np.zeros((terms, terms)), np.zeros(terms)
     return MovingLeastSquares(
         interpolator, float(radius), bool(weight_by_cl), nodes, window, monomials, fixed, *scratch
     )
@@ -69,8 +80,9 @@ def _reweigh(s: MovingLeastSquares) -> bool:
     return True
 
 
+@plug(sample, MovingLeastSquares)
 @inner
-def _filtered(s: MovingLeastSquares, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
+def _filtered(s: MovingLeastSquares, field: Field, p: Vector, previous: Tensor, line: int) -> Record:
     values = eigenvalues(previous)
     e1, e2, e3 = eigenvectors(previous, values)
     # Zhukov (25), scaled so that the longest radius is `radius`; a tenth of it at least, to stay a volume.
@@ -81,25 +93,17 @@ def _filtered(s: MovingLeastSquares, field: Field, p: Vector, previous: Tensor, 
     for n in range(len(s.nodes)):
         u = row(s.nodes, n)
         q = shifted(shifted(shifted(p, u[0], a), u[1], b), u[2], c)
-        t, weight = NULL, 0.0
+        record, weight = no_record(), 0.0
         if inside(field, q):
-            t, weight = sample(s.interpolator, field, q, previous, line), s.window[n]
+            record, weight = averaged(sample(s.interpolator, field, q, previous, line)), s.window[n]
             if s.weight_by_cl:  # Zhukov §2.6
-                weight *= shape(clipped(eigenvalues(t)), 1, 0.0)[0] + 1e-6
+                weight *= shape(clipped(eigenvalues(tensor_of(record))), 1, 0.0)[0] + 1e-6
         else:
             plain = False
         s.weights[n] = weight
-        for component in range(6):
-            s.tensors[n, component] = t[component]
-    if not plain and not _reweigh(s):
-        return NULL
-    weights, total = s.fixed if plain else s.weights, NULL
-    for n in range(len(weights)):
-        m = s.tensors[n]
-        total = blend(total, weights[n], (m[0], m[1], m[2], m[3], m[4], m[5]))
+        put_record(s.records, n, record)
+    weights, total = s.fixed if plain else s.weights, no_record()
+    if plain or _reweigh(s):
+        for n in range(len(weights)):
+            total = added(total, weights[n], record_at(s.records, n))
     return total
-
-
-@plug(sample, MovingLeastSquares)
-def _sample(sampler: MovingLeastSquares, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
-    return _filtered(sampler, field, p, previous, line)

@@ -12,10 +12,11 @@ from dtxr.kernels.algebra import ZERO, Vector, across, cross, scaled, shifted
 from dtxr.kernels.fibers.odf import multiply
 from dtxr.kernels.fibers.peaks import sphere_for
 from dtxr.kernels.fibers.polynomials import evaluate, to_polynomial
-from dtxr.kernels.jit import Array, f32, inner, plug
+from dtxr.kernels.formulas import PACK
+from dtxr.kernels.jit import Array, f32, inline, inner, plug
 from dtxr.kernels.random import uniform
 from dtxr.kernels.tracking.draws import ahead, key_of
-from dtxr.kernels.tracking.lanes import WIDTH, Lanes, begin, get, lead, put
+from dtxr.kernels.tracking.lanes import Lanes, begin, get, lead, put
 from dtxr.kernels.tracking.space import ANGLE, MASK, NONE, WEIGHT, Space, cell, centre, corner
 
 #: The directions that are tried for a step, and on the whole sphere for a seed.
@@ -80,14 +81,16 @@ def _draw(guide: Odfs, room: float, axis: Vector, min_cosine: float, key: int, t
 
 
 @plug(begin, Odfs)
+@inline
 def _begin(guide: Odfs, space: Space, p: Vector, line: int, lane: int) -> Vector:
     key = key_of(guide.random_seed, line, 0)
     return _draw(guide, _interpolate(guide, space, p), (0.0, 0.0, 1.0), 0.0, key, _SEED_TRIALS)
 
 
 @plug(lead, Odfs)
+@inline
 def _lead(guide: Odfs, space: Space, lanes: Lanes, arrived: bool) -> None:
-    for lane in range(WIDTH):
+    for lane in range(PACK):
         if lanes.reason[lane] == NONE:
             room = _interpolate(guide, space, ahead(space, lanes, lane, guide.step))
             key = key_of(guide.random_seed, lanes.line[lane], lanes.n_points[lane])

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.algebra import ZERO, Vector, dot, shifted, unit
+from dtxr.kernels.formulas import PACK
 from dtxr.kernels.jit import Array, inline, inner, plug
-from dtxr.kernels.tracking.lanes import WIDTH, Lanes, begin, get, lead, put
+from dtxr.kernels.tracking.lanes import Lanes, begin, get, lead, put
 from dtxr.kernels.tracking.space import ANGLE, MASK, NONE, WEIGHT, Space, cell, centre, corner, nearest_voxel
 
 
@@ -65,6 +66,7 @@ def _way(guide: Peaks, space: Space, p: Vector, heading: Vector) -> tuple[Vector
 
 
 @plug(begin, Peaks)
+@inline
 def _begin(guide: Peaks, space: Space, p: Vector, line: int, lane: int) -> Vector:
     row = guide.rows[nearest_voxel(space, p)]
     if row < 0:
@@ -74,8 +76,9 @@ def _begin(guide: Peaks, space: Space, p: Vector, line: int, lane: int) -> Vecto
 
 
 @plug(lead, Peaks)
+@inline
 def _lead(guide: Peaks, space: Space, lanes: Lanes, arrived: bool) -> None:
-    for lane in range(WIDTH):
+    for lane in range(PACK):
         if lanes.reason[lane] == NONE:
             way, reason = _way(guide, space, get(lanes.at, lane), get(lanes.heading, lane))
             put(lanes.way, lane, way)

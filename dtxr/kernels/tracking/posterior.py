@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.algebra import ZERO, Vector, dot, row, scaled, unit
+from dtxr.kernels.formulas import PACK
 from dtxr.kernels.jit import Array, inline, inner, plug
 from dtxr.kernels.random import uniform
 from dtxr.kernels.tracking.draws import ahead, key_of
-from dtxr.kernels.tracking.lanes import WIDTH, Lanes, begin, get, lead, put
+from dtxr.kernels.tracking.lanes import Lanes, begin, get, lead, put
 from dtxr.kernels.tracking.space import ANGLE, NONE, WEIGHT, Space, nearest_voxel
 
 #: A streamline ends when so many draws in a row give no stick to follow.
@@ -69,13 +70,15 @@ def _draw(guide: Posterior, space: Space, p: Vector, heading: Vector, key: int) 
 
 
 @plug(begin, Posterior)
+@inline
 def _begin(guide: Posterior, space: Space, p: Vector, line: int, lane: int) -> Vector:
     return _draw(guide, space, p, ZERO, key_of(guide.random_seed, line, 0))[0]
 
 
 @plug(lead, Posterior)
+@inline
 def _lead(guide: Posterior, space: Space, lanes: Lanes, arrived: bool) -> None:
-    for lane in range(WIDTH):
+    for lane in range(PACK):
         if lanes.reason[lane] == NONE:
             key = key_of(guide.random_seed, lanes.line[lane], lanes.n_points[lane])
             way, reason = _draw(

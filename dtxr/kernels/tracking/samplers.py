@@ -5,31 +5,36 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dtxr.kernels.algebra import NULL, Tensor, Vector, blend
+from dtxr.kernels.algebra import Tensor, Vector
 from dtxr.kernels.fields import nearest_known
+from dtxr.kernels.formulas import PACK, ROW, formula, single, where
 from dtxr.kernels.jit import Array, inline, plug, pluggable
-from dtxr.kernels.tracking.field import RECORD, Field
-from dtxr.kernels.tracking.space import as_volume, cell, corner, nearest_voxel
+from dtxr.kernels.tracking.field import Field, Record, put_record, record_at, tensor_of
+from dtxr.kernels.tracking.lanes import Lanes, get, get_all, put_all
+from dtxr.kernels.tracking.space import NONE, as_volume, cell, nearest_voxel
 
 
 @pluggable
-def sample(sampler: Any, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
-    """The tensor at *p* for streamline number *line*, whose last point had the tensor *previous*."""
+def sample(sampler: Any, field: Field, p: Vector, previous: Tensor, line: int) -> Record:
+    """The weighted sum of records at *p* for streamline number *line*, whose last point had the tensor
+    *previous*. That is known only up to a positive factor.
+    """
     raise NotImplementedError
 
 
+@pluggable
+def sample_lanes(sampler: Any, field: Field, lanes: Lanes, records: Array, first: int) -> None:
+    """Leave each lane's sum in *records*, from number *first* on. The first of them are the previous ones."""
+    raise NotImplementedError
+
+
+@plug(sample_lanes, object)
 @inline
-def tensor_of(values: Array, voxel: int) -> Tensor:
-    at, u = np.uint64(voxel * RECORD), np.uint64
-    v = values
-    return (
-        v[at] + 0.0,
-        v[at + u(1)] + 0.0,
-        v[at + u(2)] + 0.0,
-        v[at + u(3)] + 0.0,
-        v[at + u(4)] + 0.0,
-        v[at + u(5)] + 0.0,
-    )
+def _one_by_one(sampler: Any, field: Field, lanes: Lanes, records: Array, first: int) -> None:
+    for lane in range(PACK):
+        if lanes.reason[lane] == NONE:
+            p, previous = get(lanes.at, lane), tensor_of(record_at(records, lane))
+            put_record(records, first + lane, sample(sampler, field, p, previous, lanes.line[lane]))
 
 
 class Nearest(NamedTuple):
@@ -37,24 +42,47 @@ class Nearest(NamedTuple):
 
 
 @plug(sample, Nearest)
-def _nearest(sampler: Nearest, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
-    return tensor_of(field.values, nearest_voxel(field.space, p))
+@formula
+def _nearest(sampler: Nearest, field: Field, p: Vector, previous: Tensor, line: int) -> Record:
+    return record_at(field.values, nearest_voxel(field.space, p))
 
 
 class Trilinear(NamedTuple):
     unused: int = 0
 
 
-@plug(sample, Trilinear)
-def _trilinear(sampler: Trilinear, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
+def _in_cell(field: Field, low: int, f: Vector) -> Record:
     """Zhukov (7), over the corners that have a tensor."""
-    low, fraction = cell(field.space, p)
-    total, covered = NULL, 0.0
-    for n in range(8):
-        voxel, weight = corner(field.space, low, fraction, n)
-        total = blend(total, weight, tensor_of(field.values, voxel))
-        covered += weight * field.values[np.uint64(voxel * RECORD + 6)]
-    return blend(NULL, 1.0 / covered if covered > 0.0 else 0.0, total)
+    _, row, plane = field.space.strides
+    records = [record_at(field.values, low + k + j + i) for k in (0, plane) for j in (0, row) for i in (0, 1)]
+    for share in f:
+        records = [a + share * (b - a) for a, b in zip(records[::2], records[1::2], strict=True)]
+    return records[0]
+
+
+@plug(sample, Trilinear)
+@formula
+def _trilinear(sampler: Trilinear, field: Field, p: Vector, previous: Tensor, line: int) -> Record:
+    return _in_cell(field, *cell(field.space, p))
+
+
+@formula
+def _find_cells(field: Field, lanes: Lanes) -> None:
+    lanes.low[ROW], fraction = cell(field.space, get_all(lanes.at))
+    put_all(lanes.fraction, fraction)
+
+
+@formula
+def _from_cell(field: Field, lanes: Lanes, lane: int) -> Record:
+    return _in_cell(field, lanes.low[lane], get(lanes.fraction, lane))
+
+
+@plug(sample_lanes, Trilinear)
+@inline
+def _all_trilinear(sampler: Trilinear, field: Field, lanes: Lanes, records: Array, first: int) -> None:
+    _find_cells(field, lanes)
+    for lane in range(PACK):
+        put_record(records, first + lane, _from_cell(field, lanes, lane))
 
 
 class Cubic(NamedTuple):
@@ -82,35 +110,25 @@ def cubic(field: Field) -> Cubic:
     return Cubic(values.ravel(), spline=True)
 
 
-@inline
-def _weights(f: float, spline: bool) -> tuple[float, float, float, float]:
+def _weights(f: float, spline: bool) -> tuple[float, ...]:
     g = 1.0 - f
-    if not spline:
-        outer = (1.0 + f) * (1.0 + g)
-        return -f * g * (1.0 + g) / 6.0, 0.5 * g * outer, 0.5 * f * outer, -f * g * (1.0 + f) / 6.0
-    return (
-        g * g * g / 6.0,
-        2.0 / 3.0 - f * f * (1.0 - 0.5 * f),
-        2.0 / 3.0 - g * g * (1.0 - 0.5 * g),
-        f * f * f / 6.0,
-    )
+    outer, sixth = (1.0 + f) * (1.0 + g), 1.0 / 6.0
+    through = -f * g * (1.0 + g) * sixth, 0.5 * g * outer, 0.5 * f * outer, -f * g * (1.0 + f) * sixth
+    near, far = (2.0 / 3.0 - h * h * (1.0 - 0.5 * h) for h in (f, g))
+    return single(where(spline, (g * g * g * sixth, near, far, f * f * f * sixth), through))
 
 
 @plug(sample, Cubic)
-def _cubic(sampler: Cubic, field: Field, p: Vector, previous: Tensor, line: int) -> Tensor:
-    low, f = cell(field.space, p)
-    wx, wy, wz = (
-        _weights(f[0], sampler.spline),
-        _weights(f[1], sampler.spline),
-        _weights(f[2], sampler.spline),
-    )
-    total = NULL
-    for k in range(4):
-        for j in range(4):
-            start = low - 1 + (j - 1) * field.space.strides[1] + (k - 1) * field.space.strides[2]
-            for i in range(4):
-                total = blend(total, wx[i] * wy[j] * wz[k], tensor_of(sampler.coefficients, start + i))
-    return total
+@formula
+def _cubic(sampler: Cubic, field: Field, p: Vector, previous: Tensor, line: int) -> Record:
+    (low, f), (_, row, plane), around = cell(field.space, p), field.space.strides, range(-1, 3)
+    starts = [low + k * plane + j * row for k in around for j in around]
+    records = [record_at(sampler.coefficients, start + i) for start in starts for i in around]
+    for share in f:
+        a, b, c, d = _weights(share, sampler.spline)
+        fours = (records[n : n + 4] for n in range(0, len(records), 4))
+        records = [a * p + b * q + c * r + d * s for p, q, r, s in fours]
+    return records[0]
 
 
 INTERPOLATORS = {

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.algebra import Matrix, Vector, as_matrix, shifted, transform
-from dtxr.kernels.jit import Array, inline
+from dtxr.kernels.formulas import floor, formula, integer, maximum, minimum, where
+from dtxr.kernels.jit import Array
 
 #: Why a streamline ends, in the order of the codes.
 REASONS = ("none", "grid", "mask", "fa", "cl", "angle", "length", "direction", "weight")
@@ -50,17 +51,17 @@ def packed(space: Space, pieces: list[tuple[Array, Array]]) -> tuple[Array, Arra
     return rows, np.concatenate([held for _, held in pieces])
 
 
-@inline
+@formula
 def position(space: Space, point: Vector) -> Vector:
     return transform(space.to_index, shifted(point, -1.0, space.origin))
 
 
-@inline
+@formula
 def world(space: Space, p: Vector) -> Vector:
     return shifted(space.origin, 1.0, transform(space.to_world, p))
 
 
-@inline
+@formula
 def on_grid(space: Space, p: Vector) -> bool:
     """Whether *p* is inside the outer voxels' faces, by enough to stay so when rounded to float32."""
     low, reach, last = MARGIN - 0.499, 0.499, space.last
@@ -68,45 +69,45 @@ def on_grid(space: Space, p: Vector) -> bool:
     return above & (p[0] <= last[0] + reach) & (p[1] <= last[1] + reach) & (p[2] <= last[2] + reach)
 
 
-@inline
-def _clamp(value: float, last: float) -> float:
-    return min(value, last + 1.0) if value > MARGIN - 1.0 else MARGIN - 1.0  # NaN goes to the margin too
-
-
-@inline
 def _clamped(space: Space, p: Vector) -> Vector:
-    return _clamp(p[0], space.last[0]), _clamp(p[1], space.last[1]), _clamp(p[2], space.last[2])
+    """NaN goes to the margin too."""
+    x, y, z = (minimum(maximum(p[axis], MARGIN - 1.0), space.last[axis] + 1.0) for axis in range(3))
+    return x, y, z
 
 
-@inline
+def _voxel(space: Space, p: Vector) -> int:
+    """The one whose centre is at *p*, rounded down."""
+    i, j, k = integer(p)
+    return i + j * space.strides[1] + k * space.strides[2]
+
+
+@formula
+def centre(p: Vector) -> Vector:
+    """Of the voxel that holds *p*."""
+    return floor(p[0] + 0.5), floor(p[1] + 0.5), floor(p[2] + 0.5)
+
+
+@formula
 def nearest_voxel(space: Space, p: Vector) -> int:
-    x, y, z = _clamped(space, p)
-    return int(x + 0.5) + int(y + 0.5) * space.strides[1] + int(z + 0.5) * space.strides[2]
+    return _voxel(space, shifted(_clamped(space, p), 0.5, (1.0, 1.0, 1.0)))
 
 
-@inline
+@formula
 def gate(space: Space, p: Vector) -> int:
     """Why no point may lie at *p*, or NONE."""
-    return space.gates[np.uint64(nearest_voxel(space, p))] + 0 if on_grid(space, p) else GRID
+    return where(on_grid(space, p), integer(space.gates[nearest_voxel(space, p)]), GRID)
 
 
-@inline
+@formula
 def cell(space: Space, p: Vector) -> tuple[int, Vector]:
     """The voxel at the low corner of the cell around *p*, and how far into the cell *p* lies."""
     x, y, z = _clamped(space, p)
-    i, j, k = int(x), int(y), int(z)
-    return i + j * space.strides[1] + k * space.strides[2], (x - i, y - j, z - k)
+    return _voxel(space, (x, y, z)), (x - floor(x), y - floor(y), z - floor(z))
 
 
-@inline
+@formula
 def corner(space: Space, low: int, f: Vector, n: int) -> tuple[int, float]:
     """Corner *n* of a cell, and its trilinear weight."""
     voxel = low + (n & 1) + (n >> 1 & 1) * space.strides[1] + (n >> 2) * space.strides[2]
-    wx, wy, wz = f[0] if n & 1 else 1.0 - f[0], f[1] if n & 2 else 1.0 - f[1], f[2] if n & 4 else 1.0 - f[2]
+    wx, wy, wz = (where(n & (1 << axis) != 0, f[axis], 1.0 - f[axis]) for axis in range(3))
     return voxel, wx * wy * wz
-
-
-@inline
-def centre(p: Vector) -> Vector:
-    """Of the voxel that holds *p*."""
-    return np.floor(p[0] + 0.5), np.floor(p[1] + 0.5), np.floor(p[2] + 0.5)

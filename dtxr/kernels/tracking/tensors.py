@@ -6,12 +6,13 @@ import numpy as np
 
 from dtxr.kernels.algebra import IDENTITY, ZERO, Tensor, Vector
 from dtxr.kernels.eigen import clipped, eigenvalues, eigenvectors
-from dtxr.kernels.jit import Array, inline, plug
+from dtxr.kernels.formulas import PACK, ROW, cast, columns, formula, integer, run, where
+from dtxr.kernels.jit import Array, aligned, inline, plug
 from dtxr.kernels.measures import NORMALIZATIONS, fractional_anisotropy, measure, shape
-from dtxr.kernels.tracking.field import Field
-from dtxr.kernels.tracking.lanes import WIDTH, Lanes, begin, get, lead, new_vectors, put
-from dtxr.kernels.tracking.rules import steer
-from dtxr.kernels.tracking.samplers import sample
+from dtxr.kernels.tracking.field import RECORD, Field, Record, put_record, tensor_of
+from dtxr.kernels.tracking.lanes import Lanes, begin, get_all, lead, put_all
+from dtxr.kernels.tracking.rules import Principal, steer
+from dtxr.kernels.tracking.samplers import sample, sample_lanes
 from dtxr.kernels.tracking.space import CL, FA, NONE, Space
 
 
@@ -28,12 +29,16 @@ class Tensors(NamedTuple):
     sampler: Any
     rule: Any
     least: Anisotropy
-    previous: Array  # each lane's tensor at its last point
-    staged: Array  # and at its last stage
+    precision: Any  # a number of the type in which the eigenproblems are solved
+    records: Array  # each lane's at its last point, and then each lane's at its last stage
 
 
 def following_tensors(field: Field, sampler: Any, rule: Any, least: Anisotropy) -> Tensors:
-    return Tensors(field, sampler, rule, least, new_vectors(6), new_vectors(6))
+    """In float32 the gap between two close eigenvalues keeps only half its digits. That is enough for the
+    principal direction and for FA, but not for cl or for a rule that compares eigenvalues.
+    """
+    precision = np.float32(0) if isinstance(rule, Principal) and least.min_cl <= 0 else np.float64(0)
+    return Tensors(field, sampler, rule, least, precision, aligned((2 * PACK * RECORD,), np.float32))
 
 
 def gates_of(tensor: Array, least: Anisotropy) -> Array:
@@ -42,46 +47,59 @@ def gates_of(tensor: Array, least: Anisotropy) -> Array:
     return np.select([~(fa >= least.min_fa), cl < least.min_cl], [FA, CL], NONE).astype(np.uint8)
 
 
-@inline
-def _verdict(values: Vector, least: Anisotropy) -> int:
-    v = clipped(values)
-    too_flat = least.min_cl > 0.0 and shape(v, least.normalization, 0.0)[0] < least.min_cl
-    return FA if not (v[0] > 0.0) & (fractional_anisotropy(v) >= least.min_fa) else CL if too_flat else NONE
+def _verdict(guide: Tensors, values: Vector) -> int:
+    v, least, verdict = clipped(values), guide.least, NONE
+    if guide.precision.dtype == np.float64:
+        verdict = where(shape(v, least.normalization, 0.0)[0] < least.min_cl, CL, NONE)
+    return integer(where((v[0] > 0.0) & (fractional_anisotropy(v) >= least.min_fa), verdict, FA))
 
 
-@inline
-def _held(tensors: Array, lane: int) -> Tensor:
-    return get(tensors, lane) + get(tensors, 3 * WIDTH + lane)
-
-
-@inline
-def _hold(tensors: Array, lane: int, t: Tensor) -> None:
-    put(tensors, lane, t[:3])
-    put(tensors, 3 * WIDTH + lane, t[3:])
+@formula
+def _first_way(guide: Tensors, record: Record) -> Vector:
+    t = tensor_of(record)
+    values = eigenvalues(t)
+    return where(_verdict(guide, values) == NONE, eigenvectors(t, values)[0], ZERO)
 
 
 @plug(begin, Tensors)
+@inline
 def _begin(guide: Tensors, space: Space, p: Vector, line: int, lane: int) -> Vector:
-    t = sample(guide.sampler, guide.field, p, IDENTITY, line)
-    _hold(guide.previous, lane, t)
+    record = sample(guide.sampler, guide.field, p, IDENTITY, line)
+    put_record(guide.records, lane, record)
+    return _first_way(guide, record)
+
+
+def _tensors(guide: Tensors, first: int) -> Tensor:
+    """Those of the lanes' records. They are scaled to about 1, so that no power of them leaves float32."""
+    starts = [(first + lane) * RECORD for lane in range(PACK)]
+    head, tail = (columns([guide.records[run(start + n, 4)] for start in starts]) for n in (0, 4))
+    t = [cast(component, guide.precision.dtype) for component in (*head, *tail[:2])]
+    size = (abs(t[0]) + abs(t[3]) + abs(t[5])) + (abs(t[1]) + abs(t[2]) + abs(t[4]))
+    scale = where(size > 1e-36, 1.0 / size, 0.0)
+    xx, xy, xz, yy, yz, zz = (component * scale for component in t)
+    return xx, xy, xz, yy, yz, zz
+
+
+@formula
+def _steer(guide: Tensors, lanes: Lanes, first: int) -> Vector:
+    """Returns the eigenvalues."""
+    t = _tensors(guide, first)
     values = eigenvalues(t)
-    return eigenvectors(t, values)[0] if _verdict(values, guide.least) == NONE else ZERO
+    put_all(lanes.way, steer(guide.rule, t, values, cast(get_all(lanes.heading), guide.precision.dtype)))
+    return values
+
+
+@formula
+def _judge(guide: Tensors, lanes: Lanes, values: Vector) -> None:
+    reason = lanes.reason[ROW]
+    lanes.reason[ROW] = where(reason == NONE, _verdict(guide, values), reason)
 
 
 @plug(lead, Tensors)
+@inline
 def _lead(guide: Tensors, space: Space, lanes: Lanes, arrived: bool) -> None:
-    found = guide.previous if arrived else guide.staged
-    for lane in range(WIDTH):
-        if lanes.reason[lane] == NONE:
-            previous = _held(guide.previous, lane)
-            _hold(
-                found,
-                lane,
-                sample(guide.sampler, guide.field, get(lanes.at, lane), previous, lanes.line[lane]),
-            )
-    for lane in range(WIDTH):  # without a branch, so that it runs in vectors
-        t = _held(found, lane)
-        values, reason = eigenvalues(t), lanes.reason[lane]
-        put(lanes.way, lane, steer(guide.rule, t, values, get(lanes.heading, lane)))
-        verdict = _verdict(values, guide.least)
-        lanes.reason[lane] = verdict if arrived & (reason == NONE) else reason
+    first = 0 if arrived else PACK
+    sample_lanes(guide.sampler, guide.field, lanes, guide.records, first)
+    values = _steer(guide, lanes, first)
+    if arrived:
+        _judge(guide, lanes, values)

@@ -242,8 +242,8 @@ def _limits(
     # A value that lies exactly on a limit passes, however it was rounded.
     return Limits(
         min_cosine=math.cos(math.radians(checks.positive("max_angle", max_angle, 180))) - ROUNDING,
-        min_length=checks.number("min_length", min_length, 0, longest) * (1 - 1e-9),
-        max_length=longest * (1 + 1e-9),
+        min_length=checks.number("min_length", min_length, 0, longest) * (1 - 1e-6),
+        max_length=longest * (1 + 1e-6),
         max_steps=2 * math.ceil(longest / step),  # a Runge–Kutta step is shorter on a bend
     )
 
