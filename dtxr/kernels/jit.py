@@ -1,24 +1,21 @@
-"""How kernels are compiled and cached.
+"""How kernels are compiled.
 
 Compiled code releases the GIL, starts no thread and allocates nothing: Dask owns the threads, and
 without allocation numba emits no reference counting, which keeps inner loops tight and compiles fast.
 """
 
 import functools
-import hashlib
 import math
-import os
-import tempfile
 import threading
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import llvmlite.binding
 import numba
 import numpy as np
 from numba.extending import lower_builtin, type_callable
 from numpy.typing import NDArray
+
+from dtxr.kernels.cache import kept
 
 F = TypeVar("F", bound=Callable[..., Any])
 Array = NDArray[Any]
@@ -26,12 +23,11 @@ Array = NDArray[Any]
 f32: Any = np.float32
 i64: Any = np.int64
 
-#: Voxels that a vectorised kernel handles at once.
+#: Voxels in a tile, for the loops that the compiler is to vectorise by itself.
 LANES = 256
 
 # `fastmath=True` would delete NaN checks and make sums depend on chunking; fused multiply-add does neither.
 _OPTIONS = {"nogil": True, "fastmath": {"contract", "nsz"}, "error_model": "numpy", "_nrt": False}
-_ROOT = Path(__file__).parent
 _LOCK = threading.Lock()
 
 
@@ -44,6 +40,7 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
 
 def kernel(func: F) -> F:
     """Compile a function that Python calls, on first use, and keep the result on disk."""
+    name = f"{func.__module__.removeprefix('dtxr.kernels.')}.{func.__name__}"
     compiled: dict[Any, Any] = {}
 
     @functools.wraps(func)
@@ -52,18 +49,32 @@ def kernel(func: F) -> F:
         if kinds not in compiled:
             with _LOCK:
                 if kinds not in compiled:
-                    compiled[kinds] = _dispatcher(func, tuple(map(numba.typeof, args)))
-        return compiled[kinds](*args)
+                    signature = tuple(map(numba.typeof, args))
+                    compiled[kinds] = kept(name, signature, lambda: _compile(func, signature))
+        return compiled[kinds].entry_point(*args)
 
+    call.__dict__["compiled"] = compiled
     return cast(F, call)
 
 
+def _compile(func: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(func)
+    dispatcher.compile(signature)
+    return dispatcher.overloads[signature]
+
+
 def _kind(value: Any) -> Any:
-    """What decides a value's type in numba, whose own `typeof` takes longer than many a kernel."""
+    """All that decides a value's type in numba, whose own `typeof` takes longer than many a kernel."""
+    kind = type(value)
+    if kind is float:
+        return kind
     if isinstance(value, np.ndarray):
         flags = value.flags
-        return value.dtype, value.ndim, flags.c_contiguous or -flags.f_contiguous, flags.writeable
-    return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
+        layout = flags.c_contiguous or -flags.f_contiguous
+        return kind, value.dtype, value.ndim, layout, flags.writeable, flags.aligned
+    if isinstance(value, tuple):
+        return kind, *map(_kind, value)
+    return (kind, value >= 2**63) if kind is int else kind
 
 
 def inner(func: F) -> F:
@@ -104,56 +115,3 @@ def plug(stub: Callable[..., Any], cls: type) -> Callable[[F], F]:
         return func
 
     return register
-
-
-def _dispatcher(func: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
-    """Give each source, signature and processor a cache folder of its own.
-
-    numba's own key misses bounds checks and edits to a callee, and two processes that add different
-    signatures to one index at the same moment can be handed each other's machine code.
-    """
-    dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(func)
-    root = _cache_root()
-    if root is None:
-        return dispatcher
-    processor = llvmlite.binding.get_host_cpu_name()
-    checks = bool(numba.config.BOUNDSCHECK)
-    key = f"{func.__module__}.{func.__name__}{signature}{processor}{numba.__version__}{checks}".encode()
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(root / hashlib.sha256(key + _SOURCES).hexdigest()[:16])
-    try:
-        dispatcher.enable_caching()
-    except (RuntimeError, OSError):
-        pass  # nowhere to write after all: compile in every process
-    finally:
-        numba.config.CACHE_DIR = previous
-    return dispatcher
-
-
-def _digest(folder: Path) -> bytes:
-    """Of every source file: a plugged-in body reaches a kernel whose module never imports it."""
-    digest = hashlib.sha256()
-    for path in sorted(folder.rglob("*.py")):
-        digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + path.read_bytes() + b"\0")
-    return digest.digest()
-
-
-# Taken on import, so that it describes the code that this process runs, whatever is edited later.
-_SOURCES = _digest(_ROOT)
-
-
-@functools.cache
-def _cache_root() -> Path | None:
-    """The first writable one of: $NUMBA_CACHE_DIR, the package's __pycache__, the user's cache folder."""
-    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
-    for folder in (numba.config.CACHE_DIR, _ROOT / "__pycache__", user):
-        if not folder:
-            continue
-        root = Path(folder, "dtxr")
-        try:
-            root.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=root).close()
-        except OSError:
-            continue
-        return root
-    return None
