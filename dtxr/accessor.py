@@ -10,6 +10,7 @@ from dtxr.io.store import maps
 from dtxr.kernels.jit import Array
 from dtxr.model.grid import Grid
 from dtxr.model.methods import OnDataset, OnFirstUse, method
+from dtxr.model.progress import shown, shown_methods
 from dtxr.ops import colors, eigenvalues, fit, gradients, macrostructure, mask, measures
 from dtxr.ops.cleaning import denoise, unring
 from dtxr.ops.fibers import mixtures, peaks, regularize
@@ -26,6 +27,7 @@ def _views() -> "type[Views]":
     from dtxr.plot import significance as findings
     from dtxr.plot.views import Views
 
+    @shown_methods("plot.")
     class FileViews(Views):
         __doc__ = Views.__doc__
         slices = method(opening(views.slices, "map", "over"))
@@ -36,6 +38,7 @@ def _views() -> "type[Views]":
     return FileViews
 
 
+@shown_methods()
 class DtiAccessor(OnDataset):
     """dtxr's operations on a dataset. Each is also a plain function of the same name in `dtxr`."""
 
@@ -95,4 +98,4 @@ class DtiAccessor(OnDataset):
     def report() -> Any:
         from dtxr.reports.scan import report
 
-        return method(report)
+        return shown(method(report))

@@ -22,6 +22,7 @@ from dtxr.io.store.maps import open_zarr
 from dtxr.io.store.node import Node
 from dtxr.io.store.streamlines import read_streamlines
 from dtxr.model.grid import Grid
+from dtxr.model.progress import shown
 from dtxr.ops import connectivity as _connectivity
 from dtxr.ops import fit as _fit
 from dtxr.ops import regions as _regions
@@ -85,18 +86,18 @@ def with_target_file(func: Callable[P, R], name: str) -> Callable[P, R]:
     return call
 
 
-register = giving_transform(with_target_file(_register.register, "target"))
-normalize = with_target_file(_normalize.normalize, "template")
-correct = with_files(_correct.correct, reverse=open_reverse, fieldmap=open_fieldmap)
-fit = opening(_fit.fit, "grad_dev", "noise")
-odf = with_files(_odf.odf, response=read_response)
-smooth = opening(_smooth.smooth, "weights")
-region_stats = opening(_regions.region_stats, "labels")
-track = _tracing(opening(_track.track, "seeds"))
-connectivity = opening(_connectivity.connectivity, "seeds")
-paths = _tracing(opening(_paths.paths, "targets"))
-glm = with_files(_glm.glm, data=read_people)
-clusters = opening(_findings.clusters, anywhere=("atlas",))
+register = shown(giving_transform(with_target_file(_register.register, "target")))
+normalize = shown(with_target_file(_normalize.normalize, "template"))
+correct = shown(with_files(_correct.correct, reverse=open_reverse, fieldmap=open_fieldmap))
+fit = shown(opening(_fit.fit, "grad_dev", "noise"))
+odf = shown(with_files(_odf.odf, response=read_response))
+smooth = shown(opening(_smooth.smooth, "weights"))
+region_stats = shown(opening(_regions.region_stats, "labels"))
+track = shown(_tracing(opening(_track.track, "seeds")))
+connectivity = shown(opening(_connectivity.connectivity, "seeds"))
+paths = shown(_tracing(opening(_paths.paths, "targets")))
+glm = shown(with_files(_glm.glm, data=read_people))
+clusters = shown(opening(_findings.clusters, anywhere=("atlas",)))
 _WRAPPED = (
     register,
     normalize,
@@ -115,6 +116,7 @@ for _function in _WRAPPED:
     _function.__module__ = __name__  # where pickle finds it
 
 
+@shown
 def open_tracts(
     path: PathLike,
     *,

@@ -11,7 +11,6 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import DaskMethodsMixin
 from nibabel.streamlines import ArraySequence
 
 from dtxr.io import tracts as files
@@ -21,6 +20,7 @@ from dtxr.io.store.node import Node
 from dtxr.io.store.staging import replacing
 from dtxr.io.store.streamlines import dataset_attrs, write_streamlines
 from dtxr.model.methods import OnFirstUse
+from dtxr.model.progress import ShownCollection, doing, shown, shown_methods
 from dtxr.model.streamlines import Streamlines
 from dtxr.ops.tracts import connectome as _connectome
 from dtxr.ops.tracts import edit, summarise
@@ -60,7 +60,8 @@ def _editing(
     return method
 
 
-class Tractogram(DaskMethodsMixin):
+@shown_methods("Tractogram.")
+class Tractogram(ShownCollection):
     """Streamlines in world RAS+ millimetres: a lazy Dask collection, partitioned by batches of seeds.
 
     Get one from ``ds.dti.track()`` or `open_tracts`. Whatever needs the streamlines traces them anew,
@@ -86,9 +87,10 @@ class Tractogram(DaskMethodsMixin):
 
     def __len__(self) -> int:
         """The number of streamlines. This traces them."""
-        return (
-            len(self._held) if self._held is not None else sum(self._lines.then(len).partitions().compute())
-        )
+        if self._held is not None:
+            return len(self._held)
+        with doing("len(Tractogram)"):
+            return sum(self._lines.then(len).partitions().compute())
 
     def __iter__(self) -> Iterator[Any]:
         """Each streamline's points, (n, 3)."""
@@ -130,14 +132,14 @@ class Tractogram(DaskMethodsMixin):
     def plot() -> Any:
         from dtxr.plot.tracts import plot
 
-        return _summarising(plot, "color", "opacity")
+        return shown(_summarising(plot, "color", "opacity"), "Tractogram.plot")
 
     @OnFirstUse
     @staticmethod
     def plot3d() -> Any:
         from dtxr.plot.scenes import plot3d
 
-        return _summarising(plot3d, "color", "opacity", "over")
+        return shown(_summarising(plot3d, "color", "opacity", "over"), "Tractogram.plot3d")
 
     def lengths(self) -> Any:
         """Each streamline's length in mm: a NumPy array once computed, and until then a Dask array."""

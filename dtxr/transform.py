@@ -8,7 +8,6 @@ from typing import Any, Literal, ParamSpec
 
 import dask.array as da
 import xarray as xr
-from dask.base import DaskMethodsMixin
 from numpy.typing import ArrayLike
 
 from dtxr.io import transforms as files
@@ -18,6 +17,7 @@ from dtxr.io.store.staging import replacing
 from dtxr.io.store.transforms import write_transform
 from dtxr.kernels.jit import Array
 from dtxr.model.errors import ParameterError
+from dtxr.model.progress import ShownCollection, doing, shown, shown_methods
 from dtxr.ops.blocks import unboxed
 from dtxr.ops.registration.lazy import LazyTransform
 from dtxr.ops.registration.spaces import check_start
@@ -26,7 +26,8 @@ P = ParamSpec("P")
 Convention = Literal["itk", "ants", "mrtrix", "flirt", "fsl"]
 
 
-class Transform(DaskMethodsMixin):
+@shown_methods("Transform.")
+class Transform(ShownCollection):
     """A map from one world space to another: a lazy Dask collection.
 
     Get one from ``ds.dti.register()`` or `open_transform`. Whatever needs it registers anew, so call
@@ -52,7 +53,8 @@ class Transform(DaskMethodsMixin):
 
         A chain has that of its worst part, and another tool's transform has NaN.
         """
-        return self._lazy.solution().quality
+        with doing("Transform.quality"):
+            return self._lazy.solution().quality
 
     def compute(self, **kwargs: Any) -> "Transform":
         """Find the transform and hold it in memory. Keyword arguments go to ``dask.compute``."""
@@ -146,6 +148,7 @@ class Transform(DaskMethodsMixin):
         return _persisted, (self._lazy, *self._lazy.box.__dask_postpersist__())
 
 
+@shown
 def open_transform(
     path: PathLike,
     *,

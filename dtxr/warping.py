@@ -7,6 +7,7 @@ import xarray as xr
 
 from dtxr.io.files import PathLike
 from dtxr.io.formats import read_header
+from dtxr.model.progress import shown
 from dtxr.ops.registration import warp as ops
 from dtxr.ops.registration.warp import Data, Interpolation, Reorient
 from dtxr.ops.smooth import PerAxis
@@ -15,6 +16,7 @@ from dtxr.transform import Transform, unwrapped
 Like: TypeAlias = xr.Dataset | xr.DataArray | PathLike | None
 
 
+@shown
 def warp(
     ds: Data,
     transform: Transform,
@@ -60,6 +62,7 @@ def warp(
     )
 
 
+@shown
 def resample(
     ds: Data, *, like: Like = None, spacing: PerAxis | None = None, interpolation: Interpolation = None
 ) -> Data:

@@ -63,6 +63,7 @@ def compare(
 ) -> None:
     """Test a formula on a cohort, and write the maps, the table of findings and an HTML page."""
     from dtxr.functions import open_target
+    from dtxr.model.progress import doing
     from dtxr.ops.statistics.formula import Formula, name_of
     from dtxr.reports import comparison
 
@@ -92,19 +93,21 @@ def compare(
         "random_seed": random_seed,
     }
     with _scheduled(scheduler, workers):
-        with _noted() as notes:
+        with _noted() as notes, doing("reading the scans"):
             result = dtxr.glm(
                 _selected(_stack(store, parsed.response, group), only or [], data), formula, **options
             )
             over = open_target(template)
             _rehearse(result, atlas, names, over)
         print(result.attrs["comparison"], result.attrs["sample"], sep="\n", flush=True)
-        result = result.compute()
-    written = _save(result, folder)
-    with collecting():  # the rehearsal has warned
-        table = dtxr.clusters(result, atlas, names=names, alpha=alpha)
-    dtxr.save_table(table, folder / _FINDINGS)
-    comparison.save(result, folder / _PAGE, None, notes, table=table, alpha=alpha, over=over)
+        with doing("compare"):
+            result = result.compute()
+    with doing("writing the results"):
+        written = _save(result, folder)
+        with collecting():  # the rehearsal has warned
+            table = dtxr.clusters(result, atlas, names=names, alpha=alpha)
+        dtxr.save_table(table, folder / _FINDINGS)
+        comparison.save(result, folder / _PAGE, None, notes, table=table, alpha=alpha, over=over)
     print(table.head(10).to_string() if len(table) else f"Nothing has a corrected p of at most {alpha:g}.")
     print(*written, folder / _FINDINGS, folder / _PAGE, sep="\n")
 

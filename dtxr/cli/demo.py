@@ -21,28 +21,26 @@ def demo(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a synthetic brain as NIfTI, and take it to tensors, maps, tracts and a picture."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+    from dtxr.model.progress import doing, step
 
     image, _, _, store, trk, picture = paths = [out / name for name in _FILES]
     if not overwrite and (taken := [path for path in paths if path.exists()]):
         raise FileError(f"{taken[0]} exists. Pass overwrite=True to replace it, or name another folder.")
-    start, console = time.perf_counter(), Console(stderr=True)
-    with Progress(BarColumn(), TimeElapsedColumn(), "{task.description}", console=console) as bar:
-        task = bar.add_task("scanning a phantom", total=4)
+    start = time.perf_counter()
+    with doing("demo"):
+        step("scanning a phantom")
         dtxr.save_dwi(dtxr.phantom("head", snr=25), image)
-        bar.update(task, advance=1, description="fitting (a first run also compiles)")
+        step("fitting")
         ds = dtxr.open_dwi(image)
         ds.dti.auto_mask().dti.fit().dti.smooth(sigma=1.5).dti.shape_measures().dti.to_zarr(
             store, overwrite=overwrite
         )
-        bar.update(task, advance=1, description="tracking")
+        step("tracking")
         maps = dtxr.open_zarr(store).compute()
         tracts = maps.dti.track(min_length=20).compute()
         tracts.save(trk)
-        bar.update(task, advance=1, description="drawing")
+        step("drawing")
         _draw(maps, tracts, picture)
-        bar.update(task, advance=1, description="done")
     white = maps["fa"] >= 0.3
     print(
         f"A synthetic brain of {int(maps['mask'].sum()):,} voxels, {int(white.sum()):,} of them white matter "

@@ -29,9 +29,10 @@ def info(
     from dtxr.cohort.bookkeeping import record_of
     from dtxr.io.formats import is_image, read_header
     from dtxr.io.store.node import Node
+    from dtxr.model.progress import doing
 
     kind, tables = store_kind(path, group), given(bval=bval, bvec=bvec, grad=grad)
-    with collecting() as warnings:
+    with doing("info"), collecting() as warnings:
         if kind == "cohort":
             rows = _cohort(path)
         elif kind == "tractogram":

@@ -38,13 +38,16 @@ def export(
 ) -> None:
     """Write maps, vectors and tensors as another program would."""
     from dtxr.model.gradients import GradientTable
+    from dtxr.model.progress import doing
 
-    ds = open_any(path, group, bval=bval, bvec=bvec, grad=grad, mask=mask, series=series)
-    if "dwi" in ds:
-        ds, directed = dtxr.auto_mask(ds, replace=False), GradientTable.nominal(ds).bvecs.any()
-        ds = dtxr.eigen(dtxr.shape_measures(dtxr.fit(ds))) if directed else dtxr.adc(ds)
     options: dict[str, Any] = {"convention": convention, "prefix": prefix, "overwrite": overwrite}
-    print(*dtxr.export(ds, folder, **options, **given(format=format)), sep="\n")
+    with doing("export"):
+        ds = open_any(path, group, bval=bval, bvec=bvec, grad=grad, mask=mask, series=series)
+        if "dwi" in ds:
+            ds, directed = dtxr.auto_mask(ds, replace=False), GradientTable.nominal(ds).bvecs.any()
+            ds = dtxr.eigen(dtxr.shape_measures(dtxr.fit(ds))) if directed else dtxr.adc(ds)
+        written = dtxr.export(ds, folder, **options, **given(format=format))
+    print(*written, sep="\n")
 
 
 def report(
@@ -58,11 +61,16 @@ def report(
     series: Series = None,
 ) -> None:
     """Write a quality report as one self-contained HTML page."""
-    if store_kind(path, group) == "cohort":
-        print(dtxr.cohort_report(path, output))
-        return
-    with collecting() as notes:
-        ds = open_any(path, group, bval=bval, bvec=bvec, grad=grad, mask=mask, series=series)
-    for note in notes:
-        warn(note)
-    print(dtxr.report(ds, output, title=None if is_dicom(path) else group or Path(path).name, notes=notes))
+    from dtxr.model.progress import doing
+
+    with doing("report"):
+        if store_kind(path, group) == "cohort":
+            page = dtxr.cohort_report(path, output)
+        else:
+            with collecting() as notes:
+                ds = open_any(path, group, bval=bval, bvec=bvec, grad=grad, mask=mask, series=series)
+            for note in notes:
+                warn(note)
+            title = None if is_dicom(path) else group or Path(path).name
+            page = dtxr.report(ds, output, title=title, notes=notes)
+    print(page)

@@ -18,7 +18,9 @@ from dask.utils import funcname
 from dtxr.kernels.jit import Array
 from dtxr.model.conform import conformed
 from dtxr.model.errors import DatasetError
+from dtxr.model.progress import doing
 from dtxr.model.variables import SPACE, VARIABLES, attrs_of, fixed_labels, inner_dims, spec_of
+from dtxr.ops.slabs import by_slab
 
 Chunks = tuple[tuple[int, ...], ...]
 
@@ -30,6 +32,7 @@ def apply(
     *,
     depth: Sequence[int] | None = (0, 0, 0),
     sizes: Mapping[str, int] | None = None,
+    slow: bool = False,
 ) -> dict[str, xr.Variable]:
     """Run ``func(*inputs.values())``, which takes and returns arrays of shape (…, z, y, x).
 
@@ -37,6 +40,7 @@ def apply(
     and types that those rows give. *depth* is how many voxels it looks along z, y and x; None if it needs
     the whole grid. *sizes* has the length of any free dimension that is new in the outputs.
     A *func* that looks at no neighbours may itself be the boxed result of a task.
+    A *slow* one gets data in memory in slabs along an axis of depth 0, so that its progress is known.
     """
     given = {name: conformed(array, name) for name, array in inputs.items() if array is not None}  # type: ignore[type-var]
     found: dict[Any, int] = _common_sizes(given)
@@ -61,7 +65,9 @@ def apply(
     if any(isinstance(variable.data, da.Array) for variable in full):
         results = _lazily(block, full, depth)
     else:
-        results = block(*(variable.values for variable in full))
+        arrays = {name: variable.values for name, variable in zip(given, full, strict=True)}
+        with doing(f"computing {outputs[0]}"):
+            results = by_slab(block, arrays, list(depth or ()).index(0)) if slow else block(*arrays.values())
     absent = {dim: 0 for dim in SPACE if dim not in found}
     return {
         name: xr.Variable(

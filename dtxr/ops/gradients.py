@@ -22,6 +22,7 @@ from dtxr.model.conform import require
 from dtxr.model.errors import GradientError, ParameterError, collecting
 from dtxr.model.gradients import NOMINAL, GradientTable
 from dtxr.model.grid import FRAMES, Grid
+from dtxr.model.progress import shown
 from dtxr.model.variables import VARIABLES, derived_from, without
 from dtxr.ops.cleaning.signal import earlier_step
 from dtxr.ops.fit import fit, fitted_before
@@ -138,6 +139,7 @@ def _turned_back(bvecs: Array, turns: Any) -> Any:
     return Rotation.from_rotvec(turns.astype(float), degrees=True).inv().apply(bvecs)
 
 
+@shown
 def check_gradients(ds: xr.Dataset, *, frame: Literal["fsl", "voxel", "world"] = "fsl") -> GradientCheck:
     """Test the gradient table for flipped or swapped axes. This computes at once, in a second or two.
 

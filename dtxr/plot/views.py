@@ -3,10 +3,12 @@
 from typing import Any
 
 from dtxr.model.methods import OnDataset, method
+from dtxr.model.progress import shown_methods
 from dtxr.ops.statistics.findings import statistic_in
 from dtxr.plot import alignment, charts, fibers, fibers3d, maps, profiles, scenes, significance, tensors
 
 
+@shown_methods("plot.")
 class Views(OnDataset):
     """Pictures of a dataset. Each computes only what it shows."""
 

@@ -1,7 +1,5 @@
 """The dataset's rules: lazy, the same for any chunks and workers, within the mask, and to Zarr and back."""
 
-import sys
-
 import dask
 import nibabel as nib
 import numpy as np
@@ -9,7 +7,7 @@ import pytest
 import xarray as xr
 
 import dtxr
-from dtxr.model import progress
+from dtxr.model.progress import meter
 from tests.statistics.studies import noise, people, stack
 from tests.support import no_compute, oblique, wait_for
 
@@ -49,24 +47,11 @@ def test_the_seed_decides_the_permutations_and_the_statistic_needs_none(expected
 @pytest.mark.slow
 def test_a_cluster_shares_the_work_gives_the_same_and_moves_the_bar(client, expected, monkeypatch):
     seen = []
-    monkeypatch.setattr(progress, "_show", lambda name, what, done, total: seen.append((done, total)))
+    monkeypatch.setattr(meter, "_show", lambda name, what, unit, done, total: seen.append((done, total)))
     with dask.config.set(scheduler=client):
         xr.testing.assert_identical(glm(study().chunk(subject=3)).compute(), expected)
     wait_for(lambda: (420, 420) in seen, 20)
     assert sorted(seen) == [(0, 420), (200, 420), (400, 420), (420, 420)]
-
-
-def test_a_terminal_gets_a_bar_once_it_takes_a_while(monkeypatch, capsys):
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr(progress, "QUIET", 1e9)
-    glm(study(), correction="max")
-    assert capsys.readouterr() == ("", "")
-    monkeypatch.setattr(progress, "QUIET", 0)
-    glm(study(), correction="max")
-    lines = capsys.readouterr().err.split("\r")[1:]
-    assert [line[27:].split(" permutations")[0] for line in lines] == [f"{n} of 420" for n in (200, 400, 420)]
-    assert lines[-1].startswith(f"[{'#' * 24}]") and lines[-1].endswith("\n")
 
 
 def test_it_keeps_to_a_shared_mask_or_to_each_scans_own():

@@ -15,6 +15,7 @@ from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.conform import require
 from dtxr.model.errors import GradientError, GridError, ParameterError, warn
+from dtxr.model.progress import shown
 from dtxr.model.variables import SPACE
 from dtxr.ops.blocks import apply
 from dtxr.ops.cleaning.signal import INTERPOLATING, earlier_step, with_signal
@@ -23,6 +24,7 @@ from dtxr.ops.within import mask_of
 FEW_VOLUMES = 12
 
 
+@shown
 def denoise(
     ds: xr.Dataset,
     method: Literal["mppca"] = "mppca",

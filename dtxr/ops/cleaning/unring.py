@@ -10,11 +10,13 @@ from dtxr.model import checks
 from dtxr.model.acquisition import PLANES, Acquisition, slice_dim
 from dtxr.model.conform import require
 from dtxr.model.errors import GridError, warn
+from dtxr.model.progress import shown
 from dtxr.model.variables import SPACE
 from dtxr.ops.blocks import apply
 from dtxr.ops.cleaning.signal import INTERPOLATING, earlier_step, with_signal
 
 
+@shown
 def unring(ds: xr.Dataset, *, plane: Literal["axial", "coronal", "sagittal"] | None = None) -> xr.Dataset:
     """Remove the Gibbs ringing beside sharp edges, by local subvoxel shifts (Kellner et al. 2016).
 
@@ -45,7 +47,7 @@ def unring(ds: xr.Dataset, *, plane: Literal["axial", "coronal", "sagittal"] | N
         )
     _warn_of_other_ringing(ds)
     kernel = partial(gibbs.unring, across=SPACE.index(across))
-    result = apply(kernel, {"dwi": dwi}, ["dwi"], depth=[sizes.get(dim, 0) for dim in SPACE])
+    result = apply(kernel, {"dwi": dwi}, ["dwi"], depth=[sizes.get(dim, 0) for dim in SPACE], slow=True)
     return with_signal(ds, result["dwi"], {}, "unring", plane=name)
 
 

@@ -14,6 +14,7 @@ from dtxr.model import checks
 from dtxr.model.conform import require
 from dtxr.model.errors import GradientError, ParameterError
 from dtxr.model.gradients import GradientTable, awaits_motion, different
+from dtxr.model.progress import shown
 from dtxr.model.variables import SPACE
 from dtxr.ops.blocks import apply
 from dtxr.ops.fibers.variables import Thresholds, after_modelling, with_peaks
@@ -35,6 +36,7 @@ _STICKS = Thresholds(stop_weight=0.1, seed_weight=0.2)
 _FALL = (2000, 3000), (1, 0.549)
 
 
+@shown
 def multi_tensor(
     ds: xr.Dataset,
     *,
@@ -68,11 +70,16 @@ def multi_tensor(
     rest, most = after_modelling(ds, keep_signal), _most_fibers(ds, max_fibers, step)
     kernel = _kernel(ds, partial(mixtures.multi_tensor, most=most), along, across, step)
     results = apply(
-        kernel, {"dwi": dwi, "mask": mask_of(ds)}, ["peak_direction", "peak_weight"], sizes={"peak": most}
+        kernel,
+        {"dwi": dwi, "mask": mask_of(ds)},
+        ["peak_direction", "peak_weight"],
+        sizes={"peak": most},
+        slow=True,
     )
     return with_peaks(rest, results, "dwi", _TENSORS, step, max_fibers=most, diffusivities=[along, across])
 
 
+@shown
 def ball_and_sticks(
     ds: xr.Dataset,
     *,
@@ -122,6 +129,7 @@ def ball_and_sticks(
         {"dwi": require(ds, "dwi", step), "mask": mask_of(ds)},
         sticks.Posterior._fields,
         sizes={"peak": most, "posterior_sample": n_samples},
+        slow=True,
     )
     table = GradientTable.nominal(ds)
     fall = float(np.interp(table.bvals[~table.baseline].mean(), *_FALL))

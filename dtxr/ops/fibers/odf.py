@@ -116,7 +116,7 @@ def odf(
         thresholds = _thresholds(table, transform(table), order)
 
     sizes = {"coefficient": count_of(order)}
-    results |= apply(from_table(ds, make, "odf"), inputs, ["odf", "gfa"], sizes=sizes)
+    results |= apply(from_table(ds, make, "odf"), inputs, ["odf", "gfa"], sizes=sizes, slow=True)
     results["odf"].attrs |= {"method": method, "order": order, **thresholds._asdict()}
     results["odf"].attrs |= {"shell": own["shell"]} if "shell" in own else {}
     stale = [*names_where(out, lambda spec: spec.made_by == "odf"), *derived_from(out, "odf")]

@@ -10,11 +10,13 @@ from dtxr.kernels.fibers.peaks import find_peaks
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import DatasetError
+from dtxr.model.progress import shown
 from dtxr.ops.blocks import apply
 from dtxr.ops.fibers.variables import Thresholds, check_complete, with_ordered_odf, with_peaks
 from dtxr.ops.inputs import masked
 
 
+@shown
 def peaks(
     ds: xr.Dataset, *, max_fibers: int = 3, min_ratio: float = 0.3, min_separation: float = 25
 ) -> xr.Dataset:
@@ -48,7 +50,11 @@ def peaks(
         separation=math.radians(checks.number("min_separation", min_separation, 1, 90)),
     )
     results = apply(
-        kernel, {"odf": masked(ds, "odf", "peaks")}, ["peak_direction", "peak_weight"], sizes={"peak": count}
+        kernel,
+        {"odf": masked(ds, "odf", "peaks")},
+        ["peak_direction", "peak_weight"],
+        sizes={"peak": count},
+        slow=True,
     )
     parameters = {"max_fibers": count, "min_ratio": min_ratio, "min_separation": min_separation}
     return with_peaks(ds, results, "odf", Thresholds.of(ds["odf"]), "peaks", **parameters)

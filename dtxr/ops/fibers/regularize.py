@@ -7,6 +7,7 @@ import xarray as xr
 from dtxr.kernels.fibers import bending
 from dtxr.model import checks
 from dtxr.model.grid import Grid
+from dtxr.model.progress import shown
 from dtxr.ops.blocks import apply
 from dtxr.ops.fibers.variables import Thresholds, with_peaks
 from dtxr.ops.inputs import tensor_of
@@ -15,6 +16,7 @@ from dtxr.ops.inputs import tensor_of
 _THRESHOLDS = Thresholds(stop_weight=0.2, seed_weight=0.3)
 
 
+@shown
 def regularize_directions(ds: xr.Dataset, *, rigidity: float = 4.0) -> xr.Dataset:
     """Add the directions that trade bending against faith in the tensors (after Poupon et al. 2000).
 

@@ -14,6 +14,7 @@ from dask.system import CPU_COUNT
 from dtxr.kernels.jit import Array
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
+from dtxr.model.progress import counting
 from dtxr.model.streamlines import Streamlines
 from dtxr.ops.blocks import boxed, summed, unboxed
 
@@ -89,8 +90,13 @@ class LazyStreamlines:
         """Compute the partitions in order, holding only a few at a time."""
         ready = self.with_shared(dask.persist(*self.shared))
         window = 4 * _threads()
-        for start in range(0, len(self.source), window):
-            yield from ready.partitions(slice(start, start + window)).compute()
+        with counting("batches", len(self.source)) as count:
+            for start in range(0, len(self.source), window):
+                count.underway = min(window, count.total - start)
+                parts = ready.partitions(slice(start, start + window)).compute()
+                count.done, count.underway = start + len(parts), 0
+                yield from parts
+                del parts  # before the next are computed
 
 
 @dataclass(frozen=True)
