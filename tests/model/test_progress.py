@@ -246,11 +246,20 @@ def test_permutations_are_counted_on_one_line(attach, monkeypatch, chunks):
 
 def test_streamed_batches_are_one_bar(attach, tmp_path):
     terminal, part = attach(), Streamlines(np.eye(3, dtype=np.float32), np.array([0, 3]))
-    lines = LazyStreamlines.of([part] * 10, None, {}).then(lambda part: draw() or part)
+    shown = []
+
+    def traced(part):
+        draw()
+        shown.append(int(re.search(r"Tractogram.save .* (\d+) of 10 batches", terminal.lines()[-1])[1]))
+        return part
+
+    lines = LazyStreamlines.of([part] * 10, None, {}).then(traced)
     with dask.config.set(scheduler="synchronous", num_workers=1):
         dtxr.Tractogram(lines).save(tmp_path / "t.tck")
     done = [int(n) for n in re.findall(r"Tractogram.save .*? (\d+) of 10 batches", terminal.getvalue())]
-    assert done == sorted(done) and {0, 5, 8} <= set(done) and "tasks" not in terminal.getvalue()
+    assert done == sorted(done) and "tasks" not in terminal.getvalue()
+    assert all(claimed <= true for true, claimed in enumerate(shown))
+    assert {0, 4, 8} < set(shown), "it moves within a window of four too"
 
 
 @pytest.mark.parametrize(("plane", "axis"), [("axial", 0), ("coronal", 1), ("sagittal", 2)])

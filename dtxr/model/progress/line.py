@@ -20,8 +20,8 @@ class Count:
     _furthest: int = 0
 
     def with_part_of(self, graph: "Count | None") -> "Count":
-        """With as many of those underway as the graph's tasks suggest. It never goes back."""
-        part = self.underway * graph.done // graph.total if graph else 0
+        """With those underway that must be done: each other one has a task left. It never goes back."""
+        part = max(0, self.underway - (graph.total - graph.done)) if graph else 0
         self._furthest = max(self._furthest, min(self.done + part, self.total))
         return replace(self, done=self._furthest)
 
