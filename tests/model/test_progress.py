@@ -8,6 +8,7 @@ import threading
 import time
 import types
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -19,8 +20,9 @@ from dask.callbacks import Callback
 import dtxr
 from dtxr.accessor import DtiAccessor
 from dtxr.cohort.progress import Progress
+from dtxr.kernels import cache
 from dtxr.kernels.cleaning import gibbs
-from dtxr.model.progress import Count, activity, doing, line, tasks
+from dtxr.model.progress import Count, activity, doing, line, notice, tasks
 from dtxr.model.streamlines import Streamlines
 from dtxr.ops import slabs
 from dtxr.ops.tracts.lazy import LazyStreamlines
@@ -44,6 +46,8 @@ class Stream(io.StringIO):
 @pytest.fixture
 def attach(monkeypatch):
     """Makes stderr a terminal on which every call is long. pytest sets its own stderr after the fixtures."""
+
+    monkeypatch.setattr(notice, "_UNSAID", threading.Semaphore(0))
 
     def attach(is_terminal=True):
         for name, value in {"QUIET": 0, "TICK": 0.002, "LOGGED": 0}.items():
@@ -294,3 +298,40 @@ def test_every_method_of_the_faces_shows_its_name(monkeypatch):
         for name in set(names) - {"visualize"}:
             with pytest.raises(Named, match=f"^{prefix}{name}$"):
                 getattr(face, name)(face.__new__(face))
+
+
+def compiling(folder):
+    for listener in cache.LISTENERS:
+        listener(folder)
+
+
+@pytest.fixture
+def unsaid(attach, monkeypatch):
+    monkeypatch.setattr(notice, "_UNSAID", threading.Semaphore())
+
+
+def test_compiling_is_announced_once_and_only_to_a_person(attach, unsaid):
+    log = attach(is_terminal=False)
+    compiling(Path("/kept/dtxr/key"))
+    terminal = attach()
+    with dask.config.set({"dtxr.progress": False}):
+        compiling(Path("/kept/dtxr/key"))
+    assert log.getvalue() == terminal.getvalue() == ""
+    compiling(Path("/kept/dtxr/key"))
+    compiling(Path("/kept/dtxr/key"))
+    what, why = terminal.lines()
+    assert "is compiling" in what and why.endswith("once: they are kept in /kept/dtxr")
+
+
+def test_the_notice_says_what_to_do_where_nothing_can_be_kept(attach, unsaid):
+    terminal = attach()
+    compiling(None)
+    assert "set NUMBA_CACHE_DIR" in terminal.getvalue() and "once" not in terminal.getvalue()
+
+
+def test_a_client_announces_it_for_its_workers(attach, unsaid, client, head):
+    terminal = attach()
+    with dask.config.set(scheduler=client):
+        head.chunk().dti.fit()
+    client.submit(notice._compiling, Path("/node/dtxr/key"), pure=False).result()
+    terminal.await_text("kept in /node/dtxr")

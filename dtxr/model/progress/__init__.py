@@ -2,6 +2,7 @@
 
 The `faces` make each public call an `activity`. Its share done comes from a `Count` that the call keeps, from
 a `meter` in its graph, or from Dask's `tasks`. `line` words it, and one of the `screens` shows it.
+`notice` says that kernels are being compiled.
 """
 
 from dtxr.model.progress.activity import counting, doing, step

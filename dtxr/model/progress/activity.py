@@ -13,7 +13,7 @@ from dtxr.model.progress.line import Count
 #: Seconds before a line first shows, between its drawings, and between the lines of a log.
 QUIET, TICK, LOGGED = 2.0, 0.25, 30.0
 _RUNNING: dict[int, "Activity"] = {}  # by thread
-_DRAWING = threading.RLock()
+DRAWING = threading.RLock()
 
 
 class Activity:
@@ -58,7 +58,7 @@ class Activity:
             self.draw()
 
     def draw(self) -> None:
-        with _DRAWING:
+        with DRAWING:
             now, count = time.monotonic(), self._count()
             if self.screen is not None and self._is_due(self.screen, now, count):
                 what = f"{self.what}: {self.step}" if self.step else self.what
@@ -66,7 +66,7 @@ class Activity:
                 self._drawn, self._last = now, count
 
     def end(self, failed: bool) -> None:
-        with _DRAWING:
+        with DRAWING:
             if self.screen is not None and self._drawn is not None:
                 seconds, columns = time.monotonic() - self._begun, self.screen.columns()
                 self._show(line.ended(self.what, seconds, self._last, columns, failed=failed), last=True)

@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, Self, TypeVar
 
 from dask.base import DaskMethodsMixin
 
+from dtxr.model.progress import notice, tasks
 from dtxr.model.progress.activity import doing
 
 P = ParamSpec("P")
@@ -19,7 +20,9 @@ def shown(func: Callable[P, R], what: str | None = None) -> Callable[P, R]:
 
     @functools.wraps(func)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        with doing(what or func.__name__):
+        with doing(what or func.__name__) as activity:
+            if activity.screen is not None and activity.screen.is_live:
+                notice.listen(tasks.current_client())
             return func(*args, **kwargs)
 
     return call
