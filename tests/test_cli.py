@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.image import imread
 
 import dtxr
+from dtxr.kernels import cache
 from tests.support import assert_truth, command, contents, data, oblique, save_scan, study
 
 
@@ -101,3 +102,29 @@ def test_one_scan_shows_a_bar_on_a_terminal_only(terminal, tmp_path, capsys, mon
     code, out, error = command(capsys, "run", "routine", save_scan(tmp_path)[0], tmp_path / "o.zarr")
     assert code == 0 and "done" in out and "━" not in out
     assert ("━" in error and "computing" in error and "writing" in error) if terminal else not error
+
+
+@pytest.mark.slow
+def test_compile_leaves_no_kernel_for_later():
+    """Each kernel must have its call in dtxr/cli/precompile.py."""
+    code = """if True:
+        import importlib, pkgutil, dtxr.kernels
+        from dtxr.cli import main
+        try:
+            main(["compile"])
+        finally:
+            for found in pkgutil.walk_packages(dtxr.kernels.__path__, "dtxr.kernels."):
+                for name, value in vars(importlib.import_module(found.name)).items():
+                    if isinstance(kinds := getattr(value, "__dict__", {}).get("compiled"), dict):
+                        print("ready" if kinds else f"missed {found.name}.{name}")
+    """
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert printed.stdout.count("ready") > 50 and "kernels are ready." in printed.stdout
+    assert "missed" not in printed.stdout and not printed.stderr
+
+
+def test_compile_refuses_a_folder_that_it_cannot_fill(monkeypatch, tmp_path, capsys):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "shared"))
+    monkeypatch.setattr(cache, "folders", lambda: cache.Folders([], tmp_path / "home"))
+    code, _, error = command(capsys, "compile")
+    assert code == 1 and f"Cannot write kernels to {tmp_path / 'shared'}" in error

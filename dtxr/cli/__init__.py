@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from dtxr.cli import compare, demo, info, normalize, outputs, run, upkeep
+from dtxr.cli import compare, demo, info, normalize, outputs, precompile, run, upkeep
 from dtxr.cli.options import for_the_shell
 from dtxr.model.errors import DtxrError, DtxrWarning
 from dtxr.version import __version__
@@ -27,6 +27,7 @@ for _command in (
     upkeep.remove,
 ):
     app.command()(_command)
+app.command("compile")(precompile.compile_all)
 
 
 def _version(wanted: bool) -> None:
