@@ -38,7 +38,7 @@ GROUPS += [denoising.denoising, denoising.unringing, motion.motion]
 GROUPS += [cohorts.study, cohorts.command, cohorts.many, scale.scale]
 GROUPS += [from_scanner.from_scanner, registration.registration]
 GROUPS += [group_tests.permutations, group_tests.thousand, group_tests.false_findings]
-GROUPS += [limits.large, limits.vectorised, limits.start]
+GROUPS += [limits.large, limits.start]
 
 
 def main():

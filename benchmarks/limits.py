@@ -3,6 +3,9 @@
 import math
 import os
 import shutil
+import subprocess
+import uuid
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -98,7 +101,10 @@ def large(bench):
 
 
 FIRST_CALL = """
-import sys, time, dtxr
+import sys, time
+sys.path.insert(0, sys.argv[3])
+import dtxr
+assert dtxr.__file__.startswith(sys.argv[3])
 start = time.perf_counter()
 maps = dtxr.open_dwi(sys.argv[1]).dti.auto_mask().dti.fit().dti.smooth(sigma=2.0).dti.shape_measures()
 maps.dti.to_zarr(sys.argv[2] + ".zarr", overwrite=True)
@@ -107,22 +113,17 @@ print(time.perf_counter() - start)
 """
 
 
-KERNELS = """
-import sys, dtxr
-from benchmarks.harness import timed
-scan = dtxr.open_dwi(sys.argv[1]).compute()
-fit, maps = timed(lambda: scan.dti.fit("iwls"), 3)
-print(fit, timed(lambda: maps.dti.eigen().dti.shape_measures())[0], timed(lambda: maps.dti.smooth(2.0))[0])
-"""
+#: The first release, whose first call is the one to beat.
+RELEASE = "f287812"
 
 
-def vectorised(bench):
-    plain = os.environ | {"NUMBA_CACHE_DIR": str(bench.scratch / "scalar"), "NUMBA_LOOP_VECTORIZE": "0"}
-    times = [watched(KERNELS, bench.data / "dwi.nii.gz", env=env)[1].split() for env in (None, plain)]
-    for work, ours, scalar in zip(("`iwls`", "eigensystem and measures", "`smooth`"), *times, strict=True):
-        yield speed_up(
-            f"{work}, one thread", float(ours), "compiled without loop vectorisation", float(scalar)
-        )
+def _released(folder):
+    """Its sources, from the repository's history."""
+    root = Path(__file__).parents[1]
+    archive = subprocess.run(["git", "archive", RELEASE, "dtxr"], cwd=root, capture_output=True, check=True)
+    folder.mkdir()
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder
 
 
 def start(bench):
@@ -130,10 +131,13 @@ def start(bench):
     yield under(
         "`import dtxr` after xarray", np.median([float(watched(code)[1]) for _ in range(5)]), 0.3, "s"
     )
-    cold = os.environ | {"NUMBA_CACHE_DIR": str(bench.scratch / "cache")}
-    first, second = (
-        float(watched(FIRST_CALL, bench.data / "dwi.nii.gz", bench.scratch / "first", env=cold)[1])
-        for _ in range(2)
-    )
-    yield under("the main chain's first call, which compiles", first, 15, "s")
-    yield Row("the same in a later process", f"{second:.3g} s")
+    sources = Path(dtxr.__file__).parents[1], _released(bench.scratch / "released")
+
+    def first_call(source, cache):
+        env = os.environ | {"NUMBA_CACHE_DIR": str(bench.scratch / f"{source.name}-{cache}")}
+        out = bench.scratch / f"first-{uuid.uuid4().hex}"
+        return float(watched(FIRST_CALL, bench.data / "dwi.nii.gz", out, source, env=env)[1])
+
+    ours, theirs = np.median([[first_call(source, n) for source in sources] for n in range(3)], axis=0)
+    yield speed_up("the main chain's first call, which compiles", ours, "the first release", theirs, 2)
+    yield Row("the same in a later process", f"{first_call(sources[0], 0):.2g} s")

@@ -22,10 +22,10 @@ def points_of(tracts):
     return len(tracts.to_dataset().points)
 
 
-def tckgen(bench, algorithm, source, *seeding):
+def tckgen(bench, algorithm, source, *seeding, repeats=3):
     file, limits = bench.scratch / "theirs.tck", ["-angle", 45, "-cutoff", 0.2, "-minlength", 0, "-select", 0]
     options = ["-algorithm", algorithm, "-step", STEP, "-mask", bench.mask, *limits, *seeding]
-    seconds, _ = timed(lambda: mrtrix("tckgen", *options, *source, file), 3, warm=False)
+    seconds, _ = timed(lambda: mrtrix("tckgen", *options, *source, file), repeats, warm=False)
     return seconds, dtxr.open_tracts(file, like=bench.scan).compute()
 
 
@@ -49,14 +49,20 @@ def deterministic(bench):
     seconds, _ = timed(ours)
     tracts = dtxr.open_tracts(bench.scratch / "ours.tck", like=maps).compute()
     whole = points_of(tracts) / seconds
-    seconds, again = timed(lambda: maps.dti.track(seeds, integrator="euler", step=STEP).compute())
-    alone = points_of(again) / seconds
-    seconds, theirs = tckgen(bench, "Tensor_Det", [*bench.fslgrad, bench.plain], *seeding)
-    agree("dtxr and Tensor_Det", disagreement(tracts, theirs), 0.05)
-    yield rate("Euler tracking, from tensors", alone, "Tensor_Det", points_of(theirs) / seconds, "points", 10)
-    yield rate(
-        "the same with the fit, file to .tck", whole, "Tensor_Det", points_of(theirs) / seconds, "points"
-    )
+    rounds = []
+    for _ in range(3):  # in turns
+        runs = [
+            timed(lambda: bench.maps.dti.track().compute()),
+            timed(lambda: maps.dti.track(seeds, integrator="euler", step=STEP).compute()),
+            tckgen(bench, "Tensor_Det", [*bench.fslgrad, bench.plain], *seeding, repeats=1),
+        ]
+        rounds.append([points_of(result) / seconds for seconds, result in runs])
+    for result in (tracts, runs[0][1], runs[1][1]):
+        agree("dtxr and Tensor_Det", disagreement(result, runs[2][1]), 0.05)
+    default, alone, peer = np.median(rounds, axis=0)
+    yield rate("tracking with the defaults (RK4), from tensors", default, "Tensor_Det", peer, "points", 10)
+    yield rate("Euler tracking, from tensors", alone, "Tensor_Det", peer, "points", 30)
+    yield rate("the same with the fit, file to .tck", whole, "Tensor_Det", peer, "points")
     seconds, theirs = tckgen(bench, "FACT", [bench.scratch / "dti_peaks.nii.gz"], *seeding)
     yield rate("Euler tracking, from tensors", alone, "MRtrix3's FACT", points_of(theirs) / seconds, "points")
     yield rate(

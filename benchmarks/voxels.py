@@ -11,6 +11,7 @@ from scipy import ndimage
 import dtxr
 from benchmarks.harness import agree, in_turns, mrtrix, rate, speed_up, tensor_error, timed
 from dtxr.kernels.fields import SQUARE, UPPER
+from dtxr.kernels.formulas import PACK
 
 
 def _dipy(bench, signal, method, **options):
@@ -29,7 +30,9 @@ def fits(bench):
     )
     reference = dtxr.open_tensor(file, convention="mrtrix").tensor.values
     agree("iwls and dwi2tensor", tensor_error(maps.tensor.values, reference, bench.sound), 1e-3)
-    yield speed_up("`iwls`, every voxel, file to memory", ours, "`dwi2tensor`", theirs, 8)
+    yield speed_up(
+        "`iwls`, every voxel, file to memory", ours, "`dwi2tensor`", theirs, 15 if PACK > 16 else 11
+    )  # AVX-512
 
     inside, signal = bench.scan["mask"].values, np.moveaxis(bench.scan.dwi.values, 0, -1)
     for method, count, target, limit in (
