@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import dtxr
+from dtxr.kernels.formulas import PACK
 from dtxr.kernels.tracking.space import REASONS
 from dtxr.model.grid import Grid
 from tests import support
@@ -73,6 +74,32 @@ def test_follows_the_helix_on_an_oblique_grid(options, drift):
     turn = np.unwrap(np.arctan2(y, x))
     assert np.ptp(turn) > 2.2 and np.abs(np.hypot(x, y) - radius).max() < drift
     assert np.ptp(z - pitch * turn / (2 * np.pi)) < 2 * drift
+
+
+def test_rounding_does_not_build_up_over_many_small_steps():
+    """Far from the grid's corner, each step of 0.002 mm is rounded by up to 0.4% of itself."""
+    way = np.array([0.8, 0.6, 0])
+    ds = field(1e-3 * np.outer(way, way) + 2e-4 * np.eye(3), (3, 200, 200), np.eye(4))
+    line = ds.dti.track([170, 170, 1], step=0.002, max_length=20).streamlines[0]
+    assert len(line) == 10_001
+    np.testing.assert_allclose(np.abs(line[0] - line[-1]), 20 * way, atol=5e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-6, 1e12])
+def test_the_unit_of_the_tensors_does_not_matter(maps, unit):
+    usual, other = (
+        maps.assign(tensor=maps.tensor * u).dti.track([0, 0, 18]).streamlines[0] for u in (1, unit)
+    )
+    assert len(usual) > 5
+    np.testing.assert_allclose(other, usual, atol=1e-3)
+
+
+def test_a_streamline_is_the_same_in_any_lane_and_company(maps):
+    seeds = np.random.default_rng(0).uniform(-9, 9, (3 * PACK + 1, 3)) + np.array([0, 0, 18])
+    forward, backward = (maps.dti.track(order).streamlines for order in (seeds, seeds[::-1]))
+    assert len(forward) > PACK
+    for a, b in zip(forward, backward[::-1], strict=True):
+        np.testing.assert_array_equal(a, b)
 
 
 def test_max_shape_tunnels_through_the_crossing():

@@ -188,6 +188,8 @@ def track(
         starts = resolve(ds, white if seeds is None else seeds, patches, placement)
     size = tracker.batch_size if batch_size is None else checks.integer("batch_size", batch_size, 1)
     batches = max(1, math.ceil(starts.expected * tracker.repeats / size))
+    if batch_size is None and batches > 2:
+        batches += -batches % 4  # so that two or four cores finish together
     run = partial(
         _trace_batch,
         batches=batches,
