@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dtxr.kernels.convolve import convolve, gaussian_taps, weighted_mean
+from dtxr.kernels.blas import one_thread
+from dtxr.kernels.convolve import gaussian_taps, weighted_mean
 from dtxr.kernels.fields import bounding_box
 from dtxr.kernels.jit import Array
 from dtxr.kernels.morphology import filled, grown, parts, share
@@ -187,10 +188,10 @@ def _level(image: Array, box: _Box) -> Array:
     """How bright the brain is near each voxel: a geometric mean over the part that is surely brain."""
     log, sure = np.log(np.maximum(image, 1e-3 * image.max())), _thick_and_bright(image, box)
     sigmas = box.extent.max() / 20 / box.spacing
-    near, far = ([gaussian_taps(width * sigma) for sigma in sigmas] for width in (1, 3))
+    near, far = (list(map(_gaussian_matrix, width * sigmas, image.shape)) for width in (1, 3))
 
     def blurred(values: Array) -> Array:
-        return np.asarray(convolve(values, near) + 0.02 * convolve(values, far))
+        return np.asarray(_filtered(values, near) + 0.02 * _filtered(values, far))
 
     level = np.exp(np.median(log[sure]))
     for turn in range(_ROUNDS):
@@ -201,6 +202,20 @@ def _level(image: Array, box: _Box) -> Array:
         level = np.exp(usual + blurred(shading) / (blurred(brain) + 1e-6))
         sure = image > _SURE * level
     return np.asarray(level)
+
+
+def _gaussian_matrix(sigma: float, length: int) -> Array:
+    """It blurs a line of this length, with zeros past the ends."""
+    taps, index = np.pad(gaussian_taps(sigma), length), np.arange(length)
+    return taps[len(taps) // 2 + index - index[:, None]].astype(np.float32)
+
+
+def _filtered(volume: Array, matrices: list[Array]) -> Array:
+    """On the coarse grid, a product along each of z, y and x is quicker than a compiled filter."""
+    z, y, x = matrices
+    with one_thread():
+        planes = y @ volume.astype(np.float32) @ x
+        return np.asarray(z @ planes.reshape(len(z), -1)).reshape(volume.shape)
 
 
 def _enlarged(coarse: Array, strides: Array, shape: tuple[int, ...]) -> Array:

@@ -1,18 +1,33 @@
 """Operations on boolean (z, y, x) volumes. The grid's edge is no edge of the object."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
-from dtxr.kernels.convolve import convolve
 from dtxr.kernels.jit import Array
 
 _IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)])
 
 
+def _count(mask: Array, radii: list[int]) -> Array:
+    """The true voxels in a box around each voxel, in the smallest type that holds them."""
+    nz, ny, nx = mask.shape
+    shape = nz, ny + radii[1], nx + radii[2]  # margins, so that no row or slice runs into the next
+    counts = np.zeros(shape, np.min_scalar_type(math.prod(2 * radius + 1 for radius in radii)))
+    counts[:, :ny, :nx] = mask
+    flat = counts.reshape(-1)
+    for radius, stride in zip(radii, (shape[1] * shape[2], shape[2], 1), strict=True):
+        before = flat.copy()
+        for shift in range(stride, (radius + 1) * stride, stride):
+            flat[shift:] += before[:-shift]
+            flat[:-shift] += before[shift:]
+    return counts[:, :ny, :nx]
+
+
 def share(mask: Array, radii: Array) -> Array:
     """The share of true voxels in a box around each voxel, of those on the grid."""
-    taps = [np.ones(2 * radius + 1, np.float32) for radius in radii]
-    total = convolve(mask, taps)
+    total = _count(mask, radii.tolist()).astype(np.float32)
     z, y, x = (
         np.minimum(np.arange(n, dtype=np.float32), r)
         + np.minimum(np.arange(n, dtype=np.float32)[::-1], r)
