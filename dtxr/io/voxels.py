@@ -1,7 +1,8 @@
 """The voxels of an image file as a lazy array, whatever the header's format.
 
 An uncompressed file is read chunk by chunk. A gzip stream cannot be entered in the middle, so one task
-inflates it: into memory if it is small, or else into a nameless temporary file.
+inflates it: into memory if it is small, or else into a nameless temporary file. If the array is one small
+chunk, the same task converts it too.
 """
 
 import math
@@ -10,7 +11,7 @@ import socket
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -18,18 +19,22 @@ from typing import IO, Any
 
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
 from isal import isal_zlib
 
 from dtxr.io.files import note_input, reading
 from dtxr.kernels.jit import Array
+from dtxr.kernels.mirror import can_mirror, mirror
 from dtxr.model.errors import FileError
 from dtxr.ops.blocks import gather, unboxed
-from dtxr.ops.inputs import OPEN_TASK
+from dtxr.ops.inputs import OPEN_TASK, WORTH_HOLDING
 
 #: Limits on what a header may claim. An HCP scan has 174 voxels along an axis and 4.2 GB.
 MAX_AXIS, MAX_BYTES = 32_767, 2**38
 _IN_MEMORY = 512 * 2**20
 _PIECE = 2**20
+#: The bytes of a file from which its rows are reversed by a kernel.
+_WORTH_COMPILING = 2**24
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,12 @@ def lazy_array(
     voxels: Voxels, axes: list[int], indices: list[Array], chunks: list[Any], dtype: Any
 ) -> da.Array:
     """The stored *axes* in that order (the others have length 1), each taken at its *indices*."""
+    meta, shape = np.empty((0,) * len(axes), dtype), tuple(map(len, indices))
+    is_one_chunk = all(size >= n for size, n in zip(chunks, shape, strict=True))
+    if is_one_chunk and math.prod(shape) * meta.itemsize <= WORTH_HOLDING and _streams(voxels, axes[0]):
+        whole = partial(_read_while_inflating, voxels, axes, indices, meta.dtype)
+        name = f"read-{tokenize(voxels, axes, indices, meta.dtype)}"
+        return da.Array({(name, *[0] * len(axes)): (whole,)}, name, [(n,) for n in shape], meta=meta)
     opened = gather(partial(_open, voxels), name=OPEN_TASK)
     arguments = [
         item
@@ -86,10 +97,14 @@ def lazy_array(
         for item in (da.from_array(index, (c,)), (n,))
     ]
     read = partial(_read, voxels=voxels, axes=axes, dtype=np.dtype(dtype))
-    meta = np.empty((0,) * len(axes), dtype)
     return da.blockwise(
         read, tuple(range(len(axes))), opened, (), *arguments, meta=meta, token="read", align_arrays=False
     )
+
+
+def _streams(voxels: Voxels, axis: int) -> bool:
+    """Whether it is a gzip stream in which one step along *axis* follows the other."""
+    return voxels.loader is None and voxels.gzip_from is not None and math.prod(voxels.shape[axis + 1 :]) == 1
 
 
 def _open(voxels: Voxels) -> "Array | _Spilled | None":
@@ -121,18 +136,54 @@ def _read(opened: Array, *indices: Array, voxels: Voxels, axes: list[int], dtype
             source = np.memmap(voxels.path, voxels.dtype, "r", voxels.offset, voxels.shape[::-1])
         elif isinstance(source, _Spilled):
             source = source.mapped()
-        rest = [axis for axis in range(source.ndim) if axis not in axes]
-        view = np.asarray(source).T.transpose(*rest, *axes)[(0,) * len(rest)]
-        view = view[(slice(None), *map(_as_slice, indices[1:]))]
+        view = _oriented(source, axes, indices)
         out = np.empty([len(index) for index in indices], dtype)
         for target, index in zip(out, indices[0], strict=True):  # a volume at a time stays in the cache
-            if voxels.intercept != 0:  # in double precision, since the two terms may all but cancel
-                target[...] = view[index] * np.float64(voxels.slope) + voxels.intercept
-                continue
-            target[...] = view[index]
-            if voxels.slope != 1:
-                target *= dtype.type(voxels.slope)
+            _convert(view[index], voxels, target)
     return out
+
+
+def _read_while_inflating(
+    voxels: Voxels, axes: list[int], indices: list[Array], dtype: np.dtype[Any]
+) -> Array:
+    """Each volume is converted while it is in the cache, and the stored values are never held whole."""
+    with reading(voxels.path, "an image"):
+        out = np.empty([len(index) for index in indices], dtype)
+        for number, volume in enumerate(_volumes(voxels, axes[0])):
+            for place in np.flatnonzero(indices[0] == number):
+                _convert(_oriented(volume, axes, indices)[0], voxels, out[place])
+    return out
+
+
+def _volumes(voxels: Voxels, axis: int) -> Iterator[Array]:
+    """The stored array, one step of its slowest *axis* at a time. Each overwrites the one before."""
+    volume = np.empty([1 if n == axis else size for n, size in enumerate(voxels.shape)][::-1], voxels.dtype)
+    room, filled = volume.reshape(-1).view(np.uint8).data, 0
+    for piece in _payload(voxels):
+        start = 0
+        while count := min(len(piece) - start, len(room) - filled):
+            room[filled : filled + count] = piece[start : start + count]
+            start, filled = start + count, (filled + count) % len(room)
+            if not filled:
+                yield volume
+
+
+def _oriented(stored: Array, axes: list[int], indices: Sequence[Array]) -> Array:
+    """A view along *axes*, with all but the first taken at their *indices*."""
+    rest = [axis for axis in range(stored.ndim) if axis not in axes]
+    view = np.asarray(stored).T.transpose(*rest, *axes)[(0,) * len(rest)]
+    return view[(slice(None), *map(_as_slice, indices[1:]))]
+
+
+def _convert(stored: Array, voxels: Voxels, target: Array) -> None:
+    if voxels.intercept != 0:  # in double precision, since the two terms may all but cancel
+        target[...] = stored * np.float64(voxels.slope) + voxels.intercept
+    elif voxels.nbytes >= _WORTH_COMPILING and can_mirror(stored[..., ::-1], target):
+        mirror(stored[..., ::-1], voxels.slope, target)
+    else:
+        target[...] = stored
+        if voxels.slope != 1:
+            target *= target.dtype.type(voxels.slope)
 
 
 def _as_slice(index: Array) -> slice:

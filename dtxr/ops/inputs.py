@@ -31,7 +31,8 @@ OPEN_TASK = "open-image"
 #: The prefixes of the tasks that clean a signal.
 _CLEANING_TASKS = ("denoise-", "unring-", "find-motion-")
 
-_WORTH_HOLDING = 256 * 2**20
+#: The bytes of a signal that may stay in memory from one pass over it to the next.
+WORTH_HOLDING = 256 * 2**20
 
 
 def masked(ds: xr.Dataset, name: str, step: str) -> xr.Variable:
@@ -58,7 +59,9 @@ def signal_for_a_first_pass(ds: xr.Dataset, step: str) -> xr.DataArray:
     Cleaning is never repeated so.
     """
     dwi = require(ds, "dwi", step)
-    if not isinstance(dwi.data, da.Array) or dwi.nbytes <= _WORTH_HOLDING or awaits_cleaning(dwi.data):
+    if not isinstance(dwi.data, da.Array) or dwi.nbytes <= WORTH_HOLDING or awaits_cleaning(dwi.data):
+        return dwi
+    if dwi.data.npartitions == 1:  # the first pass would hold all of it anyway
         return dwi
     graph = dwi.data.dask
     opened = [Delayed((name,), graph, layer=name) for name in graph.layers if name.startswith(OPEN_TASK)]
@@ -198,12 +201,14 @@ def with_results(
     The results must keep to the mask. Whatever else dtxr made is blanked outside it, in case it was edited.
     """
     labels = labels_of(*{dim for variable in results.values() for dim in variable.dims})
-    out = within_mask(ds.drop_vars([name for name in results if name in ds]))
+    replaced = [name for name in results if name in ds]
+    out = within_mask(ds.drop_vars(replaced) if replaced else ds)
     for dim, label in labels.items():
         if dim in out.dims and not label.equals(out[dim].variable):
             out = _relabelled(out, dim, label, step)
     mask = mask_of(out)
-    out = out.assign_coords(labels).assign({name: vouched(v, mask) for name, v in results.items()})
+    out = out.assign_coords(labels) if labels else out
+    out = out.assign({name: vouched(v, mask) for name, v in results.items()})
     out.attrs = recorded(ds.attrs, step, **parameters)
     return out
 

@@ -35,7 +35,7 @@ def samples(monkeypatch):
 
     for module, name in KERNELS:
         monkeypatch.setattr(module, name, counting(getattr(module, name), name))
-    monkeypatch.setattr(inputs, "_WORTH_HOLDING", 0)
+    monkeypatch.setattr(inputs, "WORTH_HOLDING", 0)
     return counts
 
 

@@ -127,7 +127,7 @@ def test_a_change_to_a_field_map_or_its_files_makes_the_scan_stale(small, tmp_pa
 def test_a_mixed_study_is_done_with_one_correction_a_scan(small, tmp_path, monkeypatch):
     calls, estimate = [], correct.estimate
     monkeypatch.setattr(correct, "estimate", lambda *a, **k: calls.append(1) or estimate(*a, **k))
-    monkeypatch.setattr("dtxr.ops.inputs._WORTH_HOLDING", 0)
+    monkeypatch.setattr("dtxr.ops.inputs.WORTH_HOLDING", 0)
     shells = {"bvals": [0] + [1000] * 12 + [3000] * 12, "bvecs": [[0, 0, 0], *[*dtxr.directions(12)] * 2]}
     put(tmp_path, small, "bare").with_suffix(".json").unlink()
     put(tmp_path, small, "pair", epi=EPI)

@@ -38,7 +38,7 @@ def test_building_reads_nothing_and_each_compute_inflates_once(large, tmp_path, 
     counted["_inflated"].clear(), counted["_read"].clear()
     if large:
         monkeypatch.setattr(voxels, "_IN_MEMORY", 0)
-        monkeypatch.setattr(inputs, "_WORTH_HOLDING", 0)
+        monkeypatch.setattr(inputs, "WORTH_HOLDING", 0)
     with no_compute():
         maps = chain(dtxr.open_dwi(path, chunks={"z": 2}))
         tracts = maps.dti.track(batch_size=1).sample(maps.fa)
