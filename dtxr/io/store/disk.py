@@ -6,12 +6,13 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 #: What a file system that cannot sync a file, or a folder, answers.
 _NO_SYNC = {errno.EINVAL, errno.ENOTSUP, errno.EBADF, errno.EACCES}
+_LARGE = 2**16
 
 
 def is_disk(fs: Any) -> bool:
@@ -29,6 +30,17 @@ def sync(path: str | Path) -> None:
     except OSError as error:
         if error.errno not in _NO_SYNC:
             raise
+
+
+def put(path: str, data: bytes) -> None:
+    """Write a file, and let the disk start on a large one, so that syncing it later hardly waits."""
+    file = Path(path)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with file.open("wb") as stream:
+        stream.write(data)
+        if len(data) >= _LARGE and hasattr(os, "posix_fadvise"):
+            with contextlib.suppress(OSError):  # Linux takes this advice by starting to write the pages out
+                os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def sync_below(fs: Any, folder: str) -> None:
@@ -68,8 +80,11 @@ def rename(fs: Any, source: str, target: str, *, synced: bool = True) -> None:
         fs.cp_file(source, target)
         fs.rm_file(source)
         return
-    Path(target).parent.mkdir(parents=True, exist_ok=True)
-    Path(source).replace(target)
+    try:
+        os.replace(source, target)  # noqa: PTH105 (making paths takes longer than renaming)
+    except FileNotFoundError:
+        Path(target).parent.mkdir(parents=True, exist_ok=True)
+        Path(source).replace(target)
     if synced:
         sync(Path(target).parent)
 
@@ -98,8 +113,27 @@ def names_in(fs: Any, folder: str) -> list[str]:
 
 def sizes_below(fs: Any, folder: str) -> dict[str, int]:
     """Of every file, by its path in the folder."""
+    if is_disk(fs):
+        return dict(sorted(_sizes_on_disk(folder)))
     found = fs.find(folder, detail=True)
     return {file[len(folder) + 1 :]: int(found[file]["size"]) for file in sorted(found)}
+
+
+def _sizes_on_disk(folder: str, prefix: str = "") -> Iterator[tuple[str, int]]:
+    """What fsspec finds, in a fraction of its time. It too passes over a folder that cannot be listed."""
+    try:
+        with os.scandir(folder) as listing:
+            entries = list(listing)
+    except OSError:
+        return
+    for entry in entries:
+        if entry.is_dir(follow_symlinks=False):
+            yield from _sizes_on_disk(entry.path, f"{prefix}{entry.name}/")
+        elif entry.is_symlink() and not Path(entry).exists():
+            yield prefix + entry.name, 0
+        else:
+            with contextlib.suppress(FileNotFoundError):
+                yield prefix + entry.name, entry.stat().st_size
 
 
 def delete(fs: Any, path: str) -> None:

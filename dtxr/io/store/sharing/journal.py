@@ -32,7 +32,7 @@ class Journal:
         moves = list(pairs)
         if self._root.is_local:  # a step that cannot be done would stop every later writer
             folders = {os.path.dirname(source) for source, _ in moves}  # noqa: PTH120
-            for folder in folders | {source for source, _ in moves if Path(source).is_dir()}:
+            for folder in folders | {source for source, _ in moves if os.path.isdir(source)}:  # noqa: PTH112
                 if Path(folder).exists() and not os.access(folder, os.W_OK):
                     raise StoreError(f"{folder} cannot be changed: permission denied.")
         relative = [[self._relative(source), self._relative(target)] for source, target in moves]
@@ -72,11 +72,11 @@ class Journal:
         disk.replace(self._fs, path, [json.dumps(document)], f"{self._path}/{LEDGER}/next")
 
     def _rename(self, pairs: list[list[str]]) -> None:
-        moves = [(Path(self._path, source), Path(self._path, target)) for source, target in pairs]
+        moves = [(f"{self._path}/{source}", f"{self._path}/{target}") for source, target in pairs]
         for source, target in moves:
             if os.path.lexists(source) and not os.path.lexists(target):
-                disk.rename(self._fs, str(source), str(target), synced=False)
-        for folder in {path.parent for move in moves for path in move if path.parent.exists()}:
+                disk.rename(self._fs, source, target, synced=False)
+        for folder in filter(os.path.exists, {path.rpartition("/")[0] for move in moves for path in move}):
             disk.sync(folder)
 
     def _copy(self, pairs: list[list[str]]) -> None:
