@@ -14,6 +14,7 @@ from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
 from dtxr.cohort.scan import Scan, is_dicom
+from dtxr.cohort.worker import with_one_heap
 from dtxr.io.dicom import folder_bytes
 from dtxr.io.files import stamp_of
 from dtxr.io.formats import read_header
@@ -91,9 +92,12 @@ def local_cluster(count: int) -> Iterator[Any]:
     quiet = {"distributed.admin.low-level-log-length": 0, "distributed.worker.profile.enabled": False}
     # A worker runs one task, so there is nothing to spill, and pausing it would only hang the run.
     quiet |= {f"distributed.worker.memory.{action}": False for action in ("target", "spill", "pause")}
+    # At Dask's own rates, the clocks and meters behind a dashboard take some percent of a core each.
+    quiet |= {"distributed.admin.tick.interval": "500ms", "distributed.admin.system-monitor.interval": "5s"}
     with (
         dask.config.set(quiet | PATIENT),
         _main_left_alone(),
+        with_one_heap(),
         distributed.LocalCluster(
             n_workers=count,
             threads_per_worker=1,

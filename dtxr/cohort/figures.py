@@ -85,6 +85,8 @@ def map_figures(ds: xr.Dataset) -> dict[str, float]:
 
 def _in_mask(*blocks: Array, masked: bool) -> Array:
     """Each block's finite values; inside the first block, if that is the mask."""
-    inside = np.flatnonzero(np.nan_to_num(blocks[0])) if masked else slice(None)
-    picked = (block.ravel()[inside] for block in blocks)
-    return boxed([values[np.isfinite(values)] for values in picked], 3)
+    inside = np.flatnonzero(np.nan_to_num(blocks[0])) if masked else None
+    picked = (block.ravel() if inside is None else block.take(inside) for block in blocks)
+    return boxed(
+        [values if (finite := np.isfinite(values)).all() else values[finite] for values in picked], 3
+    )

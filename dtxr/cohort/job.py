@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from dtxr.cohort.at_once import open_for_one_thread
 from dtxr.cohort.audit import auditing
 from dtxr.cohort.bookkeeping import RECORD_KEY, files_of, fingerprint, made_from, token_of
 from dtxr.cohort.figures import scan_figures
@@ -40,7 +41,7 @@ def outcome_table(outcomes: Mapping[str, Outcome]) -> pd.DataFrame:
     return table.assign(warnings=table["warnings"].map("\n".join))
 
 
-def process(scan: Scan, pipeline: Pipeline, stage: Node) -> list[str]:
+def process(scan: Scan, pipeline: Pipeline, stage: Node, *, one_thread: bool = False) -> list[str]:
     """Fill and mark an empty node, under Dask's current scheduler. Returns the warnings."""
     if pipeline.version != __version__:
         raise CohortError(
@@ -53,7 +54,7 @@ def process(scan: Scan, pipeline: Pipeline, stage: Node) -> list[str]:
     with watching() as stamps, collecting() as warnings:
         files = files_of(scan) | pipeline.files(scan)
         stamps |= {address: stamp_at(address) for address in files.values() if address[-1] != "/"}
-        ds = pipeline.open(scan)
+        ds = open_for_one_thread(scan, pipeline) if one_thread else pipeline.open(scan)
         figures = {**upstream.get("figures", {}), **scan_figures(ds)}
         ds.attrs["scan"] = scan.name
         with auditing(isinstance(pipeline, FunctionPipeline)) as others:
@@ -109,7 +110,7 @@ class Job:
                 return Outcome("interrupted")
             self.stage.start()
             with contextlib.nullcontext() if self.threads is None else LOCAL.using(self.threads):
-                warnings = process(self.scan, self.pipeline, self.stage.new)
+                warnings = process(self.scan, self.pipeline, self.stage.new, one_thread=self.threads == 1)
         except (Exception, SystemExit) as error:
             return Outcome("failed", time.perf_counter() - start, discreet(one_line(error), self.scan))
         return Outcome("done", time.perf_counter() - start, "", tuple(warnings))

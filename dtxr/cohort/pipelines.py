@@ -77,8 +77,8 @@ class RecipePipeline(_Known):
     def check_workers(self, on_each: Callable[..., Any]) -> None:
         """A recipe holds no code."""
 
-    def open(self, scan: Scan) -> xr.Dataset:
-        return scan.open(**self.recipe._open_options(self._fields(scan)))
+    def open(self, scan: Scan, **options: Any) -> xr.Dataset:
+        return scan.open(**self.recipe._open_options(self._fields(scan)), **options)
 
     def outputs(self, scan: Scan, ds: xr.Dataset, row: Row) -> Outputs:
         with watching():  # the other store's bookkeeping is no input
