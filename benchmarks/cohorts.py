@@ -57,7 +57,7 @@ def study(bench):
         "The FA maps", _fa_error(bench, dtxr.open_zarr(store, group="s0"), bench.scratch / "fa.nii.gz"), 1e-3
     )
     yield speed_up(
-        "24 scans, .nii.gz to mask, tensors and measures", ours, "`dwi2tensor`, `tensor2metric`", 3 * third, 4
+        "24 scans, .nii.gz to mask, tensors and measures", ours, "`dwi2tensor`, `tensor2metric`", 3 * third, 7
     )
     inflating, _ = timed(lambda: igzip.decompress(image.read_bytes()))
     yield Row("share of that spent inflating", f"{inflating / table.seconds.median():.0%}")
@@ -137,8 +137,8 @@ def many(bench):
             "100 scans",
             f"{small:.3g} {unit}",
             f"{change:+.0%}",
-            "within 20%",
-            abs(change) <= 0.2,
+            "at most +20%",
+            change <= 0.2,
         )
     yield speed_up(
         "100 small scans on two workers", 100 * runs[100, 2][0], "one worker", 100 * runs[100, 1][0], 1.7

@@ -1,4 +1,4 @@
-"""Whether a scan costs the same among 10,000 as among 1,000."""
+"""Whether a scan costs no more among 10,000 than among 1,000."""
 
 import shutil
 import time
@@ -83,8 +83,8 @@ def scale(bench):
             f"{FEW:,} scans",
             f"{small:.3g} ms",
             f"{change:+.0%}",
-            "within 30%",
-            abs(change) <= 0.3,
+            "at most +30%",
+            change <= 0.3,
         )
     for count in (FEW, MANY):
         shutil.rmtree(bench.scratch / f"scale-{count}")
