@@ -22,6 +22,7 @@ from dtxr.cohort.store import Store
 from dtxr.io.store.node import KIND_KEY, Node
 from dtxr.io.store.staging import check_target, replacing
 from dtxr.model.errors import StoreError
+from dtxr.model.schedulers import without_looking_for_a_cluster
 
 
 def place_in_cohort(scan: Scan, node: Node) -> tuple[Cohort, str] | None:
@@ -62,6 +63,8 @@ def run(
 
             client, _ = stack.enter_context(connected(address, None, [scan]))
             stack.enter_context(dask.config.set(scheduler=client))
+        else:
+            stack.enter_context(without_looking_for_a_cluster())
         stack.enter_context(activity.shown())
         if plan is None:
             warnings = process(scan, pipeline, stack.enter_context(replacing(node, overwrite)))

@@ -15,6 +15,7 @@ from dtxr.model import checks
 from dtxr.model.errors import DtxrError, GradientError, GridError, ParameterError, RecipeError, collecting
 from dtxr.model.gradients import B_SCALINGS
 from dtxr.model.grid import FRAMES
+from dtxr.model.schedulers import without_looking_for_a_cluster
 from dtxr.model.variables import SPACE, without
 from dtxr.ops.statistics.glm import glm
 from dtxr.ops.statistics.settings import settings_of
@@ -29,6 +30,7 @@ _MOVING = ("normalize", "warp")
 _FIBERS = re.compile("odf|gfa|peak|posterior")
 
 
+@without_looking_for_a_cluster()
 def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -> None:
     """Raise what every dataset would raise; if *bare*, what every freshly opened scan would."""
     try:

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, Self
 
 import fsspec
-import zarr
 
 from dtxr.io.files import PathLike
 from dtxr.io.store import disk
@@ -115,6 +114,8 @@ class Node:
         return str(self) if self.is_local else str(self.fs._strip_protocol(str(self)))
 
     def zarr_store(self, read_only: bool = False) -> Any:
+        import zarr  # it takes a while to import, and writing maps does not need it
+
         if self.is_local:
             return zarr.storage.LocalStore(self.path, read_only=read_only)
         return zarr.storage.FsspecStore.from_url(str(self), dict(self.options or {}), read_only=read_only)
@@ -175,8 +176,7 @@ class Node:
     def put(self, name: str, data: bytes) -> None:
         """Write a file in this node, which no reader may see yet."""
         if self.is_local:
-            Path(self.path).mkdir(parents=True, exist_ok=True)
-            Path(self.path, name).write_bytes(data)
+            disk.put(f"{self.path}/{name}", data)
         else:
             self.fs.pipe_file(f"{self.path}/{name}", data)
 

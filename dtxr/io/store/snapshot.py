@@ -3,8 +3,6 @@
 Zarr takes a missing chunk for the fill value, and reads whatever file now has a chunk's name.
 """
 
-import asyncio
-import json
 import math
 import os
 from collections import Counter
@@ -13,7 +11,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import xarray as xr
-from zarr.storage import WrapperStore
 
 from dtxr.io.digests import digest_of, stream_digest
 from dtxr.io.files import Stamp, note_stamp, stamp_of
@@ -86,7 +83,9 @@ class Snapshot:
 
     def dataset(self, **options: Any) -> xr.Dataset:
         """As xarray opens it, with every chunk checked when it is read."""
-        store = _Guarded(self.node.zarr_store(read_only=True), self)
+        from dtxr.io.store.guarded import Guarded  # zarr takes a while to import
+
+        store = Guarded(self.node.zarr_store(read_only=True), self)
         ds: xr.Dataset = xr.open_zarr(store, consolidated=True, zarr_format=3, **options)
         return ds
 
@@ -173,27 +172,3 @@ def _remote_stamp(info: Mapping[str, Any]) -> Stamp:
     """Each file system has its own word for a file's version."""
     version = next((info[key] for key in ("ETag", "etag", "mtime", "created") if info.get(key)), "")
     return [info.get("size"), str(version.timestamp() if hasattr(version, "timestamp") else version)]
-
-
-class _Guarded(WrapperStore[Any]):
-    def __init__(self, store: Any, snapshot: Snapshot) -> None:
-        super().__init__(store)
-        self._snapshot = snapshot
-
-    def _with_store(self, store: Any) -> Self:
-        return type(self)(store, self._snapshot)
-
-    def __str__(self) -> str:
-        return str(self._store)
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        if key == METADATA:
-            return prototype.buffer.from_bytes(json.dumps(self._snapshot.document).encode())
-        value = await self._store.get(key, prototype, byte_range)
-        if "/" in key and not key.endswith(METADATA):
-            data = None if value is None else value.as_numpy_array()
-            if self._snapshot.node.is_local:
-                self._snapshot.check(key, data)
-            else:
-                await asyncio.to_thread(self._snapshot.check, key, data)
-        return value

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
-from zarr.codecs import BloscCodec
 
 from dtxr.io.store.arrays import BLOSC, sign
 from dtxr.io.store.grids import grid_attrs, popped_grid
@@ -32,6 +30,9 @@ def dataset_attrs(lines: LazyStreamlines) -> dict[str, Any]:
 
 def write_streamlines(lines: LazyStreamlines, node: Node, **notes: Any) -> dict[str, Any]:
     """Fill and mark an empty node, a few partitions at a time. Returns their number and total points."""
+    import zarr  # it takes a while to import
+    from zarr.codecs import BloscCodec
+
     write_dataset(xr.Dataset(coords=labels_of("axis")), node)
     group = zarr.open_group(node.zarr_store(), mode="a", zarr_format=3, use_consolidated=False)
     arrays: dict[str, Any] = {}
