@@ -93,9 +93,9 @@ def local_cluster(count: int) -> Iterator[Any]:
     # A worker runs one task, so there is nothing to spill, and pausing it would only hang the run.
     quiet |= {f"distributed.worker.memory.{action}": False for action in ("target", "spill", "pause")}
     # At Dask's own rates, the clocks and meters behind a dashboard take some percent of a core each.
-    quiet |= {"distributed.admin.tick.interval": "500ms", "distributed.admin.system-monitor.interval": "5s"}
+    calm = {"distributed.admin.tick.interval": "500ms", "distributed.admin.system-monitor.interval": "5s"}
     with (
-        dask.config.set(quiet | PATIENT),
+        dask.config.set(quiet | calm | PATIENT),
         _main_left_alone(),
         with_one_heap(),
         distributed.LocalCluster(
