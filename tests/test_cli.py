@@ -97,11 +97,12 @@ def test_bad_input_is_one_line_that_names_the_file(verb, fault, tmp_path, capsys
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_one_scan_shows_a_bar_on_a_terminal_only(terminal, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("rich.console.Console.is_terminal", terminal)
-    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr("dtxr.model.progress.activity.QUIET", 0)
+    monkeypatch.setattr("dtxr.model.progress.activity.TICK", 0.002)
     code, out, error = command(capsys, "run", "routine", save_scan(tmp_path)[0], tmp_path / "o.zarr")
-    assert code == 0 and "done" in out and "━" not in out
-    assert ("━" in error and "computing" in error and "writing" in error) if terminal else not error
+    assert code == 0 and "done" in out and "\r" not in out
+    assert ("run: computing [" in error and "done in" in error.splitlines()[-1]) if terminal else not error
 
 
 @pytest.mark.slow

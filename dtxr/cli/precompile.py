@@ -42,6 +42,11 @@ def compile_all() -> None:
 
 
 def _tensors(scan: "xr.Dataset", maps: "xr.Dataset") -> Iterator[Any]:
+    import numpy as np
+
+    from dtxr.kernels.mirror import mirror
+
+    mirror(np.zeros((1, 2), np.int16), 1.0, np.empty((1, 2), np.float32))  # only a large file calls for it
     yield scan.drop_vars("mask").dti.fit("restore", positive=True)
     yield scan.assign(dwi=scan["dwi"].where(scan["volume"] > 0, 0.0)).dti.fit("dual")
     yield maps.dti.eigen().dti.map_eigenvalues().dti.macrostructure()

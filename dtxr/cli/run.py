@@ -90,7 +90,6 @@ def run(
     from dtxr.io.formats import is_image, stem_of
     from dtxr.io.store.node import Node
     from dtxr.io.tidy import check_table_path
-    from dtxr.model.progress import doing
 
     steps, files, root = (
         dtxr.Recipe(recipe, template=template, atlas=atlas, names=names, response=response),
@@ -126,8 +125,7 @@ def run(
         is_new = alone and not single.is_rerun(scan, root, overwrite)
         results = forecast(list(cohort), pipeline, None if is_new else Store(root, alone=alone), overwrite)
     elif alone:
-        with doing("run", shown=False):  # it has a bar of its own
-            results = single.run(scan, as_pipeline(steps, [scan]), root, overwrite, scheduler, workers)
+        results = single.run(scan, as_pipeline(steps, [scan]), root, overwrite, scheduler, workers)
     else:
         results = cohort.run(steps, output, client=scheduler, workers=workers, overwrite=overwrite)
         if table is not None:

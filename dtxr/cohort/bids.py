@@ -16,11 +16,13 @@ from dtxr.io.files import PathLike, as_path
 from dtxr.io.formats import stem_of
 from dtxr.model.checks import suggestion
 from dtxr.model.errors import CohortError, ParameterError, warn
+from dtxr.model.progress import shown
 
 #: The files in a folder whose names end as a regular expression says.
 Listing = Callable[[Path, str], list[Path]]
 
 
+@shown
 def open_bids(root: PathLike, **filters: str | int | Iterable[str | int | None] | None) -> Cohort:
     """List the diffusion scans of a BIDS dataset, raw or preprocessed by QSIPrep. No image is read.
 

@@ -4,7 +4,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from dtxr.cohort import activity
+from dtxr.model import progress
 from dtxr.model.variables import ACQUISITION, SPACE, names_where
 from dtxr.recipe.optional import without
 
@@ -17,7 +17,7 @@ class Cleaned:
 
     def hold(self, ds: xr.Dataset) -> xr.Dataset:
         """*ds* computed in one pass. The images stay in their chunks, wherever the scheduler keeps those."""
-        activity.begin("cleaning")
+        progress.step("cleaning")
         lazy = {name: variable.data for name, variable in ds.variables.items() if variable.chunks is not None}
         ready = dict(zip(lazy, dask.persist(*lazy.values()), strict=True))
         small = [name for name in ready if name in ds.coords or len(set(SPACE) & set(ds[name].dims)) < 2]

@@ -11,7 +11,6 @@ from typing import Any, Self, TypeAlias
 
 import xarray as xr
 
-from dtxr.cohort import activity
 from dtxr.cohort.cleaned import Cleaned
 from dtxr.cohort.identity import Identity, identify
 from dtxr.cohort.own_code import clear_caches
@@ -24,6 +23,7 @@ from dtxr.cohort.templates.normalizing import Normalizing
 from dtxr.io.digests import digest_of
 from dtxr.io.files import PathLike, watching
 from dtxr.io.store.node import Node
+from dtxr.model import progress
 from dtxr.model.checks import listed
 from dtxr.model.errors import DatasetError, ParameterError, collecting, warn
 from dtxr.recipe import Recipe
@@ -85,7 +85,7 @@ class RecipePipeline(_Known):
             for store in self.recipe._stored_transforms(self._fields(scan)):
                 check_current(Node.at(store))
         cleaned = Cleaned()
-        ends = self.recipe._run(ds, self._fields(scan), hold=cleaned.hold, begin=activity.begin)
+        ends = self.recipe._run(ds, self._fields(scan), hold=cleaned.hold, begin=progress.step)
         return {
             name: cleaned.with_all_volumes(end) if isinstance(end, xr.Dataset) else end
             for name, end in ends.items()

@@ -18,6 +18,7 @@ from dtxr.io.store.maps import read_dataset
 from dtxr.io.store.node import Node
 from dtxr.io.store.transforms import read_transform
 from dtxr.model.errors import DtxrError, one_line
+from dtxr.model.progress import shown
 from dtxr.reports import findings, page, study
 from dtxr.reports.examine import EXAMINED
 from dtxr.reports.registered import Planes
@@ -27,6 +28,7 @@ from dtxr.reports.verdicts import BAD, Verdict
 _MOST_THREADS = 4
 
 
+@shown
 def cohort_report(
     store: PathLike,
     path: PathLike,

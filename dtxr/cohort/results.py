@@ -20,11 +20,13 @@ from dtxr.io.tidy import is_table, long_table, with_columns
 from dtxr.model import checks
 from dtxr.model.errors import StoreError, collecting, warn
 from dtxr.model.profiles import ADVICE, opposed, turned
+from dtxr.model.progress import shown
 from dtxr.recipe.steps import MAPS
 
 _LAST = ["pipeline", "error", "warnings"]
 
 
+@shown
 def cohort_table(
     store: PathLike, *, group: str | None = None, storage_options: Mapping[str, Any] | None = None
 ) -> pd.DataFrame:

@@ -7,7 +7,6 @@ from dataclasses import replace
 import dask
 import pandas as pd
 
-from dtxr.cohort import activity
 from dtxr.cohort.bookkeeping import record_of
 from dtxr.cohort.collection import Cohort
 from dtxr.cohort.job import Outcome, outcome_table, process
@@ -22,6 +21,7 @@ from dtxr.cohort.store import Store
 from dtxr.io.store.node import KIND_KEY, Node
 from dtxr.io.store.staging import check_target, replacing
 from dtxr.model.errors import StoreError
+from dtxr.model.progress import doing
 from dtxr.model.schedulers import without_looking_for_a_cluster
 
 
@@ -65,7 +65,7 @@ def run(
             stack.enter_context(dask.config.set(scheduler=client))
         else:
             stack.enter_context(without_looking_for_a_cluster())
-        stack.enter_context(activity.shown())
+        stack.enter_context(doing("run"))
         if plan is None:
             warnings = process(scan, pipeline, stack.enter_context(replacing(node, overwrite)))
         else:

@@ -18,6 +18,7 @@ from dtxr.io.formats import is_image
 from dtxr.io.sheets import key_of, read_sheet
 from dtxr.io.store.node import LEDGER, METADATA, Node
 from dtxr.model.errors import CohortError, warn
+from dtxr.model.progress import shown
 from dtxr.recipe.fields import is_blank
 
 _IMAGE_COLUMNS = ("dwi", "path", "file", "image", "filename", "dwi_path", "dwi_file", "dicom")
@@ -27,6 +28,7 @@ _NAME_COLUMNS = ("name", "scan", "scan_id", "id")
 _SUBJECT_COLUMNS = ("participant_id", "subject", "subject_id", "participant")
 
 
+@shown
 def open_cohort(
     source: PathLike | Iterable[PathLike], *, storage_options: Mapping[str, Any] | None = None
 ) -> Cohort:

@@ -15,12 +15,14 @@ from dtxr.model.errors import DatasetError, GridError
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded, with_scan_histories
 from dtxr.model.participants import as_coordinate, beside, subject_coordinate
+from dtxr.model.progress import shown
 from dtxr.model.variables import SPACE, names_where, without
 
 #: The coordinates that name regions, by the dimension that they run along.
 _NAMES = {"label": "name", "source": "source_name", "target": "target_name"}
 
 
+@shown
 def stack_scans(
     store: PathLike,
     variables: str | Sequence[str] | None = None,

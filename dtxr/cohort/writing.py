@@ -9,7 +9,6 @@ import dask
 import dask.array as da
 import xarray as xr
 
-from dtxr.cohort import activity
 from dtxr.cohort.figures import map_figures, motion_figures, registration_figures
 from dtxr.cohort.pipelines import Outputs
 from dtxr.cohort.scan import group_of
@@ -18,6 +17,7 @@ from dtxr.io.store.maps import write_dataset
 from dtxr.io.store.node import PIPELINE_KEY, Node, mark
 from dtxr.io.store.streamlines import write_streamlines
 from dtxr.io.store.transforms import write_transform
+from dtxr.model import progress
 from dtxr.model.errors import DatasetError
 from dtxr.model.variables import SPACE
 from dtxr.ops.inputs import awaits_cleaning
@@ -35,9 +35,9 @@ def write_outputs(
 ) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
     """Fill and sync the node, but for its own metadata. Returns its attributes, figures and groups."""
     _check_layout(outputs)
-    activity.begin("computing")
+    progress.step("computing")
     outputs = _computed_together(outputs)
-    activity.begin("writing")
+    progress.step("writing")
     main = outputs.pop(MAPS) if isinstance(outputs.get(MAPS), xr.Dataset) else xr.Dataset()
     assert isinstance(main, xr.Dataset)
     attrs = _write_maps(main, stage) | {PIPELINE_KEY: label}

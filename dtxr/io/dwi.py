@@ -20,6 +20,7 @@ from dtxr.model.gradients import clean_table, warn_if_odd_units
 from dtxr.model.grid import FRAMES, Grid
 from dtxr.model.history import recorded
 from dtxr.model.phase import PhaseEncoding
+from dtxr.model.progress import shown
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE, attrs_of
 from dtxr.ops.blocks import lazy
@@ -29,6 +30,7 @@ Frame = Literal["fsl", "voxel", "world"]
 BScaling = Literal["auto", "always", "never"]
 
 
+@shown
 def open_dwi(
     path: PathLike | Sequence[PathLike],
     *,

@@ -20,6 +20,7 @@ from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import DatasetError, FileError, ParameterError
 from dtxr.model.grid import Grid
+from dtxr.model.progress import shown
 from dtxr.model.variables import BLANK
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.measures import eigen, shape_measures
@@ -29,6 +30,7 @@ _DTIFIT = {"fa": "FA", "md": "MD", "mode": "MO", "s0": "S0"} | {
 }
 
 
+@shown
 def export(
     ds: xr.Dataset,
     folder: PathLike,

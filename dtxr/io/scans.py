@@ -14,11 +14,13 @@ from dtxr.model.errors import FileError
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
 from dtxr.model.phase import PhaseEncoding
+from dtxr.model.progress import shown
 from dtxr.ops.blocks import unboxed
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.tables import from_table
 
 
+@shown
 def save_dwi(ds: xr.Dataset, path: PathLike) -> None:
     """Save a scan as NIfTI, with FSL's .bval and .bvec beside it. Files of those names are replaced.
 

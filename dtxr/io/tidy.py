@@ -12,6 +12,7 @@ from dtxr.io.files import PathLike, as_path, writing
 from dtxr.model.errors import DatasetError, FileError, ParameterError, warn
 from dtxr.model.participants import beside, participants_of
 from dtxr.model.profiles import ADVICE, opposed
+from dtxr.model.progress import shown
 from dtxr.model.variables import DIMENSIONS, SPACE
 
 #: The dimensions that become columns, as in fa_mean and centroid_x. All others become rows.
@@ -101,6 +102,7 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[-+=@]|[\t\r]", cell) else cell
 
 
+@shown
 def save_table(table: "pd.DataFrame | pd.Series[Any] | xr.Dataset | xr.DataArray", path: PathLike) -> None:
     """Write a table as .csv or .tsv, so that a spreadsheet shows its text as text.
 

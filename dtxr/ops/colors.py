@@ -10,6 +10,7 @@ from dtxr.kernels.eigen import decompose
 from dtxr.kernels.jit import Array
 from dtxr.kernels.measures import measure
 from dtxr.model import checks
+from dtxr.model.progress import shown
 from dtxr.ops.blocks import apply
 from dtxr.ops.inputs import tensor_of, with_results
 
@@ -17,6 +18,7 @@ from dtxr.ops.inputs import tensor_of, with_results
 SHAPE_COLORS = np.array([[0, 0, 1], [1, 1, 0], [1, 0, 0]], np.float32)
 
 
+@shown
 def colors(ds: xr.Dataset, *, weight: Literal["fa", "cl"] = "fa") -> xr.Dataset:
     """Add colour maps, with red, green and blue from 0 to 1 along ``channel``.
 

@@ -13,12 +13,14 @@ from dtxr.kernels.eigenmaps import MAPS, map_values
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import ParameterError
+from dtxr.model.progress import shown
 from dtxr.ops.blocks import apply
 from dtxr.ops.inputs import tensor_of, with_tensor
 
 EigenvalueMap = Literal["max_shape", "principal", "threshold", "line", "plane", "sphere"]
 
 
+@shown
 def map_eigenvalues(
     ds: xr.Dataset,
     method: EigenvalueMap | Callable[[Array], ArrayLike] = "max_shape",

@@ -17,6 +17,7 @@ from dtxr.model.conform import require
 from dtxr.model.errors import GradientError, ParameterError, warn
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
+from dtxr.model.progress import shown
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE, attrs_of, derived_from, names_where, without
 from dtxr.ops.blocks import apply
@@ -173,6 +174,7 @@ def _residuals(squares: xr.Variable, across: str) -> dict[str, xr.Variable]:
     return {"residual": rms("residual", ["volume"]), "slice_residual": rms("slice_residual", in_plane)}
 
 
+@shown
 def adc(ds: xr.Dataset) -> xr.Dataset:
     """Add the apparent diffusion coefficient, for any table with two b-values: Park (6).
 

@@ -10,6 +10,7 @@ from dtxr.kernels import macrostructure as kernels
 from dtxr.model import checks
 from dtxr.model.errors import ParameterError
 from dtxr.model.grid import Grid
+from dtxr.model.progress import shown
 from dtxr.model.variables import SPACE
 from dtxr.ops.blocks import apply
 from dtxr.ops.inputs import tensor_of, with_results
@@ -20,6 +21,7 @@ _DEFAULT = (*_BY_NEIGHBOURS, "blurred_similarity")
 _BY_VOXEL = {"anisotropy_index": kernels.anisotropy_index, "deviatoric": kernels.deviatoric}
 
 
+@shown
 def macrostructure(
     ds: xr.Dataset,
     measures: str | Sequence[str] | None = None,

@@ -12,6 +12,7 @@ from dtxr.model.conform import require
 from dtxr.model.errors import DatasetError, warn
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
+from dtxr.model.progress import shown
 from dtxr.model.variables import names_where, without
 from dtxr.ops.blocks import apply
 from dtxr.ops.inputs import signal_for_a_first_pass, with_results
@@ -21,6 +22,7 @@ from dtxr.ops.within import within_mask
 _USUAL_B = 1000
 
 
+@shown
 def auto_mask(ds: xr.Dataset, *, replace: bool = True) -> xr.Dataset:
     """Add a brain mask, found from the b0 and the weighted volumes; after a fit, from ``s0`` and the tensors.
 

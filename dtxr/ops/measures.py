@@ -10,6 +10,7 @@ from dtxr.kernels.eigen import decompose
 from dtxr.kernels.jit import Array
 from dtxr.kernels.measures import MEASURES, NORMALIZATIONS, measure
 from dtxr.model import checks
+from dtxr.model.progress import shown
 from dtxr.ops.blocks import apply
 from dtxr.ops.inputs import tensor_of, with_results
 
@@ -17,6 +18,7 @@ Normalization = Literal["lambda1", "trace", "norm"]
 DEFAULT_MEASURES = ("cl", "cp", "cs", "ca", "fa", "ra", "md", "ad", "rd")
 
 
+@shown
 def eigen(ds: xr.Dataset) -> xr.Dataset:
     """Add the eigenvalues and eigenvectors of the tensors.
 
@@ -31,6 +33,7 @@ def eigen(ds: xr.Dataset) -> xr.Dataset:
     )
 
 
+@shown
 def shape_measures(
     ds: xr.Dataset,
     measures: str | Sequence[str] | None = None,

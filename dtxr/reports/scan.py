@@ -11,6 +11,7 @@ from dtxr.model.acquisition import slice_dim
 from dtxr.model.errors import DatasetError, collecting, warn
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
+from dtxr.model.progress import shown
 from dtxr.model.variables import FLAGS, SPACE, scalar_maps
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.measures import shape_measures
@@ -27,6 +28,7 @@ from dtxr.reports.verdicts import BAD, GOOD, LOOK, Verdict
 _SHOWN = ("fa", "md", "cl")
 
 
+@shown
 def report(ds: xr.Dataset, path: PathLike, *, title: str | None = None, notes: Sequence[str] = ()) -> Path:
     """Compute a quality report, and save it as one self-contained HTML page.
 

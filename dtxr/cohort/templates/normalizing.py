@@ -7,14 +7,13 @@ from typing import Any, Self
 import xarray as xr
 
 from dtxr import functions
-from dtxr.cohort import activity
 from dtxr.cohort.identity import Identity
 from dtxr.cohort.row import Row
 from dtxr.cohort.scan import Scan
 from dtxr.cohort.templates.copies import IMAGE, Template
 from dtxr.io.digests import digest_of
 from dtxr.io.store.node import Node
-from dtxr.model import checks
+from dtxr.model import checks, progress
 from dtxr.model.errors import DatasetError
 from dtxr.model.variables import without
 from dtxr.ops.mask import auto_mask
@@ -89,7 +88,7 @@ class Normalizing:
         self.outputs(scan, self.open(scan), Row({}))
 
     def outputs(self, scan: Scan, ds: xr.Dataset, row: Row) -> dict[str, Result]:
-        activity.begin("normalize")
+        progress.step("normalize")
         maps, template = fitted(ds), self.template.data_from(self.root)
         if self.using is None and "tensor" not in maps and "fa" not in maps:
             raise lacking(maps, "normalize needs tensor, fa or the signal")

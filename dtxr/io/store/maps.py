@@ -19,12 +19,14 @@ from dtxr.io.store.staging import replacing
 from dtxr.model.errors import StoreError
 from dtxr.model.frame import with_whole_frame
 from dtxr.model.gradients import NOMINAL, awaits_motion
+from dtxr.model.progress import shown
 
 #: Those that are no dimension's index.
 _COORDINATES = ["grid", "bval", "bvec", NOMINAL, "phase_encoding", "phase_signed", "readout_time"]
 _COORDINATES += ["name", "source_name", "target_name"]
 
 
+@shown
 def to_zarr(
     ds: xr.Dataset,
     store: PathLike,
