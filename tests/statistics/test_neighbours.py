@@ -39,6 +39,12 @@ def test_tfce_is_that_of_the_tfce_package(rounded):
     )
 
 
+def test_a_height_that_is_no_number_parts_clusters_as_zero_does():
+    field, ours = heights(9, 11, 13).ravel(), scorer((9, 11, 13), 3)
+    holed = np.where(heights(9, 11, 13, seed=1).ravel() > 1, np.copysign(np.nan, field), field)
+    np.testing.assert_array_equal(ours.scores(holed), ours.scores(np.nan_to_num(holed)))
+
+
 def test_positions_touch_within_one_bundle_only():
     field = heights(4, 30)
     theirs = [np.abs(tfce.tfce(row[:, None, None])).ravel() for row in field]

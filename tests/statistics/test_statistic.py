@@ -193,6 +193,25 @@ def test_the_heights_are_close_to_the_z_of_the_same_p(tested, welch):
     assert exact.max() > 3
 
 
+def test_each_shuffle_has_the_t_of_its_own_rows_and_the_height_of_that_t():
+    rng = np.random.default_rng(0)
+    model = Model.of(rng.normal(size=(12, 2)), 1, np.zeros(12), np.zeros(12))
+    values = rng.normal(size=(12, 40)) + np.outer(model.basis[:, 1], np.geomspace(0.01, 1e4, 40))
+    values[rng.random(values.shape) < 0.1] = np.nan
+    residuals, (element, absent) = model.reduced(values)[0], np.nonzero(np.isnan(values).T)
+    starts, totals = np.searchsorted(element, np.arange(41)), (residuals**2).sum(axis=0, keepdims=True)
+    rows = np.array([model.basis, *(rng.permutation(model.basis) for _ in range(36))])
+    t, z = statistics(model, rows, True, Tile(residuals, totals, starts, absent.astype(np.int32)))
+    for shuffle, e in np.ndindex(t.shape):
+        has = ~np.isnan(values[:, e])
+        design = np.column_stack([np.ones(12), rows[shuffle]])[has]
+        effects, (rest,), *_ = np.linalg.lstsq(design, residuals[has, e])
+        df = has.sum() - 3
+        theirs = effects[-1] / np.sqrt(rest / df * np.linalg.inv(design.T @ design)[-1, -1])
+        height = np.sign(theirs) * np.sqrt((df - 0.5) * np.log1p(theirs**2 / df))
+        np.testing.assert_allclose([t[shuffle, e], z[shuffle, e]], [theirs, height], 1e-6)
+
+
 def test_float32_with_a_large_mean_keeps_its_precision():
     table = people((12, 16))
     values = (1000 + gapped(table)).astype(np.float32)

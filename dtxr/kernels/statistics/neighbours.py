@@ -1,5 +1,6 @@
 """Which elements touch."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,11 +12,26 @@ from dtxr.kernels.jit import Array
 
 
 class Links(NamedTuple):
-    """An element touches those that hold the slots that it looks at."""
+    """An element touches those that hold the slots that it looks at. All arrays are uint32.
 
-    looks: Array  # (element, …) int32
-    shared: bool  # whether it holds those slots too, as an edge does its nodes; or else the one of its number
+    On a lattice it holds the slot at its place, and looks at those that lie some steps away. That needs no
+    table of neighbours, which would not fit the processor's cache. An edge holds and looks at its nodes.
+    """
+
+    places: Array  # (element,): its slot; or of an edge, its number
+    steps: tuple[int, int, int]  # forwards and backwards; 0 for an axis that the lattice lacks
+    nodes: Array  # (edge, 2); empty on a lattice
     slots: int
+
+    @property
+    def held(self) -> Array:
+        """(element, …)"""
+        return self.nodes if len(self.nodes) else self.places[:, None]
+
+    @property
+    def looks(self) -> Array:
+        """(element, …)"""
+        return self.nodes if len(self.nodes) else self.places[:, None] + np.outer([1, -1], self.steps).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +46,10 @@ class Neighbours:
     places: tuple[Array, ...] = ()
     edges: bool = False
 
+    def __post_init__(self) -> None:
+        if len(self.places) > 3:
+            raise ValueError("A lattice has at most three axes.")
+
     @property
     def powers(self) -> tuple[float, int]:
         """TFCE's E and H: Smith and Nichols' (2009), or for edges those of Vinokur et al. (2015)."""
@@ -42,21 +62,17 @@ class Neighbours:
         at = [places[i] for places, i in zip(self.places, index, strict=True)]
         sheets, reach = int(sheet.max(initial=0)) + 1, [int(places.max()) + 1 for places in self.places]
         if self.edges:
-            nodes = (sheet[:, None] * max(reach) + np.column_stack(at)).astype(np.int32)
-            return Links(nodes, True, sheets * max(reach))
-        own = np.arange(len(where), dtype=np.int32)
-        table = np.full((sheets, *(n + 1 for n in reach)), len(where), np.int32)  # a slot that none holds
-        table[(sheet, *at)] = own
-        looks = np.empty((len(where), 2 * len(at)), np.int32)
-        for column in range(looks.shape[1]):
-            moved = [a + (axis == column // 2) * (-1) ** column for axis, a in enumerate(at)]
-            looks[:, column] = table[(sheet, *moved)]
-        return Links(looks, False, len(where) + 1)
+            nodes = (sheet[:, None] * max(reach) + np.column_stack(at)).astype(np.uint32)
+            return Links(np.arange(len(where), dtype=np.uint32), (0, 0, 0), nodes, sheets * max(reach))
+        box = (sheets, *(n + 2 for n in reach))  # with a border that none holds
+        places = np.ravel_multi_index((sheet, *(a + 1 for a in at)), box).astype(np.uint32)
+        first, second, third = (math.prod(box[axis + 2 :]) * (axis < len(at)) for axis in range(3))
+        return Links(places, (first, second, third), np.empty((0, 2), np.uint32), math.prod(box))
 
     def components(self, where: Array) -> Array:
         """For each of these elements, a number that it shares with all that it is connected to."""
-        looks, shared, slots = self.links(where)
-        holds = looks if shared else np.arange(len(where))[:, None]
+        links = self.links(where)
+        looks, holds, slots = links.looks, links.held, links.slots
         ends = np.column_stack([looks, holds])
         element, column = np.nonzero(np.isin(ends, holds))
         size = len(where) + slots
