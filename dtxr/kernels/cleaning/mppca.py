@@ -7,6 +7,7 @@ import numpy as np
 
 from dtxr.kernels.blas import one_thread
 from dtxr.kernels.cleaning.rician import channel_noise
+from dtxr.kernels.cleaning.spectra import Spectra
 from dtxr.kernels.jit import Array, kernel
 
 #: A patch with fewer usable voxels cannot tell noise from signal.
@@ -51,7 +52,7 @@ def denoise(
             members = row_of[first[start : start + batch, None] + offsets]
             members = members[np.count_nonzero(members, axis=1) >= FEWEST_VOXELS]
             if len(members):
-                cleaned, weights, sigmas = _low_rank(rows[members], members > 0)
+                cleaned, weights, sigmas = _low_rank(rows, members)
                 if rician:
                     sigmas = channel_noise(cleaned, members > 0, sigmas)
                 _accumulate(members, cleaned, weights, sigmas, nearness, sums, totals)
@@ -65,23 +66,41 @@ def denoise(
     return out, noise
 
 
-def _low_rank(samples: Array, usable: Array) -> tuple[Array, Array, Array]:
-    """Of (patch, voxel, volume): the part that stands out of the noise; each patch's weight and noise."""
-    voxels = usable.sum(axis=1)
-    centred = samples.astype(float)
-    mean = centred.sum(axis=1, keepdims=True) / voxels[:, None, None]
-    centred -= mean
-    centred[~usable] = 0
-    varying = centred.any(axis=1).sum(axis=1)
+def _low_rank(rows: Array, members: Array) -> tuple[Array, Array, Array]:
+    """What stands out of the noise, as (patch, voxel, volume); each patch's weight and noise."""
+    voxels, volumes = np.count_nonzero(members, axis=1), rows.shape[1]
+    centred, mean = np.empty((*members.shape, volumes)), np.zeros((len(members), volumes))
+    _centre(rows, members, voxels, mean, centred)
     wide = centred.shape[1] < centred.shape[2]
     tall = centred.swapaxes(1, 2) if wide else centred
-    values, vectors = np.linalg.eigh(tall.swapaxes(1, 2) @ tall)
-    rank, variance = split(values[:, ::-1], voxels - 1, varying)
-    size = values.shape[1]
-    kept = vectors * (np.arange(size) >= size - rank[:, None, None])
-    cleaned = tall @ (kept @ vectors.swapaxes(1, 2))
-    cleaned = np.add(cleaned.swapaxes(1, 2) if wide else cleaned, mean, order="C")
+    gram = tall.swapaxes(1, 2) @ tall
+    squares = np.einsum("pnv,pnv->pv", centred, centred) if wide else gram.diagonal(0, 1, 2)
+    varying = np.count_nonzero(squares, axis=1)
+    spectra = Spectra(gram)
+    rank, variance = split(spectra.values, voxels - 1, varying)
+    kept = spectra.leading(rank)
+    projector = kept.swapaxes(1, 2) @ kept
+    cleaned = projector @ centred if wide else centred @ projector
+    cleaned += mean[:, None]
     return cleaned, voxels / (1.0 + rank), np.sqrt(variance)
+
+
+@kernel
+def _centre(rows: Array, members: Array, voxels: Array, mean: Array, centred: Array) -> None:
+    """Each patch's samples less their *mean*, which starts as 0. Those of an unusable voxel stay 0."""
+    for patch in range(len(members)):
+        own = mean[patch]
+        for voxel in range(members.shape[1]):
+            samples = rows[members[patch, voxel]]
+            for volume in range(len(own)):
+                own[volume] += samples[volume]
+        for volume in range(len(own)):
+            own[volume] /= voxels[patch]
+        for voxel in range(members.shape[1]):
+            row, target = members[patch, voxel], centred[patch, voxel]
+            samples, usable = rows[row], 1.0 if row else 0.0
+            for volume in range(len(own)):
+                target[volume] = samples[volume] - usable * own[volume]
 
 
 def split(values: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
@@ -117,8 +136,9 @@ def _accumulate(
             totals[row, 0] += weight
             totals[row, 1] += nearness[voxel]
             totals[row, 2] += nearness[voxel] * sigmas[patch]
-            for volume in range(sums.shape[1]):
-                sums[row, volume] += weight * cleaned[patch, voxel, volume]
+            target, samples = sums[row], cleaned[patch, voxel]
+            for volume in range(len(target)):
+                target[volume] += weight * samples[volume]
 
 
 def neighbour_correlations(before: Array, after: Array, noise: Array) -> Array:
