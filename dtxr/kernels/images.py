@@ -8,19 +8,32 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from dtxr.kernels.convolve import convolve, gaussian_taps
-from dtxr.kernels.jit import Array
+from dtxr.kernels.jit import Array, kernel
 from dtxr.kernels.resampling import linear
 
 #: A blurred value is known if this share of what it averages is.
 _KNOWN = 0.8
 #: No axis is binned to fewer voxels than this, or blurred by more than its length over this.
 _FEWEST = 8
+#: The taps that change nothing.
+_NONE = np.ones(1)
+
+
+@kernel
+def _move(matrix: Array, points: Array, out: Array) -> None:
+    for axis in range(3):
+        a, b, c, shift = matrix[axis, 0], matrix[axis, 1], matrix[axis, 2], matrix[axis, 3]
+        for i in range(points.shape[1]):
+            out[axis, i] = a * points[0, i] + b * points[1, i] + c * points[2, i] + shift
 
 
 def moved(matrix: Array, points: Array) -> Array:
-    """A 4×4 *matrix* applied to *points* (3, n)."""
-    matrix = matrix.astype(np.float32)
-    return np.asarray(matrix[:3, :3] @ points + matrix[:3, 3:])
+    """A 4×4 *matrix* applied to *points* (3, n), in float32."""
+    if matrix.shape != (4, 4) or points.ndim != 2 or len(points) != 3:
+        raise ValueError(f"A matrix of shape {matrix.shape} cannot move points of shape {points.shape}.")
+    out = np.empty(points.shape, np.float32)
+    _move(np.array(matrix, np.float32, order="C"), np.require(points, np.float32, ["C", "W"]), out)
+    return out
 
 
 def rigid(parameters: Array) -> Array:
@@ -88,8 +101,16 @@ class Image:
         rest = np.sqrt(wanted**2 - (factors**2 - 1) / 12) / factors
         taps = [gaussian_taps(s, int(3 * s + 0.5)) for s in np.minimum(rest, shape // factors / _FEWEST)]
         blocks, known = tuple(factors.astype(int).tolist()), np.isfinite(self.data)
-        share = convolve(binned(known.astype(np.float32), blocks), taps)
-        total = convolve(binned(np.where(known, self.data, np.float32(0)), blocks), taps)
+        if known.all():
+            total = convolve(binned(self.data, blocks), taps)
+            lines = (
+                convolve(np.ones((1, 1, n)), [_NONE, _NONE, t])
+                for n, t in zip(total.shape, taps, strict=True)
+            )
+            share = reduce(np.multiply.outer, (line.ravel() for line in lines))
+        else:
+            total = convolve(binned(np.where(known, self.data, np.float32(0)), blocks), taps)
+            share = convolve(binned(known.astype(np.float32), blocks), taps)
         data = total / np.where(share > _KNOWN, share, np.float32(np.nan))
         return type(self)(data, binned_affine(self.affine, blocks), max(sigma, self.blur))
 

@@ -30,3 +30,20 @@ def test_the_spline_rings_neither_below_zero_nor_into_the_background():
     volume[:2] = 0
     values = Cubic(volume)(np.indices(volume.shape).reshape(3, -1) * 0.93).reshape(volume.shape)
     assert not values[:2].any() and values[2:].min() > 0
+
+
+@pytest.mark.parametrize("shape", [(40, 3, 17), (2, 33, 8), (5, 1, 45)])
+def test_the_spline_is_scipys_along_long_and_short_axes(shape):
+    rng = np.random.default_rng(0)
+    volume = rng.uniform(30, 60, shape).astype(np.float32)
+    points = rng.uniform(-0.49, np.array(shape) - 0.51, (3000, 3)).T
+    theirs = ndimage.map_coordinates(volume.astype(float), points.astype(np.float32), mode="mirror")
+    np.testing.assert_allclose(Cubic(volume)(points), theirs, 1e-5)
+
+
+def test_a_hole_spoils_only_the_points_that_it_has_a_share_in():
+    volume = np.arange(1, 61, dtype=np.float32).reshape(3, 4, 5)
+    volume[1, 2, 2] = np.nan
+    centres = np.indices(volume.shape).reshape(3, -1)
+    np.testing.assert_array_equal(linear(volume, centres), volume.ravel())
+    np.testing.assert_allclose(Cubic(volume)(centres), volume.ravel(), 1e-4)

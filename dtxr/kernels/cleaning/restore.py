@@ -3,13 +3,11 @@
 import numpy as np
 
 from dtxr.kernels.cleaning.estimate import Estimate, centred
-from dtxr.kernels.cleaning.warps import LEAST_STRETCH, displaced
+from dtxr.kernels.cleaning.warps import LEAST_STRETCH, SLAB, displaced
 from dtxr.kernels.images import Image, moved
 from dtxr.kernels.jit import Array
 from dtxr.kernels.resampling import Cubic, linear
 
-#: Voxels that are moved at once, so that their coordinates stay in the cache.
-_SLAB = 60_000
 #: A voxel is missing if it lies this close to a lost slice, in slices.
 _NEAR = 0.75
 #: A weighted sample is predicted only from more directions than a tensor has unknowns.
@@ -43,7 +41,7 @@ def restored(
         np.moveaxis(out, slice_axis or 0, 0)[lost] = np.nan
         return out
     spline = None if slice_axis is None else Cubic(_bridged(data, slice_axis, found.lost[volume]))
-    step, depth = warp.rigid[:3, :3].T @ found.steps[volume], max(1, _SLAB // data[0].size)
+    step, depth = warp.rigid[:3, :3].T @ found.steps[volume], max(1, SLAB // data[0].size)
     out, first = np.empty(data.shape, np.float32), Image(data[:depth], image.affine).points()
     for z in range(0, len(data), depth):
         slab = out[z : z + depth].reshape(-1)

@@ -16,6 +16,8 @@ from dtxr.kernels.resampling import Cubic, linear
 
 #: Where tissue was folded onto itself, its signal is dimmed no further than this.
 LEAST_STRETCH = 0.05
+#: Voxels that are moved at once, so that their coordinates stay in the cache.
+SLAB = 60_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +70,16 @@ def displaced(field: Image, step: Array, part: slice = slice(None)) -> tuple[Arr
 def mean_image(images: list[Image], warps: list[Warp], grid: Image) -> Image:
     """The mean of the warped *images* on the voxels of *grid*, as sharp as one that needed no warp."""
     points = grid.points()
-    placed = (warp.indices(image.to_index, points) for image, warp in zip(images, warps, strict=True))
-    values = (Cubic(i.data)(index) * stretch for i, (index, stretch) in zip(images, placed, strict=True))
+    values = (_splined(image, warp, points) for image, warp in zip(images, warps, strict=True))
     return grid.like(_mean(values, points.shape[1]))
+
+
+def _splined(image: Image, warp: Warp, points: Array) -> Array:
+    spline, values = Cubic(image.data), np.empty(points.shape[1], np.float32)
+    for start in range(0, len(values), SLAB):
+        index, stretch = warp.indices(image.to_index, points[:, start : start + SLAB])
+        values[start : start + SLAB] = spline(index) * stretch
+    return values
 
 
 def mean_at(images: list[Image], warps: list[Warp], points: Array) -> Array:
