@@ -6,6 +6,7 @@ import numpy as np
 
 from dtxr.kernels.convolve import convolve, gaussian_taps
 from dtxr.kernels.jit import Array
+from dtxr.kernels.registration.filters import filtered
 from dtxr.kernels.registration.forces import demons
 from dtxr.kernels.registration.level import Box, Level
 from dtxr.kernels.registration.pointmaps import applied, determinants
@@ -31,7 +32,7 @@ def _twiced(taps: Array) -> Array:
 
 
 def _filtered(field: Array, taps: Array) -> Array:
-    return np.array([convolve(part, [taps] * 3) for part in field])
+    return filtered(field, [taps] * 3, first=1)
 
 
 def deformed(level: Level, matrix: Array, shift: Array, steps: int) -> Array:

@@ -7,9 +7,11 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
+from dtxr.kernels.convolve import gaussian_taps
 from dtxr.kernels.fields import bounding_box, nearest_known
 from dtxr.kernels.images import binned, binned_affine
 from dtxr.kernels.jit import Array
+from dtxr.kernels.registration.filters import filtered
 from dtxr.kernels.registration.pointmaps import applied
 from dtxr.kernels.resampling import linear
 
@@ -63,11 +65,11 @@ class Features:
         blocks = tuple(factors.tolist())
         ends = [(0, -n % k) for n, k in zip(self.data.shape, (*blocks, 1), strict=True)]
         data = binned(np.pad(self.data, ends, "edge") if np.any(ends) else self.data, blocks)
-        data = ndimage.gaussian_filter(
-            data, (*np.where(rest > 0.3, rest, 0), 0), mode="nearest", truncate=2.5
+        data = filtered(
+            data, [gaussian_taps(s, int(2.5 * s + 0.5)) for s in np.where(rest > 0.3, rest, 0)], edge=True
         )
         affine = binned_affine(self.affine, blocks)
-        return replace(self, data=np.ascontiguousarray(data), affine=affine, blur=max(sigma, self.blur))
+        return replace(self, data=data, affine=affine, blur=max(sigma, self.blur))
 
 
 def radius_of(points: Array, spacing: Array) -> float:

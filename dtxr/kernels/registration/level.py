@@ -1,11 +1,13 @@
 """Two images on a working grid of one resolution."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
 from dtxr.kernels.jit import Array
+from dtxr.kernels.registration.cells import Cells
 from dtxr.kernels.registration.features import DEVIATORIC, INSIDE, KNOWN, SIZE, SOLID, VALUE, Features
 from dtxr.kernels.registration.forces import add_torque, normals, pull, reorient
 from dtxr.kernels.registration.information import Information
@@ -40,23 +42,16 @@ class Box:
     def still(self) -> Array:
         return np.zeros((3, *self.shape), np.float32)
 
-    def cells(self, chosen: Array | None = None) -> Array:
-        """The indices (n, 3) of those *chosen*, less any on the border."""
-        inner = (np.ones(self.shape, bool) if chosen is None else chosen)[1:-1, 1:-1, 1:-1]
-        return np.ascontiguousarray(np.argwhere(inner) + 1)
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells.of(np.ones(self.shape, bool))
 
     def view(self, image: Features, matrix: Array) -> Array:
         """The image at the points that *matrix* takes the cells to."""
         out = np.zeros((*self.shape, image.data.shape[3]), np.float32)
-        pull(image, matrix @ self.affine, self.still(), self.cells(), out)
-        reorient(
-            out,
-            matrix @ self.affine,
-            self.still(),
-            self.cells(),
-            out,
-            np.zeros((*self.shape, 3, 3), np.float32),
-        )
+        still, stress = self.still(), np.empty((*self.shape, 3, 3), np.float32)
+        pull(image, matrix @ self.affine, still, self.cells, out)
+        reorient(out, matrix @ self.affine, still, self.cells, out, stress)
         return out
 
 
@@ -71,8 +66,7 @@ class Level:
         self._stress = np.zeros((*box.shape, 3, 3), np.float32)
         near = ndimage.maximum_filter(self.fixed[..., INSIDE] > 0.5, 3) & (self.fixed[..., KNOWN] > 0.5)
         near[[0, 1, -2, -1]] = near[:, [0, 1, -2, -1]] = near[:, :, [0, 1, -2, -1]] = False
-        self.cells, self._needed = box.cells(near), box.cells(ndimage.binary_dilation(near))
-        self._flat = np.ravel_multi_index(tuple(self.cells.T), box.shape)
+        self.cells, self._needed = Cells.of(near), Cells.of(ndimage.binary_dilation(near))
 
     def move(self, matrix: Array, shift: Array | None = None) -> None:
         shift = self.still if shift is None else shift
@@ -86,7 +80,11 @@ class Level:
         if depth := round(rim / self.box.size):
             core = ndimage.binary_erosion(both | (self.fixed[..., KNOWN] <= 0.6), iterations=depth)
             both = core if (core & known).sum() > 0.3 * (both & known).sum() else both
-        return self.fixed[both & known], self.moved[both & known]
+        chosen, channels = np.flatnonzero(both & known), self.fixed.shape[3]
+        fixed, moved = (
+            image.reshape(-1, channels).take(chosen, axis=0) for image in (self.fixed, self.moved)
+        )
+        return fixed, moved
 
     def match_contrast(self) -> None:
         """Give the fixed image the mean and spread of the moved one, in what they share."""
@@ -105,7 +103,9 @@ class Level:
             if torque and self.fixed.shape[3] > DEVIATORIC:
                 add_torque(rows, self._stress, self.moved, _WEIGHTS[DEVIATORIC], self.cells)
             return rows
-        fixed, moved = (image.reshape(-1, image.shape[3])[self._flat] for image in (self.fixed, self.moved))
+        fixed, moved = (
+            image.reshape(-1, image.shape[3])[self.cells.flat] for image in (self.fixed, self.moved)
+        )
         weight = (2 * moved[:, INSIDE] * moved[:, KNOWN] * fixed[:, KNOWN] - 1).clip(0)
         goal, both = self.moved.copy(), weight > 0
         if both.sum() >= FEWEST_CELLS:
@@ -113,7 +113,7 @@ class Level:
             slopes = Information(fixed[both, VALUE], values)(values)[1]
             # Fisher's scoring: the slope over its mean square is the gap that least squares would close.
             gaps = slopes / max(both.sum() * (slopes**2).mean(), 1e-20)
-            goal.reshape(-1, goal.shape[3])[self._flat[both], VALUE] += gaps
+            goal.reshape(-1, goal.shape[3])[self.cells.flat[both], VALUE] += gaps
         rows = normals(goal, self.moved, np.array([0, 0, 1, 0]), 0, self.cells)
         rows[:, 10] = weight
         return rows

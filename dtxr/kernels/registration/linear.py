@@ -27,9 +27,10 @@ def refined(level: Level, matrix: Array, *, rigid: bool, steps: int, within: flo
     """The best matrix near the given one, sought until a step is *within* this share of a cell."""
     if len(level.cells) < FEWEST_CELLS:
         return matrix
-    centre = level.cells.mean(axis=0)
-    reach = float(np.sqrt(level.cells.var(axis=0).sum()))
-    points = np.column_stack([(level.cells - centre) / reach, np.ones(len(level.cells))]).astype(np.float32)
+    index = level.cells.index
+    centre = index.mean(axis=0)
+    reach = float(np.sqrt(index.var(axis=0).sum()))
+    points = np.column_stack([(index - centre) / reach, np.ones(len(index))]).astype(np.float32)
     squares = (points[:, :, None] * points[:, None, :]).reshape(-1, 16)
     frame = level.box.affine @ np.block([[np.eye(3) * reach, centre[:, None]], [np.zeros(3), 1]])
     changes = _generators(rigid)
