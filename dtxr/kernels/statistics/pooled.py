@@ -21,7 +21,12 @@ class _Lanes(NamedTuple):
 
 
 def fit(
-    model: Model, rows: Array, products: Array, gaps: tuple[Array, ...], values: Array, heights: Array
+    model: Model,
+    rows: Array,
+    products: Array,
+    gaps: tuple[Array, Array, Array],
+    values: Array,
+    heights: Array,
 ) -> None:
     """Fill *values* and *heights* (element, shuffle). The *products* are overwritten."""
     count, _, p = rows.shape

@@ -37,7 +37,7 @@ def fit(
     rows: Array,
     moves: bool,
     products: Array,
-    gaps: tuple[Array, ...],
+    gaps: tuple[Array, Array, Array],
     values: Array,
     heights: Array,
 ) -> None:
