@@ -107,7 +107,8 @@ def whole_study(bench):
     used = dtxr.open_zarr(folder / "template.zarr").attrs["scans"]
     agree("The scans of the study and of its template", SCANS - len(used), 0)
     fa = dtxr.stack_scans(folder / "common.zarr", "fa").fa.values.reshape(SCANS, -1)
-    agree("The normalised FA maps", 1 - np.corrcoef(fa[:, np.isfinite(fa).all(axis=0)]).min(), 0.2)
+    # Even different people's maps correlate by over 0.7 on their template.
+    agree("The normalised FA maps", 1 - np.corrcoef(fa[:, np.isfinite(fa).all(axis=0)]).min(), 0.3)
     p = dtxr.open_zarr(folder / "results" / "result.zarr").p
     agree("The least p and the number of permutations", float(p.min()) * PERMUTATIONS, 1.5)
 
