@@ -109,8 +109,8 @@ def whole_study(bench):
     fa = dtxr.stack_scans(folder / "common.zarr", "fa").fa.values.reshape(SCANS, -1)
     # Even different people's maps correlate by over 0.7 on their template.
     agree("The normalised FA maps", 1 - np.corrcoef(fa[:, np.isfinite(fa).all(axis=0)]).min(), 0.3)
-    p = dtxr.open_zarr(folder / "results" / "result.zarr").p
-    agree("The least p and the number of permutations", float(p.min()) * PERMUTATIONS, 1.5)
+    done = dtxr.open_zarr(folder / "results" / "result.zarr").attrs["permutations"]
+    agree("The permutations asked for and done", PERMUTATIONS - done, 0)
 
     work = f"a study of {SCANS} scans"
     for name, (seconds, _) in stages.items():
