@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from dtxr.kernels.cleaning.shells import TERMS, Part, Shell, eddy_prior
 from dtxr.kernels.cleaning.warps import Warp
@@ -68,7 +68,7 @@ def with_shifts_told_apart(warps: list[Warp], gradients: Array, shells: Array) -
     slopes = np.linalg.lstsq(design, shifts)[0]
     left = ((shifts - design @ slopes) ** 2).sum()
     before = ((shifts - design[:, :2] @ np.linalg.lstsq(design[:, :2], shifts)[0]) ** 2).sum()
-    if not (before - left) / 3 > stats.f.isf(0.01, 3, spare) * left / spare:
+    if not (before - left) / 3 > special.fdtri(3, spare, 0.99) * left / spare:
         return warps
     told = []
     for warp, shift in zip(warps, gradients @ slopes[2:], strict=True):

@@ -1,7 +1,8 @@
 """Align images of different contrast by their mutual information (Maes et al. 1997)."""
 
 import numpy as np
-from scipy import ndimage, optimize
+import scipy  # which loads optimize on first use
+from scipy import ndimage
 
 from dtxr.kernels.fields import nearest_known
 from dtxr.kernels.images import Image, moved, rigid, rigid_slopes
@@ -73,5 +74,5 @@ def refined(fixed: Image, moving: Image, lattice: Lattice, freedom: Array, start
         return -value, -unit.T @ each.sum(axis=1)
 
     options = {"maxfun": 25, "maxls": 5, "ftol": 1e-6, "gtol": 2e-4}
-    found = optimize.minimize(cost, np.zeros(len(unit)), jac=True, method="L-BFGS-B", options=options)
+    found = scipy.optimize.minimize(cost, np.zeros(len(unit)), jac=True, method="L-BFGS-B", options=options)
     return np.asarray(start @ rigid(freedom @ unit @ found.x))
