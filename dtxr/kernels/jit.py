@@ -22,6 +22,9 @@ Array = NDArray[Any]
 #: Casts for compiled code, where they stand for plain numbers.
 f32: Any = np.float32
 i64: Any = np.int64
+#: An unsigned index is not tested for counting from the end. Signed plus unsigned is a float, so cast both.
+u32: Any = np.uint32
+u64: Any = np.uint64
 
 #: Voxels in a tile, for the loops that the compiler is to vectorise by itself.
 LANES = 256

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dtxr.kernels.jit import Array, f32, i64, inline, kernel
-from dtxr.kernels.packs import four, unpacked
-from dtxr.kernels.unsigned import u64
+from dtxr.kernels.formulas.channels import four, unpacked
+from dtxr.kernels.jit import Array, f32, i64, inline, kernel, u64
 
 #: Of the recursive filter that gives a cubic B-spline's coefficients (Unser et al. 1993).
 _POLE = 3**0.5 - 2

@@ -9,7 +9,7 @@ import pytest
 
 from dtxr.kernels import formulas as f
 from dtxr.kernels.eigen import eigenvalues, eigenvector
-from dtxr.kernels.formulas import PACK, ROW, formula, run
+from dtxr.kernels.formulas import PACK, ROW, channels, formula, run
 
 ODD = [0.0, 1.0, -1.0, 2.5, -3.5, 1e-30, 7e8, np.inf, -np.inf, np.nan]
 A, B = (np.resize(side, 8 * 16).astype(np.float32) for side in np.meshgrid(ODD, ODD))
@@ -122,3 +122,19 @@ def test_named_tuples_go_in_and_come_out():
 def test_what_a_formula_cannot_do_is_refused(func, complaint):
     with pytest.raises((TypeError, numba.TypingError), match=complaint):
         called(func, np.zeros((PACK, PACK)).T)
+
+
+def test_a_kernel_computes_with_short_packs():
+    @numba.njit
+    def work(table, out):
+        mixed = 2 * channels.eight(table, 3) - channels.eight(table, 4) * channels.eight(table, 0) + 0.5
+        channels.store(out, 1, mixed)
+        return channels.total(mixed), channels.total(2.0), channels.unpacked(channels.four(table, 8))
+
+    flat, out = np.arange(12, dtype=np.float32), np.zeros((2, 5), np.float32)
+    expected = 2 * flat[3:11] - flat[4:] * flat[:8] + 0.5
+    assert work(flat.reshape(3, 4), out) == (expected.sum(), 2, (8, 9, 10, 11))
+    assert out.ravel().tolist() == [0, *expected, 0]
+    out.flags.writeable = False
+    with pytest.raises((TypeError, numba.TypingError), match="cannot write"):
+        work(flat, out)

@@ -9,8 +9,7 @@ import math
 
 import numpy as np
 
-from dtxr.kernels.jit import Array, inline, inner, kernel
-from dtxr.kernels.unsigned import u64
+from dtxr.kernels.jit import Array, inline, inner, kernel, u64
 
 #: Each matrix is scaled to a trace of 1, so this is the size of its rounding errors.
 _ROUNDING = 2.0**-53

@@ -1,6 +1,7 @@
 """How a kernel calls a formula: numba's values become stand-ins, and the results numba's values again."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -18,7 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class PackType(types.Type):
-    """To a kernel, a pack is a value to keep and to hand to the next formula."""
+    """To a kernel, a pack is a value to keep, to add, subtract and multiply, and to hand to a formula."""
 
     def __init__(self, element: np.dtype[Any], lanes: int) -> None:
         self.element, self.lanes = element, lanes
@@ -33,6 +34,25 @@ class _PackModel(models.PrimitiveModel):
 
 def formula(func: F) -> F:
     """Let kernels call *func*. It stays the plain function that it is, for other formulas to call."""
+    typer, lower = _hooks(func)
+    type_callable(func)(lambda context: typer)
+    lower_builtin(func, types.VarArg(types.Any))(lower)
+    return func
+
+
+def _operate_on_packs(symbol: Callable[[Any, Any], Any]) -> None:
+    typer, lower = _hooks(lambda a, b: symbol(a, b))
+
+    def if_a_pack(a: Any, b: Any) -> Any:
+        return typer(a, b) if isinstance(a, PackType) or isinstance(b, PackType) else None
+
+    type_callable(symbol)(lambda context: if_a_pack)
+    for pair in ((PackType, PackType), (PackType, types.Number), (types.Number, PackType)):
+        lower_builtin(symbol, *pair)(lower)
+
+
+def _hooks(func: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """What numba calls for the type of the result, and then for the instructions."""
 
     @functools.cache
     def result_type(*kinds: Any) -> Any:
@@ -49,9 +69,7 @@ def formula(func: F) -> F:
     def lower(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
         return _write(func, context, builder, signature.args, arguments, context.enable_boundscheck)[1]
 
-    type_callable(func)(lambda context: typer)
-    lower_builtin(func, types.VarArg(types.Any))(lower)
-    return func
+    return typer, lower
 
 
 def _write(
@@ -86,3 +104,7 @@ def _write(
         return for_numba(func(*map(stand_in, kinds, codes)))
     finally:
         BUILDER.reset(token)
+
+
+for _symbol in (operator.add, operator.sub, operator.mul):
+    _operate_on_packs(_symbol)

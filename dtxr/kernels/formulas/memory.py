@@ -46,6 +46,15 @@ class Memory:
         sizes = cgutils.unpack_tuple(BUILDER.get(), self._field("shape"))
         return tuple(Number(size, np.dtype(np.intp)) for size in sizes)
 
+    @property
+    def flat(self) -> "Memory":
+        """A contiguous array as one row."""
+        if self._kind.layout != "C":
+            raise TypeError(f"A formula cannot index {self._kind} as if it were flat.")
+        row = Memory(self._context, self._kind.copy(ndim=1), None, self._checks_bounds)
+        row._data, row.shape = self._data, (Number(self._field("nitems"), np.dtype(np.intp)),)
+        return row
+
     def _address(self, index: tuple[Any, ...]) -> tuple[Any, int]:
         """A pointer, and the number of lanes that it points to."""
         builder, is_contiguous = BUILDER.get(), self._kind.layout == "C"
@@ -75,6 +84,8 @@ class Memory:
         return number(Number(code, self._stored, lanes), self.dtype)
 
     def __setitem__(self, index: Any, value: Any) -> None:
+        if not self._kind.mutable:
+            raise TypeError(f"A formula cannot write to {self._kind}.")
         address, lanes = self._address(index if type(index) is tuple else (index,))
         code = number(number(value, self.dtype), self._stored, lanes).code
         BUILDER.get().store(code, address, align=self.dtype.itemsize)

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtxr.kernels.jit import Array
-from dtxr.kernels.unsigned import u64
+from dtxr.kernels.jit import Array, u64
 
 #: How far apart, in a flat field, a cell's neighbours lie along z and along y.
 Strides = tuple[int, int]

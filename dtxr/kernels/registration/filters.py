@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from dtxr.kernels.convolve import Taps
-from dtxr.kernels.jit import Array, inline, kernel
-from dtxr.kernels.packs import eight, store
-from dtxr.kernels.unsigned import u64
+from dtxr.kernels.formulas.channels import eight, store
+from dtxr.kernels.jit import Array, inline, kernel, u64
 
 #: Values that are filtered at once. Those that end a row run past it, so every array has this to spare.
 _RUN = 24

@@ -25,12 +25,11 @@ from dtxr.kernels.algebra import (
     unit,
 )
 from dtxr.kernels.eigen import composed, eigenvalues, eigenvectors
-from dtxr.kernels.jit import LANES, Array, aligned, f32, i64, inline, kernel
-from dtxr.kernels.packs import eight, store, total
+from dtxr.kernels.formulas.channels import eight, store, total
+from dtxr.kernels.jit import LANES, Array, aligned, f32, i64, inline, kernel, u64
 from dtxr.kernels.registration.cells import Cells, Strides
 from dtxr.kernels.registration.features import DEVIATORIC, INSIDE, KNOWN, Features
 from dtxr.kernels.resampling import cell
-from dtxr.kernels.unsigned import u64
 
 _HALF, _SIXTH = 0.5**0.5, 6**-0.5
 #: The curvature that turning adds, over the tensor's square. With less, steps in strong fibres overshoot.

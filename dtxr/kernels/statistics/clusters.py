@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtxr.kernels.jit import Array, i64, inline, inner, kernel
+from dtxr.kernels.jit import Array, i64, inline, inner, kernel, u32, u64
 from dtxr.kernels.statistics.neighbours import Links
-from dtxr.kernels.unsigned import u32, u64
 
 #: Heights are sorted by three digits of this many bits.
 _BITS = 11
