@@ -22,6 +22,7 @@ from benchmarks import (
     scale,
     tracts,
     voxels,
+    whole_study,
 )
 from benchmarks.harness import THREADS, Bench
 
@@ -36,7 +37,7 @@ GROUPS = [
 GROUPS += [fibers.deconvolution, fibers.solid_angle, fibers.sticks]
 GROUPS += [denoising.denoising, denoising.unringing, motion.motion]
 GROUPS += [cohorts.study, cohorts.command, cohorts.many, scale.scale]
-GROUPS += [from_scanner.from_scanner, registration.registration]
+GROUPS += [from_scanner.from_scanner, registration.registration, whole_study.whole_study]
 GROUPS += [group_tests.permutations, group_tests.thousand, group_tests.false_findings]
 GROUPS += [limits.large, limits.start]
 

@@ -72,6 +72,9 @@ def _statistics(scan: "xr.Dataset", maps: "xr.Dataset") -> Iterator[Any]:
     people = xr.DataArray(np.arange(8.0), dims="subject", coords={"subject": list("abcdefgh")})
     stack = (maps["fa"] + np.sin(people * maps["x"])).to_dataset(name="fa").assign_coords(age=people)
     yield stack.dti.glm("fa ~ age", test="age", permutations=20)
+    yield stack.assign_coords(site=people > 3).dti.glm(
+        "fa ~ age", test="age", permutations=20, variance_by="site"
+    )
 
 
 def _fibers(scan: "xr.Dataset", maps: "xr.Dataset") -> Iterator[Any]:

@@ -19,6 +19,7 @@ from dtxr.io.dicom import folder_bytes
 from dtxr.io.files import stamp_of
 from dtxr.io.formats import read_header
 from dtxr.model.errors import DtxrError, ParameterError, collecting
+from dtxr.model.progress import notice
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -67,6 +68,15 @@ def connected(
     client: Any, workers: int | None, scans: Sequence[Scan], cleans: bool = False
 ) -> Iterator[tuple[Any, int]]:
     """A client, and the threads that each scan may use."""
+    with _connected(client, workers, scans, cleans) as (found, threads):
+        notice.listen(found)
+        yield found, threads
+
+
+@contextlib.contextmanager
+def _connected(
+    client: Any, workers: int | None, scans: Sequence[Scan], cleans: bool
+) -> Iterator[tuple[Any, int]]:
     check_one_cluster(client, workers)
     if client is None and workers is None:
         with contextlib.suppress(ValueError):
