@@ -57,8 +57,10 @@ def deterministic(bench):
             tckgen(bench, "Tensor_Det", [*bench.fslgrad, bench.plain], *seeding, repeats=1),
         ]
         rounds.append([points_of(result) / seconds for seconds, result in runs])
-    for result in (tracts, runs[0][1], runs[1][1]):
+    for result in (tracts, runs[1][1]):
         agree("dtxr and Tensor_Det", disagreement(result, runs[2][1]), 0.05)
+    _, like_ours = tckgen(bench, "Tensor_Det", [*bench.fslgrad, bench.plain], *seeding, "-rk4", repeats=1)
+    agree("dtxr and Tensor_Det, both with RK4", disagreement(runs[0][1], like_ours), 0.05)
     default, alone, peer = np.median(rounds, axis=0)
     yield rate("tracking with the defaults (RK4), from tensors", default, "Tensor_Det", peer, "points", 10)
     yield rate("Euler tracking, from tensors", alone, "Tensor_Det", peer, "points", 30)
