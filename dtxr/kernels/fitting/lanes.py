@@ -15,7 +15,15 @@ _Sums = tuple[float, ...]
 
 #: A pivot below this share of its diagonal costs too many of float32's digits.
 PIVOT = f32(1e-3)
-_LOWER = np.tril_indices(7)
+#: The design's columns, as the axes of the gradient that they multiply and their factors.
+_COLUMNS = [("xx", 1), ("xy", 2), ("xz", 2), ("yy", 1), ("yz", 2), ("zz", 1), ("", 1)]
+#: So each entry of the normal matrix is a multiple of one of 22 sums: xy·xy is 4 times xx·yy, for instance.
+_ENTRIES = {
+    (i, j): ("".join(sorted(a + b)), f * g)
+    for i, (a, f) in enumerate(_COLUMNS)
+    for j, (b, g) in enumerate(_COLUMNS[: i + 1])
+}
+_SUMS = sorted({axes for axes, _ in _ENTRIES.values()})
 
 
 class Matrices(NamedTuple):
@@ -24,7 +32,7 @@ class Matrices(NamedTuple):
     design: Array
     transposed: Array
     start: Array
-    products: Array  # XᵢXⱼ for the lower triangle, row by row
+    products: Array  # the terms of `_SUMS`
     floor: Array  # the least pivots with which a voxel that lost samples counts as well determined
 
 
@@ -33,7 +41,8 @@ def matrices(model: Model) -> Matrices:
         return np.ascontiguousarray(np.pad(matrix, [(0, -len(matrix) % 4), (0, 0)]), f32)
 
     x = model.design
-    products, floor = (x[:, _LOWER[0]] * x[:, _LOWER[1]]).T, PIVOT * (x**2).sum(axis=0)
+    terms = {axes: x[:, i] * x[:, j] / factor for (i, j), (axes, factor) in _ENTRIES.items()}
+    products, floor = np.array([terms[axes] for axes in _SUMS]), PIVOT * (x**2).sum(axis=0)
     return Matrices(
         np.ascontiguousarray(x, f32), padded(x.T), padded(model.start), padded(products), floor.astype(f32)
     )
@@ -107,7 +116,8 @@ def solve(normal: Array, right: Array, least: Callable[[int, float], float]) -> 
     is_sound: Any = True
     for i in range(7):
         for j in range(i + 1):
-            given = normal[i * (i + 1) // 2 + j, ROW]
+            axes, factor = _ENTRIES[i, j]
+            given = factor * normal[_SUMS.index(axes), ROW]
             rest = _less(given, ((lower[i, k], lower[j, k]) for k in range(j)))
             lower[i, j] = rest * lower[j, j] if j < i else 1.0 / sqrt(rest)
         is_sound &= rest > least(i, given)

@@ -20,11 +20,24 @@ from dtxr.kernels.fitting.lanes import (
     solve,
 )
 from dtxr.kernels.fitting.model import Estimator, Model
-from dtxr.kernels.formulas import PACK, ROW, anywhere, filled, formula, maximum, minimum, run, single, where
+from dtxr.kernels.formulas import (
+    PACK,
+    ROW,
+    anywhere,
+    filled,
+    formula,
+    joined,
+    maximum,
+    minimum,
+    run,
+    single,
+    where,
+)
 from dtxr.kernels.jit import LANES, Array, aligned, f32, kernel
 
 
 class _Scratch(NamedTuple):
+    in_a_row: Array  # by a pack's first voxel
     samples: Array  # those of several packs: a scan's rows lie far apart, and are best read in long runs
     ratio: Array  # S / peak, and its logarithm; both 0 for a sample that is not usable
     log: Array
@@ -46,8 +59,18 @@ class _Samples(NamedTuple):
 
 
 @formula
+def _are_neighbours(voxels: Array, start: int) -> bool:
+    return ~anywhere(voxels[run(start)] != voxels[start] + joined(range(PACK)))
+
+
+@formula
 def _fetch(signal: Array, k: int, voxels: Array, start: int, n: int, s: _Scratch) -> None:
     s.samples[k, n] = signal[k, voxels[start + n]]
+
+
+@formula
+def _fetch_pack(signal: Array, k: int, voxels: Array, start: int, n: int, s: _Scratch) -> None:
+    s.samples[k, run(n)] = signal[k, run(voxels[start + n])]
 
 
 @formula
@@ -132,9 +155,15 @@ def _fit(
     volumes = len(signal)
     for start in range(0, len(voxels), PACK):
         if start % LANES == 0:
+            for n in range(0, LANES, PACK):
+                s.in_a_row[n] = _are_neighbours(voxels, start + n)
             for k in range(volumes):
-                for n in range(LANES):
-                    _fetch(signal, k, voxels, start, n, s)
+                for n in range(0, LANES, PACK):
+                    if s.in_a_row[n]:
+                        _fetch_pack(signal, k, voxels, start, n, s)
+                    else:
+                        for each in range(n, n + PACK):
+                            _fetch(signal, k, voxels, start, each, s)
         found = _no_samples()
         for k in range(volumes):
             found = _load(found, k, start % LANES, m, s)
@@ -163,9 +192,8 @@ def fit(signal: Array, voxels: Array, model: Model, estimator: Estimator) -> tup
     voxels are too ill-conditioned for float32 and must be done again.
     """
     m = matrices(model)
-    scratch = _Scratch(
-        aligned((len(signal), LANES + PACK), f32), *map(new_rows, [len(signal)] * 5 + [28, 8, 8])
-    )
+    rows = map(new_rows, [len(signal)] * 5 + [len(m.products), 8, 8])
+    scratch = _Scratch(np.zeros(LANES, bool), aligned((len(signal), LANES + PACK), f32), *rows)
     columns = np.pad(voxels, (0, -len(voxels) % LANES), mode="edge").astype(np.int64)
     out = np.empty((10, len(columns)), f32)
     _fit(signal, columns, m, estimator.measured, estimator.predicted, scratch, out)

@@ -90,7 +90,7 @@ def minimise(
     """
     state, residual = np.zeros((_ROWS, x.shape[1]), f32), np.zeros_like(signal)
     state[:7], state[_COST], state[_LIVE] = x, np.inf, 1
-    scratch = _Scratch(*map(new_rows, [len(signal)] * 3 + [28, 8]))
+    scratch = _Scratch(*map(new_rows, [len(signal)] * 3 + [len(m.products), 8]))
     for _ in range(10):
         live = np.flatnonzero(state[_LIVE])
         if not len(live):
