@@ -83,6 +83,14 @@ class Memory:
         code = BUILDER.get().load(address, align=self.dtype.itemsize)
         return number(Number(code, self._stored, lanes), self.dtype)
 
+    def prefetch(self, index: Any) -> None:
+        """Ask for a value that will soon be read."""
+        builder, byte, i32 = BUILDER.get(), ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, i32, i32, i32])
+        address = builder.bitcast(self._address((index,))[0], byte)
+        ask = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(ask, [address, i32(0), i32(3), i32(1)])  # to read, into the nearest cache, as data
+
     def __setitem__(self, index: Any, value: Any) -> None:
         if not self._kind.mutable:
             raise TypeError(f"A formula cannot write to {self._kind}.")

@@ -22,8 +22,9 @@ class Lanes(NamedTuple):
     reason: Array  # a guide need only answer where this is NONE
     line: Array  # the streamline's number
     n_points: Array  # that it has so far
-    low: Array  # the guide's scratch, for the cell around the position
+    low: Array  # the guide's scratch from here on: the cell around the position, and the point before
     fraction: Array
+    before: Array
 
 
 def new_vectors() -> Array:
@@ -31,10 +32,9 @@ def new_vectors() -> Array:
 
 
 def new_lanes() -> Lanes:
-    reason, line, n_points = np.full(PACK, IDLE, np.int32), np.zeros(PACK, np.int64), np.zeros(PACK, np.int32)
-    return Lanes(
-        new_vectors(), new_vectors(), new_vectors(), reason, line, n_points, n_points.copy(), new_vectors()
-    )
+    at, heading, way, fraction, before = (new_vectors() for _ in range(5))
+    reason, n_points, low = (np.full(PACK, start, np.int32) for start in (IDLE, 0, 0))
+    return Lanes(at, heading, way, reason, np.zeros(PACK, np.int64), n_points, low, fraction, before)
 
 
 @formula

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dtxr.kernels.algebra import Tensor, Vector
+from dtxr.kernels.algebra import Tensor, Vector, scaled, shifted
 from dtxr.kernels.fields import nearest_known
 from dtxr.kernels.formulas import PACK, ROW, formula, single, where
 from dtxr.kernels.jit import Array, inline, plug, pluggable
-from dtxr.kernels.tracking.field import Field, Record, put_record, record_at, tensor_of
+from dtxr.kernels.tracking.field import RECORD, Field, Record, put_record, record_at, tensor_of
 from dtxr.kernels.tracking.lanes import Lanes, get, get_all, put_all
 from dtxr.kernels.tracking.space import NONE, as_volume, cell, nearest_voxel
 
@@ -51,10 +51,14 @@ class Trilinear(NamedTuple):
     unused: int = 0
 
 
+def _corners(field: Field, low: int) -> list[int]:
+    _, row, plane = field.space.strides
+    return [low + k + j + i for k in (0, plane) for j in (0, row) for i in (0, 1)]
+
+
 def _in_cell(field: Field, low: int, f: Vector) -> Record:
     """Zhukov (7), over the corners that have a tensor."""
-    _, row, plane = field.space.strides
-    records = [record_at(field.values, low + k + j + i) for k in (0, plane) for j in (0, row) for i in (0, 1)]
+    records = [record_at(field.values, voxel) for voxel in _corners(field, low)]
     for share in f:
         records = [a + share * (b - a) for a, b in zip(records[::2], records[1::2], strict=True)]
     return records[0]
@@ -77,12 +81,30 @@ def _from_cell(field: Field, lanes: Lanes, lane: int) -> Record:
     return _in_cell(field, lanes.low[lane], get(lanes.fraction, lane))
 
 
+@formula
+def _guess_next_cells(field: Field, lanes: Lanes) -> None:
+    at = get_all(lanes.at)
+    lanes.low[ROW] = cell(field.space, shifted(scaled(at, 2.0), -1.0, get_all(lanes.before)))[0]
+    put_all(lanes.before, at)
+
+
+@formula
+def _prefetch(field: Field, lanes: Lanes, lane: int) -> None:
+    values: Any = field.values
+    for voxel in _corners(field, lanes.low[lane]):
+        values.prefetch(voxel * RECORD)
+
+
 @plug(sample_lanes, Trilinear)
 @inline
 def _all_trilinear(sampler: Trilinear, field: Field, lanes: Lanes, records: Array, first: int) -> None:
     _find_cells(field, lanes)
     for lane in range(PACK):
         put_record(records, first + lane, _from_cell(field, lanes, lane))
+    if first == 0:  # a brain is larger than the cache, so send for the next step's records now
+        _guess_next_cells(field, lanes)
+        for lane in range(PACK):
+            _prefetch(field, lanes, lane)
 
 
 class Cubic(NamedTuple):

@@ -9,8 +9,8 @@ from dtxr.kernels.eigen import clipped, eigenvalues, eigenvectors
 from dtxr.kernels.formulas import PACK, ROW, cast, columns, formula, integer, run, where
 from dtxr.kernels.jit import Array, aligned, inline, plug
 from dtxr.kernels.measures import NORMALIZATIONS, fractional_anisotropy, measure, shape
-from dtxr.kernels.tracking.field import RECORD, Field, Record, put_record, tensor_of
-from dtxr.kernels.tracking.lanes import Lanes, begin, get_all, lead, put_all
+from dtxr.kernels.tracking.field import RECORD, Field, Record, put_record, record_at, tensor_of
+from dtxr.kernels.tracking.lanes import Lanes, begin, get, get_all, lead, new_vectors, put, put_all
 from dtxr.kernels.tracking.rules import Principal, steer
 from dtxr.kernels.tracking.samplers import sample, sample_lanes
 from dtxr.kernels.tracking.space import CL, FA, NONE, Space
@@ -30,7 +30,9 @@ class Tensors(NamedTuple):
     rule: Any
     least: Anisotropy
     precision: Any  # a number of the type in which the eigenproblems are solved
-    records: Array  # each lane's at its last point, and then each lane's at its last stage
+    records: Array  # the lanes' at their last points; then at their last stages; then at their seeds
+    begun: Array  # the streamline whose seed that is
+    first_way: Array
 
 
 def following_tensors(field: Field, sampler: Any, rule: Any, least: Anisotropy) -> Tensors:
@@ -38,7 +40,8 @@ def following_tensors(field: Field, sampler: Any, rule: Any, least: Anisotropy) 
     principal direction and for FA, but not for cl or for a rule that compares eigenvalues.
     """
     precision = np.float32(0) if isinstance(rule, Principal) and least.min_cl <= 0 else np.float64(0)
-    return Tensors(field, sampler, rule, least, precision, aligned((2 * PACK * RECORD,), np.float32))
+    records = aligned((3 * PACK * RECORD,), np.float32)
+    return Tensors(field, sampler, rule, least, precision, records, np.full(PACK, -1), new_vectors())
 
 
 def gates_of(tensor: Array, least: Anisotropy) -> Array:
@@ -64,9 +67,12 @@ def _first_way(guide: Tensors, record: Record) -> Vector:
 @plug(begin, Tensors)
 @inline
 def _begin(guide: Tensors, space: Space, p: Vector, line: int, lane: int) -> Vector:
-    record = sample(guide.sampler, guide.field, p, IDENTITY, line)
-    put_record(guide.records, lane, record)
-    return _first_way(guide, record)
+    if guide.begun[lane] != line:
+        record, guide.begun[lane] = sample(guide.sampler, guide.field, p, IDENTITY, line), line
+        put_record(guide.records, 2 * PACK + lane, record)
+        put(guide.first_way, lane, _first_way(guide, record))
+    put_record(guide.records, lane, record_at(guide.records, 2 * PACK + lane))
+    return get(guide.first_way, lane)
 
 
 def _tensors(guide: Tensors, first: int) -> Tensor:

@@ -148,8 +148,9 @@ def _spread(voxels: Array, grid: Grid, placement: Placement) -> tuple[Array, Arr
 
 def _in_map(region: Array, grid: Grid, placement: Placement) -> Seeds:
     """Seeds in the non-zero voxels. An integer map also gives them its labels."""
-    inside = np.nan_to_num(region) != 0
-    points, which = _spread(np.argwhere(inside)[:, ::-1], grid, placement)
+    inside = region if region.dtype == bool else np.nan_to_num(region) != 0
+    voxels = np.unravel_index(np.flatnonzero(inside), inside.shape)
+    points, which = _spread(np.column_stack(voxels[::-1]), grid, placement)
     return Seeds(points, as_labels(region[inside])[which] if region.dtype.kind in "iu" else None)
 
 
