@@ -126,6 +126,22 @@ def test_compile_leaves_no_kernel_for_later():
 
 def test_compile_refuses_a_folder_that_it_cannot_fill(monkeypatch, tmp_path, capsys):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "shared"))
-    monkeypatch.setattr(cache, "folders", lambda: cache.Folders([], tmp_path / "home"))
+    (tmp_path / "shared").touch()
+    monkeypatch.setattr(
+        cache, "folders", lambda: cache.Folders([tmp_path / "shared/dtxr"], tmp_path / "home")
+    )
     code, _, error = command(capsys, "compile")
-    assert code == 1 and f"Cannot write kernels to {tmp_path / 'shared'}" in error
+    assert code == 1 and f"Cannot write kernels to {tmp_path / 'shared'}: Not a directory." in error
+
+
+@pytest.mark.parametrize("mode, is_told", [(0o600, True), (0o644, False)])
+def test_compile_says_when_others_cannot_read_the_kernels(monkeypatch, tmp_path, capsys, mode, is_told):
+    real = cache.folders()
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.setattr(cache, "folders", lambda: cache.Folders([*real.read, tmp_path], tmp_path))
+    monkeypatch.setattr("dtxr.cli.precompile._SUBJECTS", {})
+    tmp_path.chmod(0o755)
+    (tmp_path / "one.kernel").touch()
+    (tmp_path / "one.kernel").chmod(mode)
+    code, out, _ = command(capsys, "compile")
+    assert code == 0 and ("chmod -R a+rX" in out) == is_told

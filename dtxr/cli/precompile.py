@@ -2,6 +2,9 @@
 
 import itertools
 import os
+import shlex
+import stat
+import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -27,8 +30,10 @@ def compile_all() -> None:
 
     folder, wanted = cache.folders().written, os.environ.get("NUMBA_CACHE_DIR")
     if folder is None or (wanted and not folder.is_relative_to(Path(wanted).absolute())):
-        where = wanted or "any folder"
-        raise FileError(f"Cannot write kernels to {where}. Set NUMBA_CACHE_DIR to a folder that is writable.")
+        raise FileError(
+            f"Cannot write kernels to {wanted or 'any folder'}{_cause(cache.folders().read[:1])}. "
+            "Set NUMBA_CACHE_DIR to a folder that is writable."
+        )
     print(f"Compiling into {folder}. This takes a few minutes.", flush=True)
     with warnings.catch_warnings(), dask.config.set({"scheduler": "synchronous", "dtxr.progress": False}):
         warnings.simplefilter("ignore", DtxrWarning)  # about a head that is far too small
@@ -39,6 +44,18 @@ def compile_all() -> None:
             for result in calls(scan, maps):
                 getattr(result, "compute", lambda: None)()
     print(f"{len(list(folder.glob('*.kernel')))} kernels are ready.")
+    if not all(path.stat().st_mode & stat.S_IROTH for path in (folder, *folder.glob("*.kernel"))):
+        print(f"Not every user may read them. To allow that: chmod -R a+rX {shlex.quote(str(folder.parent))}")
+
+
+def _cause(folders: list[Path]) -> str:
+    try:
+        for folder in folders:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        return f": {error.strerror}"
+    return ""
 
 
 def _tensors(scan: "xr.Dataset", maps: "xr.Dataset") -> Iterator[Any]:

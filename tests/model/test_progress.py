@@ -307,6 +307,7 @@ def compiling(folder):
 
 @pytest.fixture
 def unsaid(attach, monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     monkeypatch.setattr(notice, "_UNSAID", threading.Semaphore())
 
 
@@ -323,10 +324,18 @@ def test_compiling_is_announced_once_and_only_to_a_person(attach, unsaid):
     assert "is compiling" in what and why.endswith("once: they are kept in /kept/dtxr")
 
 
-def test_the_notice_says_what_to_do_where_nothing_can_be_kept(attach, unsaid):
-    terminal = attach()
+def test_even_a_log_is_told_where_nothing_can_be_kept(attach, unsaid):
+    log = attach(is_terminal=False)
     compiling(None)
-    assert "set NUMBA_CACHE_DIR" in terminal.getvalue() and "once" not in terminal.getvalue()
+    assert "set NUMBA_CACHE_DIR" in log.getvalue() and "once" not in log.getvalue()
+
+
+@pytest.mark.parametrize("wanted, is_named", [("/kept", False), ("/shared", True)])
+def test_the_notice_names_a_folder_that_did_not_serve(attach, unsaid, monkeypatch, wanted, is_named):
+    terminal = attach()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", wanted)
+    compiling(Path("/kept/dtxr/key"))
+    assert (f"NUMBA_CACHE_DIR is {wanted}, where" in terminal.getvalue()) == is_named
 
 
 def test_a_client_announces_it_for_its_workers(attach, unsaid, client, head):

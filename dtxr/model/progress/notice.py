@@ -1,6 +1,7 @@
-"""Say once, on a terminal or in a notebook, why the first call waits."""
+"""Say once why the first call waits. A log is told only if every process will wait again."""
 
 import contextlib
+import os
 import sys
 import threading
 import weakref
@@ -19,29 +20,40 @@ def listen(client: Any) -> None:
     """Say it here when one of this client's workers compiles."""
     if client is not None and client not in _LISTENING:
         _LISTENING.add(client)
-        client.subscribe_topic(_TOPIC, lambda event: _say(event[1]))
+        client.subscribe_topic(_TOPIC, lambda event: _say(*event[1]))
 
 
 def _compiling(folder: Path | None) -> None:
     """A worker leaves it to its client, or each of them would say it."""
-    where = str(folder.parent) if folder else ""
+    news = _kept_in(folder), folder is None
     if "distributed" in sys.modules:
         from distributed import get_worker
 
         with contextlib.suppress(ValueError):  # this is no worker
-            return get_worker().log_event(_TOPIC, where)
-    return _say(where)
+            return get_worker().log_event(_TOPIC, news)
+    return _say(*news)
 
 
-def _say(folder: str) -> None:
+def _kept_in(folder: Path | None) -> str:
+    wanted = os.environ.get("NUMBA_CACHE_DIR")
+    if folder is None:
+        text = "No folder can keep them for next time: set NUMBA_CACHE_DIR to one that is writable."
+    else:
+        text = f"This happens once: they are kept in {folder.parent}"
+    if wanted and not (folder and folder.is_relative_to(Path(wanted).absolute())):
+        text += f"\nNUMBA_CACHE_DIR is {wanted}, where they are absent or unreadable, and cannot be written."
+    return text
+
+
+def _say(kept_in: str, recurs: bool) -> None:
     screen = screens.screen() if activity.is_wanted() else None
-    if screen is None or not screen.is_live or not _UNSAID.acquire(blocking=False):
+    if screen is None or not (screen.is_live or recurs) or not _UNSAID.acquire(blocking=False):
         return
-    first = "dtxr is compiling kernels for this processor, which takes a few seconds for each."
-    second = "No folder can keep them for next time: set NUMBA_CACHE_DIR to one that is writable."
-    second = f"This happens once: they are kept in {folder}" if folder else second
+    first = "dtxr is compiling kernels for this processor. Each takes a few seconds."
+    if isinstance(screen, screens.Terminal):
+        first = first.ljust(screen.columns())  # over any bar
     with activity.DRAWING, contextlib.suppress(OSError, ValueError):
-        screen.show(f"{first.ljust(screen.columns())}\n{second}", last=True)  # over any bar
+        screen.show(f"{first}\n{kept_in}", last=True)
 
 
 cache.LISTENERS.append(_compiling)
