@@ -12,7 +12,7 @@ from scipy import stats
 
 import dtxr
 from benchmarks.harness import THREADS, Row, agree, in_turns, mrtrix, speed_up, under, watched
-from dtxr.ops.statistics.settings import CORRECTIONS
+from dtxr.ops.statistics.corrections import CORRECTIONS
 from tests.statistics.studies import NULLS, finds_anything, noise, people
 
 #: The grid of a template at 2 mm, in the order x, y, z.

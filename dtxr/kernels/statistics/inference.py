@@ -1,13 +1,13 @@
 """From shuffles to p-values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import ndtri
 
 from dtxr.kernels.jit import Array
-from dtxr.kernels.statistics.clusters import Scorer
+from dtxr.kernels.statistics.neighbours import Links
 from dtxr.kernels.statistics.shuffles import Shuffles
 from dtxr.kernels.statistics.study import Study
 
@@ -16,23 +16,31 @@ _TIE = 1e-5
 _HEIGHTS_AT_ONCE, _COLUMNS_AT_ONCE = 2**24, 512
 
 
+class Scores(Protocol):
+    """Scores that heights have together with their neighbours."""
+
+    def maxima(self, heights: Array) -> Array:
+        """The highest score of either sign in each row of (map, element)."""
+
+    def scores(self, heights: Array) -> Array:
+        """Of each element of one map, without the sign."""
+
+
 @dataclass(frozen=True)
 class Rule:
-    """How shuffles are compared."""
+    """How shuffles are compared. By default each element's score is held against each shuffle's highest."""
 
-    correction: str  # tfce, cluster, max or fdr
     sign: int  # 1 or −1 for one side, 0 for both
     cluster_p: float
     powers: tuple[float, int]
+    scoring: "Callable[[Links, Rule], Scores] | None"  # without one, an element's score is its height
+    adjust: Callable[[Array], Array] | None  # corrects the uncorrected p instead; NaN is untested
 
     def sided(self, heights: Array) -> Array:
         return np.asarray(heights * self.sign if self.sign else np.abs(heights))
 
-    def scorer(self, study: Study) -> Scorer | None:
-        if study.links is None:
-            return None
-        threshold = -ndtri(self.cluster_p / (1 if self.sign else 2))
-        return Scorer(study.links, self.powers, threshold if self.correction == "cluster" else None)
+    def scorer(self, study: Study) -> Scores | None:
+        return None if self.scoring is None or study.links is None else self.scoring(study.links, self)
 
     def clustered(self, heights: Array) -> Array:
         """The heights that may form clusters."""
@@ -85,8 +93,8 @@ def p_values(study: Study, seen: Observed, total: Tally, rule: Rule) -> tuple[Ar
     """Uncorrected and corrected. The identity is among the shuffles, so none is 0."""
     count, tested = len(total.maxima), ~np.isnan(seen.heights)
     p = np.where(tested, total.reached.clip(1) / count, np.nan)
-    if rule.correction == "fdr":
-        return p, _false_discovery(p)
+    if rule.adjust:
+        return p, rule.adjust(p)
     scorer = rule.scorer(study)
     scores = scorer.scores(rule.clustered(seen.heights)) if scorer else rule.sided(seen.heights)
     reached = count - np.searchsorted(np.sort(total.maxima), _less_a_tie(scores))
@@ -95,12 +103,3 @@ def p_values(study: Study, seen: Observed, total: Tally, rule: Rule) -> tuple[Ar
 
 def _less_a_tie(scores: Array) -> Array:
     return np.asarray(scores - _TIE * (1 + np.abs(scores)))
-
-
-def _false_discovery(p: Array) -> Array:
-    """Benjamini and Hochberg (1995)."""
-    from scipy.stats import false_discovery_control  # which takes long to import
-
-    adjusted = p.copy()
-    adjusted[~np.isnan(p)] = false_discovery_control(p[~np.isnan(p)])
-    return adjusted

@@ -18,6 +18,7 @@ from dtxr.model.profiles import ADVICE, opposed
 from dtxr.model.variables import BLANK
 from dtxr.ops.blocks import gather
 from dtxr.ops.statistics import graph, wording
+from dtxr.ops.statistics.corrections import CORRECTIONS
 from dtxr.ops.statistics.design import Design
 from dtxr.ops.statistics.layout import Layout, response_of
 from dtxr.ops.statistics.people import people_in
@@ -108,9 +109,9 @@ def glm(
         )
     shuffles = Shuffles.of(matrix, model.blocks, design.flips, count, seed)
     _warn_if_too_few(shuffles, matrix, sign)
-    rule = Rule(
-        _correction(correction, layout), 1 if model.tested > 1 else sign, cluster_p, layout.neighbours.powers
-    )
+    used = _correction(correction, layout)
+    row = CORRECTIONS[used]
+    rule = Rule(1 if model.tested > 1 else sign, cluster_p, layout.neighbours.powers, row.scoring, row.adjust)
     name = " ".join(
         map(str, [*(["the", array["statistic"].item()] if "statistic" in array.coords else []), array.name])
     )
@@ -130,21 +131,21 @@ def glm(
         test=test,
         data=None if data is None else getattr(data, "attrs", {}).get("source", "<table>"),
         permutations=shuffles.count,
-        correction=rule.correction,
+        correction=used,
         blocks=blocks,
         contrast=contrast,
         alternative=alternative,
         variance_by=variance_by,
         min_share=min_share,
-        **({"cluster_p": cluster_p} if rule.correction == "cluster" else {}),
+        **({"cluster_p": cluster_p} if row.takes_cluster_p else {}),
         random_seed=seed,
     )
     attrs |= {
         "comparison": wording.comparison(design, meaning),
         "sample": wording.sample(design),
-        "method": wording.method(design, plan, layout, min_share),
+        "method": wording.method(design, plan, layout, row, min_share),
         "formula": question.formula.text,
-        "correction": rule.correction,
+        "correction": used,
         "permutations": shuffles.count,
         "included": design.labels.tolist(),
         "excluded": list(design.excluded),
@@ -160,9 +161,9 @@ def glm(
 
 
 def _correction(asked: str, layout: Layout) -> str:
-    if layout.neighbours.places or asked == "fdr":
+    if layout.neighbours.places or CORRECTIONS[asked].scoring is None:
         return asked
-    if asked != "max" and layout.kind == "values" and layout.dims:
+    if layout.kind == "values" and layout.dims:
         warn(
             f"Nothing is known to be a neighbour along {' or '.join(map(repr, layout.dims))}, so the "
             "correction is the maximum statistic. Pass correction='max'; or, if one runs along a bundle, "

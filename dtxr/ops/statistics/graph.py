@@ -68,7 +68,7 @@ def _packed(chunk: Array, starts: list[list[int]], block_id: Any = None) -> Arra
 
 
 def _study(chunks: list[Packed], plan: Plan, *_: Any) -> Study:
-    link = plan.rule.correction in ("tfce", "cluster")
+    link = plan.rule.scoring is not None
     return Study.of(chunks, plan.model, plan.sample, plan.neighbours, link)
 
 

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 from dtxr.model import checks
 from dtxr.model.errors import ParameterError
+from dtxr.ops.statistics.corrections import CORRECTIONS
 from dtxr.ops.statistics.design import Question
 from dtxr.ops.statistics.formula import Formula
 
-CORRECTIONS = ("tfce", "max", "cluster", "fdr")
 _SIGNS = {"two-sided": 0, "greater": 1, "less": -1}
 _CLUSTER_P = 0.01
 
@@ -46,8 +46,10 @@ def settings_of(
     )
     if contrast is not None and not is_pair:
         raise ParameterError(f"contrast must be two groups, as in ('patient', 'control'), not {contrast!r}.")
-    if checks.choice("correction", correction, CORRECTIONS) != "cluster" and cluster_p is not None:
-        raise ParameterError(f"cluster_p= goes with correction='cluster', not {correction!r}. Leave it out.")
+    takers = [name for name, row in CORRECTIONS.items() if row.takes_cluster_p]
+    if checks.choice("correction", correction, CORRECTIONS) not in takers and cluster_p is not None:
+        those = " or ".join(map(repr, takers))
+        raise ParameterError(f"cluster_p= goes with correction={those}, not {correction!r}. Leave it out.")
     return Settings(
         Question(parsed, parsed.tested(test), contrast, blocks, variance_by),
         checks.integer("permutations", permutations, 1, 10**7),

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dtxr.model import checks
 from dtxr.model.errors import warn
+from dtxr.ops.statistics.corrections import Correction
 from dtxr.ops.statistics.design import PERSON, Design
 from dtxr.ops.statistics.formula import Factor
 from dtxr.ops.statistics.graph import Plan
@@ -135,7 +136,7 @@ def sample(design: Design) -> str:
     return words + (f" Left out: {checks.listed(left, 20)}." if left else "")
 
 
-def method(design: Design, plan: Plan, layout: Layout, min_share: float) -> str:
+def method(design: Design, plan: Plan, layout: Layout, correction: Correction, min_share: float) -> str:
     rule, shuffles, variance_by = plan.rule, plan.shuffles, design.question.variance_by
     letter = "F" if plan.model.tested > 1 else "t"
     statistic = f"Welch's {letter}, with a variance for each {variance_by}" if variance_by else letter
@@ -144,19 +145,13 @@ def method(design: Design, plan: Plan, layout: Layout, min_share: float) -> str:
     how += (", block by block," if shuffles.flips else " within blocks") * (design.mode == "within")
     count = f"{'all ' * (shuffles.every is not None)}{shuffles.count:,} {how}"
     touching, (e, h) = _TOUCHING.get(layout.kind), rule.powers
-    family = f"for family-wise error over all {layout.kind}"
-    corrections = {
-        "tfce": f"{family} by threshold-free cluster enhancement (Smith and Nichols 2009; E = {e}, H = {h}) "
-        f"of {touching}",
-        "cluster": f"{family} by the mass of clusters (Bullmore et al. 1999) of {touching}, formed at "
-        f"p < {rule.cluster_p:g}",
-        "max": f"{family} by the maximum statistic (Nichols and Holmes 2002)",
-        "fdr": f"for the false discovery rate over all {layout.kind} (Benjamini and Hochberg 1995)",
-    }
+    corrected = correction.words.format(
+        elements=layout.kind, touching=touching, cluster_p=rule.cluster_p, e=e, h=h
+    )
     return (
         f"The statistic was {statistic}{f', {_SIDES[rule.sign]}' * (letter == 't')}. P-values are from "
         f"{count} of the residuals of the model without the tested term (Freedman and Lane 1983), corrected "
-        f"{corrections[rule.correction]}. {layout.kind.capitalize()} were tested on those who had them, if "
+        f"{corrected}. {layout.kind.capitalize()} were tested on those who had them, if "
         f"that was at least {min_share * 100:g}% of each compared group."
         + " A block counted only where all of its scans had a value."
         * plan.sample.whole
