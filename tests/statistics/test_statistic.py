@@ -8,7 +8,8 @@ from statsmodels.stats.oneway import anova_oneway
 
 import dtxr
 from dtxr.kernels.statistics.model import Model
-from dtxr.kernels.statistics.statistic import Tile, statistics
+from dtxr.kernels.statistics.statistic import Tile
+from dtxr.ops.statistics.statistics import STATISTICS
 from tests.statistics.studies import people, stack, visits
 
 
@@ -186,7 +187,7 @@ def test_the_heights_are_close_to_the_z_of_the_same_p(tested, welch):
     residuals = model.reduced(values)[0]
     totals = np.array([(residuals[own] ** 2).sum(axis=0) for own in model.group_slices])
     tile = Tile(residuals, totals, np.zeros(201, int), np.empty(0, np.int32))
-    (found,), (z,) = statistics(model, model.basis[None], False, tile)
+    (found,), (z,) = STATISTICS["welch" if welch else "pooled"].compute(model, model.basis[None], False, tile)
     df = stats.ttest_ind(values[8:], values[:8], equal_var=False).df if welch else 23 - tested
     exact = -special.ndtri(stats.t.sf(found, df) if tested == 1 else stats.f.sf(found, tested, df))
     np.testing.assert_allclose(z[exact > -1], exact[exact > -1], rtol=0.04 * (tested > 1), atol=0.06)
@@ -201,7 +202,9 @@ def test_each_shuffle_has_the_t_of_its_own_rows_and_the_height_of_that_t():
     residuals, (element, absent) = model.reduced(values)[0], np.nonzero(np.isnan(values).T)
     starts, totals = np.searchsorted(element, np.arange(41)), (residuals**2).sum(axis=0, keepdims=True)
     rows = np.array([model.basis, *(rng.permutation(model.basis) for _ in range(36))])
-    t, z = statistics(model, rows, True, Tile(residuals, totals, starts, absent.astype(np.int32)))
+    t, z = STATISTICS["pooled"].compute(
+        model, rows, True, Tile(residuals, totals, starts, absent.astype(np.int32))
+    )
     for shuffle, e in np.ndindex(t.shape):
         has = ~np.isnan(values[:, e])
         design = np.column_stack([np.ones(12), rows[shuffle]])[has]

@@ -8,6 +8,7 @@ import numpy as np
 from dtxr.kernels.jit import Array, f32, inline, inner, kernel
 from dtxr.kernels.statistics.heights import LEAST, as_z, t_as_z
 from dtxr.kernels.statistics.model import LOST, Model
+from dtxr.kernels.statistics.statistic import Tile, products_of
 
 
 class _Lanes(NamedTuple):
@@ -20,22 +21,17 @@ class _Lanes(NamedTuple):
     rests: Array
 
 
-def fit(
-    model: Model,
-    rows: Array,
-    products: Array,
-    gaps: tuple[Array, Array, Array],
-    values: Array,
-    heights: Array,
-) -> None:
-    """Fill *values* and *heights* (element, shuffle). The *products* are overwritten."""
+def statistics(model: Model, rows: Array, moves: bool, tile: Tile) -> tuple[Array, Array]:
+    """As `Statistics` has it, for a model of one group."""
+    products, (values, heights) = products_of(model, rows, tile)[0], tile.room(len(rows))
     count, _, p = rows.shape
     sizes, (df, rests) = np.bincount(model.blocks), np.empty((2, count))
     lanes = _Lanes(
         np.array(rows.transpose(1, 2, 0), order="C"), np.empty((p, p, count)), np.empty((p, count)), df, rests
     )
     free = len(model.basis) - np.count_nonzero(sizes) - p
-    _fit(products[0], model.tested, float(free), *gaps, model.blocks, sizes, lanes, values, heights)
+    _fit(products, model.tested, float(free), *tile.gaps(), model.blocks, sizes, lanes, values, heights)
+    return values.T, heights.T
 
 
 @kernel

@@ -11,7 +11,7 @@ from dtxr.kernels.jit import Array
 from dtxr.kernels.statistics import packing
 from dtxr.kernels.statistics.model import Model, block_sums
 from dtxr.kernels.statistics.neighbours import Links, Neighbours
-from dtxr.kernels.statistics.statistic import Tile, statistics
+from dtxr.kernels.statistics.statistic import Statistics, Tile
 
 #: The numbers in a tile, which stays in the processor's cache.
 _TILE = 2**18
@@ -33,6 +33,7 @@ class Study:
     """Arrays by element cover only the elements ``where``. `spread` puts them back."""
 
     model: Model
+    statistics: Statistics
     shape: tuple[int, ...]
     counts: Array  # everywhere: the scans that have a value, and can be used
     where: Array
@@ -47,6 +48,7 @@ class Study:
         cls,
         chunks: Sequence[packing.Packed],
         model: Model,
+        statistics: Statistics,
         sample: Sample,
         neighbours: Neighbours,
         link: bool,
@@ -69,15 +71,15 @@ class Study:
                 totals = [np.square(room[own], dtype=float).sum(axis=0) for own in model.group_slices]
                 tiles.append(tile._replace(residuals=room, totals=np.array(totals)))
         links = neighbours.links(where) if link else None
-        return cls(model, neighbours.shape, counts, where, mirror, links, tiles, average, effect)
+        return cls(model, statistics, neighbours.shape, counts, where, mirror, links, tiles, average, effect)
 
     def fits(self, rows: Array, moves: bool) -> Iterator[tuple[slice, Array, Array]]:
-        """Tile by tile: its elements, and what `statistics` gives for them."""
+        """Tile by tile: its elements, and their statistic and its z."""
         start = 0
         with one_thread():
             for tile in self.tiles:
                 part = slice(start, start := start + tile.totals.shape[1])
-                yield part, *statistics(self.model, rows, moves, tile)
+                yield part, *self.statistics(self.model, rows, moves, tile)
 
     def spread(self, values: Array) -> Array:
         """NaN at the other elements."""

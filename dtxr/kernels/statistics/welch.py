@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.jit import Array, inline, inner, kernel
+from dtxr.kernels.statistics import pooled
 from dtxr.kernels.statistics.heights import LEAST, as_z
 from dtxr.kernels.statistics.model import LOST, Model
+from dtxr.kernels.statistics.statistic import Tile, products_of
 
 
 class _People(NamedTuple):
@@ -32,17 +34,12 @@ class _Work(NamedTuple):
     vector: Array
 
 
-def fit(
-    model: Model,
-    rows: Array,
-    moves: bool,
-    products: Array,
-    gaps: tuple[Array, Array, Array],
-    values: Array,
-    heights: Array,
-) -> None:
-    """Fill *values* and *heights* (element, shuffle)."""
+def statistics(model: Model, rows: Array, moves: bool, tile: Tile) -> tuple[Array, Array]:
+    """As `Statistics` has it."""
     p, slices = rows.shape[2], model.group_slices
+    if len(slices) == 1:
+        return pooled.statistics(model, rows, moves, tile)
+    products, gaps, (values, heights) = products_of(model, rows, tile), tile.gaps(), tile.room(len(rows))
     people = _People(
         model.groups,
         model.blocks,
@@ -54,6 +51,7 @@ def fit(
     (lower, weighted), (effects, vector) = np.zeros((2, p, p)), np.zeros((2, p))
     work = _Work(np.empty_like(people.grams), free, weights, lower, weighted, effects, vector)
     _fit(products, np.array(rows, order="C"), moves, model.tested, *gaps, people, work, values, heights)
+    return values.T, heights.T
 
 
 @kernel

@@ -23,6 +23,7 @@ from dtxr.ops.statistics.design import Design
 from dtxr.ops.statistics.layout import Layout, response_of
 from dtxr.ops.statistics.people import people_in
 from dtxr.ops.statistics.settings import settings_of
+from dtxr.ops.statistics.statistics import statistic_for
 
 
 def glm(
@@ -115,7 +116,7 @@ def glm(
     name = " ".join(
         map(str, [*(["the", array["statistic"].item()] if "statistic" in array.coords else []), array.name])
     )
-    plan = graph.Plan(model, sample, layout.neighbours, shuffles, rule, name)
+    plan = graph.Plan(model, statistic_for(question).compute, sample, layout.neighbours, shuffles, rule, name)
 
     chosen = {"subject": np.sort(design.places)} if design.excluded else {}
     values = array.variable.isel(chosen).transpose("subject", *layout.dims).data

@@ -15,6 +15,7 @@ from dtxr.kernels.statistics.model import Model
 from dtxr.kernels.statistics.neighbours import Neighbours
 from dtxr.kernels.statistics.packing import Packed, packed
 from dtxr.kernels.statistics.shuffles import RUN, Shuffles
+from dtxr.kernels.statistics.statistic import Statistics
 from dtxr.kernels.statistics.study import Sample, Study
 from dtxr.model.errors import DatasetError
 from dtxr.model.progress import Meter
@@ -26,6 +27,7 @@ _WORK, _MOST_TASKS = 10**6, 200
 
 class Plan(NamedTuple):
     model: Model
+    statistics: Statistics
     sample: Sample
     neighbours: Neighbours
     shuffles: Shuffles
@@ -69,7 +71,7 @@ def _packed(chunk: Array, starts: list[list[int]], block_id: Any = None) -> Arra
 
 def _study(chunks: list[Packed], plan: Plan, *_: Any) -> Study:
     link = plan.rule.scoring is not None
-    return Study.of(chunks, plan.model, plan.sample, plan.neighbours, link)
+    return Study.of(chunks, plan.model, plan.statistics, plan.sample, plan.neighbours, link)
 
 
 def _observed(study: Study, plan: Plan) -> Observed:

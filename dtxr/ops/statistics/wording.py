@@ -15,6 +15,7 @@ from dtxr.ops.statistics.formula import Factor
 from dtxr.ops.statistics.graph import Plan
 from dtxr.ops.statistics.layout import Layout
 from dtxr.ops.statistics.matching import INDEX
+from dtxr.ops.statistics.statistics import statistic_for
 
 _TOUCHING = {
     "voxels": "voxels that share a face",
@@ -138,9 +139,8 @@ def sample(design: Design) -> str:
 
 def method(design: Design, plan: Plan, layout: Layout, correction: Correction, min_share: float) -> str:
     rule, shuffles, variance_by = plan.rule, plan.shuffles, design.question.variance_by
-    letter = "F" if plan.model.tested > 1 else "t"
-    statistic = f"Welch's {letter}, with a variance for each {variance_by}" if variance_by else letter
-    statistic = "Student's t" if statistic == "t" else statistic
+    letter, row = "F" if plan.model.tested > 1 else "t", statistic_for(design.question)
+    statistic = (row.t if letter == "t" else row.f).format(variance_by=variance_by)
     how = "sign flips" if shuffles.flips else "permutations"
     how += (", block by block," if shuffles.flips else " within blocks") * (design.mode == "within")
     count = f"{'all ' * (shuffles.every is not None)}{shuffles.count:,} {how}"
