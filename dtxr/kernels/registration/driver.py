@@ -1,6 +1,5 @@
 """Register one image to another: find the pose, then refine it from coarse to fine."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +8,9 @@ from dtxr.kernels.jit import Array
 from dtxr.kernels.registration import deformation, features, linear, poses
 from dtxr.kernels.registration.doubts import doubts, thin
 from dtxr.kernels.registration.features import Features
-from dtxr.kernels.registration.level import Box, Level
+from dtxr.kernels.registration.level import Box, Level, Metric
 from dtxr.kernels.registration.pointmaps import Displacement, PointMap, applied
 
-#: How images are compared, and the channels that each way needs.
-METRICS: dict[str, Callable[[Array, Array, Array], Features]] = {
-    "tensor": features.of_tensors,
-    "anisotropy": features.of_anisotropy,
-    "information": features.of_any_contrast,
-}
 #: The coarsest cells, as a share of the brain's radius; and the finest, as a share of the voxels.
 _COARSEST, _FINEST = 1 / 7, 0.85
 #: More cells in the brain than this add time, but little accuracy.
@@ -50,15 +43,15 @@ class Alignment(NamedTuple):
     doubts: list[str]
 
 
-def register(fixed: Brain, moving: Brain, model: str, metric: str) -> Alignment:
-    alike = metric != "information"
+def register(fixed: Brain, moving: Brain, model: str, metric: Metric) -> Alignment:
+    alike = metric.alike
     if not alike and moving.volume > 1.3 * fixed.volume:  # a whole head: compare within the other's brain
         found = register(moving, fixed, model, metric)
         return found._replace(back=found.back.inverse)
     least = (min(fixed.volume, moving.volume) / _MOST_CELLS) ** (1 / 3)
     voxels = abs(np.linalg.det(fixed.affine @ moving.affine)) ** (1 / 6)
-    images = (METRICS[metric](*features.reduced(*brain, least)) for brain in (fixed, moving))
-    pyramid = _Pyramid(*images, finest=max(_FINEST * voxels, least), alike=alike)
+    images = (metric.features(*features.reduced(*brain, least)) for brain in (fixed, moving))
+    pyramid = _Pyramid(*images, finest=max(_FINEST * voxels, least), metric=metric)
 
     matrix = _pose(pyramid, rigid=model == "rigid")
     levels = pyramid.levels_near(matrix)
@@ -86,9 +79,9 @@ def register(fixed: Brain, moving: Brain, model: str, metric: str) -> Alignment:
 class _Pyramid:
     """Both images at each resolution, coarse to fine."""
 
-    def __init__(self, fixed: Features, moving: Features, *, finest: float, alike: bool) -> None:
+    def __init__(self, fixed: Features, moving: Features, *, finest: float, metric: Metric) -> None:
         left, _, right = np.linalg.svd(fixed.affine[:3, :3] / fixed.spacing)
-        self.fixed, self.moving, self.alike, self.axes = fixed, moving, alike, left @ right
+        self.fixed, self.moving, self.metric, self.axes = fixed, moving, metric, left @ right
         self.radius = min(fixed.radius, moving.radius)
         self.rim = _RIM * self.radius
         scale = max(self.radius, fixed.radius / 2, moving.radius / 2)  # a small part must not make cells tiny
@@ -101,7 +94,7 @@ class _Pyramid:
 
     def level(self, n: int, points: Array) -> Level:
         box = Box.around(points, self.axes, self.sizes[n], 2 * self.sizes[n] + self.rim)
-        return Level(*self.pairs[n], box, alike=self.alike)
+        return Level(*self.pairs[n], box, self.metric)
 
     def levels_near(self, matrix: Array) -> list[Level]:
         """On the part of the fixed image that the moving brain meets: no neck, nor what a slab leaves out."""
@@ -127,7 +120,7 @@ def _pose(pyramid: _Pyramid, *, rigid: bool) -> Array:
     score += 0.02  # of equals, the header's
     for turns in (poses.turns(30, 52), poses.turns(45, 185)):
         starts = poses.best_poses(
-            *pyramid.pairs[0], pyramid.axes, pyramid.sizes[0], turns, alike=pyramid.alike
+            *pyramid.pairs[0], pyramid.axes, pyramid.sizes[0], turns, alike=pyramid.metric.alike
         )
         score, matrix = max([(score, matrix), *map(scored, starts[:_TRIED])], key=lambda pose: pose[0])
         if score > _CONVINCING:

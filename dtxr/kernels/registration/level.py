@@ -1,7 +1,9 @@
 """Two images on a working grid of one resolution."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -9,11 +11,8 @@ from scipy import ndimage
 from dtxr.kernels.jit import Array
 from dtxr.kernels.registration.cells import Cells
 from dtxr.kernels.registration.features import DEVIATORIC, INSIDE, KNOWN, SIZE, SOLID, VALUE, Features
-from dtxr.kernels.registration.forces import add_torque, normals, pull, reorient
-from dtxr.kernels.registration.information import Information
+from dtxr.kernels.registration.forces import pull, reorient
 
-#: What each channel counts for: the outline, FA, MD and the five of the deviatoric.
-_WEIGHTS = np.array([0, 0.1, 1.5, 1.2, 0.6, 0.6, 0.6, 0.6, 0.6])
 #: Fewer shared cells say nothing.
 FEWEST_CELLS = 30
 
@@ -55,15 +54,24 @@ class Box:
         return out
 
 
+class Metric(NamedTuple):
+    """How two images are compared."""
+
+    features: Callable[[Array, Array, Array], Features]  # from an image, where it counts, and its affine
+    equations: "Callable[[Level, bool], Array]"  # for `Level.equations`
+    #: Whether the same tissue has the same value in both. That decides how the first pose is searched for and
+    #: how the result is judged. Unlike images are compared in the moving brain, and need the channel `SOLID`.
+    alike: bool
+
+
 class Level:
     """A matrix and a shift take points of the fixed image to the moving one: the shift comes first."""
 
-    def __init__(self, fixed: Features, moving: Features, box: Box, *, alike: bool) -> None:
-        """Images that are not *alike* in contrast are compared by mutual information, in the moving brain."""
-        self.box, self.alike, self._moving = box, alike, moving
+    def __init__(self, fixed: Features, moving: Features, box: Box, metric: Metric) -> None:
+        self.box, self.alike, self._equations, self._moving = box, metric.alike, metric.equations, moving
         self.fixed = box.view(fixed, np.eye(4))
         self.moved, self.still = np.zeros_like(self.fixed), box.still()
-        self._stress = np.zeros((*box.shape, 3, 3), np.float32)
+        self.stress = np.zeros((*box.shape, 3, 3), np.float32)
         near = ndimage.maximum_filter(self.fixed[..., INSIDE] > 0.5, 3) & (self.fixed[..., KNOWN] > 0.5)
         near[[0, 1, -2, -1]] = near[:, [0, 1, -2, -1]] = near[:, :, [0, 1, -2, -1]] = False
         self.cells, self._needed = Cells.of(near), Cells.of(ndimage.binary_dilation(near))
@@ -71,7 +79,7 @@ class Level:
     def move(self, matrix: Array, shift: Array | None = None) -> None:
         shift = self.still if shift is None else shift
         pull(self._moving, matrix @ self.box.affine, shift, self._needed, self.moved)
-        reorient(self.moved, matrix @ self.box.affine, shift, self._needed, self.fixed, self._stress)
+        reorient(self.moved, matrix @ self.box.affine, shift, self._needed, self.fixed, self.stress)
 
     def shared(self, rim: float = 0) -> tuple[Array, Array]:
         """The channels (n, channel) of both images as last moved, in their common brain less a *rim*."""
@@ -98,25 +106,7 @@ class Level:
 
     def equations(self, *, torque: bool = False) -> Array:
         """The `normals` of the images as last moved. Only a local step may heed the *torque*."""
-        if self.alike:
-            rows = normals(self.fixed, self.moved, _WEIGHTS, 0.5, self.cells)
-            if torque and self.fixed.shape[3] > DEVIATORIC:
-                add_torque(rows, self._stress, self.moved, _WEIGHTS[DEVIATORIC], self.cells)
-            return rows
-        fixed, moved = (
-            image.reshape(-1, image.shape[3])[self.cells.flat] for image in (self.fixed, self.moved)
-        )
-        weight = (2 * moved[:, INSIDE] * moved[:, KNOWN] * fixed[:, KNOWN] - 1).clip(0)
-        goal, both = self.moved.copy(), weight > 0
-        if both.sum() >= FEWEST_CELLS:
-            values = moved[both, VALUE]
-            slopes = Information(fixed[both, VALUE], values)(values)[1]
-            # Fisher's scoring: the slope over its mean square is the gap that least squares would close.
-            gaps = slopes / max(both.sum() * (slopes**2).mean(), 1e-20)
-            goal.reshape(-1, goal.shape[3])[self.cells.flat[both], VALUE] += gaps
-        rows = normals(goal, self.moved, np.array([0, 0, 1, 0]), 0, self.cells)
-        rows[:, 10] = weight
-        return rows
+        return self._equations(self, torque)
 
     def agreement(self, rim: float) -> float:
         """The correlation of the images as last moved, less the *rim* in mm that motion makes bright in FA.

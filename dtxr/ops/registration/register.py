@@ -21,6 +21,7 @@ from dtxr.ops.blocks import gather
 from dtxr.ops.inputs import single_volume, whole
 from dtxr.ops.mask import brain_of, mean_b0
 from dtxr.ops.registration.lazy import MODELS, LazyTransform, Solution
+from dtxr.ops.registration.metrics import Comparison, metric_for
 from dtxr.ops.within import mask_of
 
 Model = Literal["rigid", "affine", "nonlinear"]
@@ -69,22 +70,16 @@ def register(
     wanted = "s0" if moving.name == "dwi" and "dwi" not in target else moving.name
     wanted = "dwi" if wanted == "s0" and "s0" not in target else wanted
     fixed = _side(target, wanted, "The target")
-    metric = _metric({moving.name, fixed.name}, using)
+    metric, row = metric_for({moving.name, fixed.name}, using)
     affines = moving.grid.zyx_affine, fixed.grid.zyx_affine
-    func = partial(_register, affines=affines, model=model, metric=metric)
+    func = partial(_register, affines=affines, model=model, row=row)
     arrays = moving.data, moving.mask, fixed.data, fixed.mask
-    used = "fa" if moving.name == "tensor" and metric != "tensor" else moving.name
+    used = "fa" if moving.name == "tensor" and not row.whole_tensors else moving.name
     parameters = {"target": fixed.grid.describe(), "model": model, "using": used, "metric": metric}
     attrs = recorded({"history": ds.attrs.get("history")}, "register", **parameters)
     if any(isinstance(array, da.Array) for array in arrays):
         return LazyTransform(gather(func, *arrays, name="register"), model, moving.grid, fixed.grid, attrs)
     return LazyTransform.of(func(*arrays), model, moving.grid, fixed.grid, attrs)
-
-
-def _metric(names: set[str], using: str | None) -> str:
-    if names == {"tensor"} and using != "fa":
-        return "tensor"
-    return "anisotropy" if names & {"tensor", "fa"} and not names & {"dwi", "s0"} else "information"
 
 
 def _as_dataset(value: Any, name: str) -> xr.Dataset:
@@ -126,21 +121,19 @@ def _side(ds: xr.Dataset, name: str | None, role: str) -> _Side:
     return _Side(name, data, None if mask is None else single_volume(mask, "register"), grid)
 
 
-def _register(*arrays: Any, affines: tuple[Array, Array], model: str, metric: str) -> Solution:
-    moving = _brain(arrays[0], arrays[1], affines[0], metric, "data")
-    fixed = _brain(arrays[2], arrays[3], affines[1], metric, "target")
+def _register(*arrays: Any, affines: tuple[Array, Array], model: str, row: Comparison) -> Solution:
+    moving = _brain(arrays[0], arrays[1], affines[0], row, "data")
+    fixed = _brain(arrays[2], arrays[3], affines[1], row, "target")
     with one_thread():
-        found = driver.register(fixed, moving, model, metric)
+        found = driver.register(fixed, moving, model, row.metric)
     if found.doubts:
         advice = "Look at both masks, and at the result: with plot.edges(), or in a cohort's report."
-        if metric == "anisotropy":
-            advice += " If the target is an anatomical image and no FA map, pass using='s0'."
-        warn(f"The registration is poor: {'; '.join(found.doubts)}. {advice}")
+        warn(f"The registration is poor: {'; '.join(found.doubts)}. {advice} {row.advice}".rstrip())
     return Solution(found.back.inverse, found.quality)
 
 
-def _brain(data: Array, mask: Array | None, affine: Array, metric: str, role: str) -> driver.Brain:
-    data = np.asarray(anisotropy(data) if data.ndim == 4 and metric != "tensor" else data, np.float32)
+def _brain(data: Array, mask: Array | None, affine: Array, row: Comparison, role: str) -> driver.Brain:
+    data = np.asarray(anisotropy(data) if data.ndim == 4 and not row.whole_tensors else data, np.float32)
     inside = valid(data) & data.any(axis=0) if data.ndim == 4 else np.isfinite(data) & (data != 0)
     if mask is not None:
         inside &= mask
