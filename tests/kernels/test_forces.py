@@ -7,7 +7,8 @@ from scipy.spatial.transform import Rotation
 
 from dtxr.kernels.registration.cells import Cells
 from dtxr.kernels.registration.features import DEVIATORIC, INSIDE, Features
-from dtxr.kernels.registration.forces import normals, pull, reorient
+from dtxr.kernels.registration.forces import normals
+from dtxr.kernels.registration.pulling import pull, reorient
 
 SHAPE = (9, 12, 14)
 CELLS = Cells.of(np.random.default_rng(0).random(SHAPE) < 0.9)

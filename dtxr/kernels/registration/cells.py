@@ -1,14 +1,19 @@
-"""The cells of a working grid that a pass visits, and the flat views of fields that kernels take."""
+"""The cells of a working grid that a pass visits, and how kernels read the fields on them."""
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from dtxr.kernels.jit import Array, u64
+from dtxr.kernels.algebra import Matrix, Vector, shifted
+from dtxr.kernels.formulas.channels import eight
+from dtxr.kernels.jit import Array, inline, u64
 
 #: How far apart, in a flat field, a cell's neighbours lie along z and along y.
 Strides = tuple[int, int]
+#: And along x.
+ONE = u64(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +55,38 @@ class Cells:
                 f"The fields of a registration must all have the shape {self.shape}, in C order."
             )
         return field
+
+
+@inline
+def one_channel(flat: Array, at: int) -> float:
+    return flat[u64(at)]
+
+
+@inline
+def eight_channels(flat: Array, at: int) -> Any:
+    return eight(flat, at)
+
+
+@inline
+def _difference(shift: Array, at: int, stride: int) -> Vector:
+    high, low = at + stride, at - stride
+    return shift[0, high] - shift[0, low], shift[1, high] - shift[1, low], shift[2, high] - shift[2, low]
+
+
+@inline
+def differences_at(shift: Array, at: int, strides: Strides) -> Matrix:
+    return (
+        _difference(shift, at, strides[0]),
+        _difference(shift, at, strides[1]),
+        _difference(shift, at, ONE),
+    )
+
+
+@inline
+def stretched(differences: Matrix) -> Matrix:
+    """What the displacement makes of the three axes."""
+    return (
+        shifted((1.0, 0.0, 0.0), 0.5, differences[0]),
+        shifted((0.0, 1.0, 0.0), 0.5, differences[1]),
+        shifted((0.0, 0.0, 1.0), 0.5, differences[2]),
+    )

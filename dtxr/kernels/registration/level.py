@@ -11,7 +11,7 @@ from scipy import ndimage
 from dtxr.kernels.jit import Array
 from dtxr.kernels.registration.cells import Cells
 from dtxr.kernels.registration.features import DEVIATORIC, INSIDE, KNOWN, SIZE, SOLID, VALUE, Features
-from dtxr.kernels.registration.forces import pull, reorient
+from dtxr.kernels.registration.pulling import pull, reorient
 
 #: Fewer shared cells say nothing.
 FEWEST_CELLS = 30
