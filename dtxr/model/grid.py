@@ -11,6 +11,7 @@ from nibabel import orientations
 from numpy.typing import ArrayLike
 
 from dtxr.kernels.jit import Array
+from dtxr.kernels.rotations import nearest_orthogonal
 from dtxr.model.errors import GridError
 from dtxr.model.frame import frame_coordinate, frame_of
 from dtxr.model.variables import SPACE
@@ -170,12 +171,6 @@ class Grid:
 
 #: FSL's voxel axes (the first is mirrored on a positive determinant), plain voxel axes, and RAS+.
 FRAMES = ("fsl", "voxel", "world")
-
-
-def nearest_orthogonal(axes: Array) -> Array:
-    """The perpendicular unit columns that lie closest to the directions of the columns of *axes*."""
-    left, _, right = np.linalg.svd(axes / np.linalg.norm(axes, axis=0))
-    return np.asarray(left @ right)
 
 
 def checked_affine(affine: ArrayLike, name: str) -> Array:

@@ -10,8 +10,9 @@ import numpy as np
 from dtxr.io.formats import nrrd_data, nrrd_dwi
 from dtxr.io.formats.header import Header
 from dtxr.kernels.jit import Array
+from dtxr.kernels.rotations import nearest_orthogonal
 from dtxr.model.errors import FileError, GridError, warn
-from dtxr.model.grid import Grid, nearest_orthogonal
+from dtxr.model.grid import Grid
 
 #: Every field of the format. Their names may have any case, with or without the space.
 _FIELDS = re.compile(

@@ -10,6 +10,7 @@ from dtxr.io.files import writing
 from dtxr.io.text import parse_numbers, read_text
 from dtxr.kernels.jit import Array
 from dtxr.kernels.registration.pointmaps import PointMap
+from dtxr.kernels.rotations import orthogonal_part
 from dtxr.model.errors import FileError, GradientError
 from dtxr.model.grid import Grid
 from dtxr.ops.registration.lazy import LazyTransform, Solution
@@ -72,8 +73,7 @@ def precision_of(matrix: Array) -> float:
 
 def is_rotation(matrix: Array, tolerance: float | None = None) -> bool:
     """Whether it turns without mirroring, stretching or shearing; by default to its own precision."""
-    left, _, right = np.linalg.svd(matrix[:3, :3])
-    error = np.abs(left @ right - matrix[:3, :3]).max()
+    error = np.abs(orthogonal_part(matrix[:3, :3]) - matrix[:3, :3]).max()
     return bool(np.linalg.det(matrix[:3, :3]) > 0 and error < (tolerance or precision_of(matrix)))
 
 

@@ -10,6 +10,7 @@ from dtxr.kernels.registration.doubts import doubts, thin
 from dtxr.kernels.registration.features import Features
 from dtxr.kernels.registration.level import Box, Level, Metric
 from dtxr.kernels.registration.pointmaps import Displacement, PointMap, applied
+from dtxr.kernels.rotations import nearest_orthogonal
 
 #: The coarsest cells, as a share of the brain's radius; and the finest, as a share of the voxels.
 _COARSEST, _FINEST = 1 / 7, 0.85
@@ -80,8 +81,8 @@ class _Pyramid:
     """Both images at each resolution, coarse to fine."""
 
     def __init__(self, fixed: Features, moving: Features, *, finest: float, metric: Metric) -> None:
-        left, _, right = np.linalg.svd(fixed.affine[:3, :3] / fixed.spacing)
-        self.fixed, self.moving, self.metric, self.axes = fixed, moving, metric, left @ right
+        self.fixed, self.moving, self.metric = fixed, moving, metric
+        self.axes = nearest_orthogonal(fixed.affine[:3, :3])
         self.radius = min(fixed.radius, moving.radius)
         self.rim = _RIM * self.radius
         scale = max(self.radius, fixed.radius / 2, moving.radius / 2)  # a small part must not make cells tiny

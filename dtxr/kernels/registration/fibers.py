@@ -13,6 +13,7 @@ from dtxr.kernels.blas import one_thread
 from dtxr.kernels.fibers.harmonics import basis, count_of, degrees, half_sphere, order_of
 from dtxr.kernels.jit import Array
 from dtxr.kernels.registration.pointmaps import determinants
+from dtxr.kernels.rotations import orthogonal_part
 
 #: So many voxels' powers stay in the cache.
 _BATCH = 128
@@ -36,8 +37,7 @@ def _forward(slopes: Array, method: str) -> Array:
     known = _regular(slopes)
     back, forward = np.moveaxis(slopes[..., known], -1, 0), np.full((len(known), 3, 3), np.nan)
     if method == "finite_strain":
-        left, _, right = np.linalg.svd(back)
-        back = left @ right
+        back = orthogonal_part(back)
     forward[known] = np.linalg.inv(back)
     return forward
 

@@ -33,8 +33,8 @@ class Tile(NamedTuple):
 
 
 #: For shuffled bases (shuffle, person, column): the statistic by (shuffle, element), and the same as z in
-#: float32. Both are NaN where the tested columns cannot be told from the rest. The third argument says whether
-#: a shuffle moves rows; otherwise it only flips their signs.
+#: float32. Both are NaN where the tested columns cannot be told from the rest. The third argument says
+#: whether a shuffle moves rows; otherwise it only flips their signs.
 Statistics = Callable[[Model, Array, bool, Tile], tuple[Array, Array]]
 
 

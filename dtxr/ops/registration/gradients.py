@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from dtxr.kernels.jit import Array
+from dtxr.kernels.rotations import nearest_orthogonal
 from dtxr.model.errors import ParameterError
 from dtxr.model.gradients import NOMINAL, GradientTable
-from dtxr.model.grid import nearest_orthogonal
 from dtxr.ops.blocks import gather, lazy, unpack
 from dtxr.ops.registration.lazy import LazyTransform, Solution
 
