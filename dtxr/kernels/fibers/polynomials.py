@@ -12,8 +12,8 @@ from dtxr.kernels.fibers.harmonics import basis, count_of, half_sphere
 from dtxr.kernels.jit import Array, inline
 
 
-def _powers(degree: int) -> list[tuple[int, int, int]]:
-    """In the order in which `monomials` makes them."""
+def exponents(degree: int) -> list[tuple[int, int, int]]:
+    """Of x, y and z, in the order in which `monomials` makes them."""
     return [(degree - n, n - k, k) for n in range(degree + 1) for k in range(n + 1)]
 
 
@@ -21,16 +21,16 @@ def _powers(degree: int) -> list[tuple[int, int, int]]:
 def to_polynomial(order: int) -> Array:
     """(monomials, coefficients)"""
     points = half_sphere(4 * count_of(order))
-    design = np.prod(points[:, None] ** np.array(_powers(order)), axis=2)
+    design = np.prod(points[:, None] ** np.array(exponents(order)), axis=2)
     return np.asarray(np.linalg.lstsq(design, basis(points, order))[0])
 
 
 @functools.cache
 def to_hessian(order: int) -> Array:
     """(monomials of two degrees less, 6, coefficients): the second derivatives, as a tensor's components."""
-    place = {power: n for n, power in enumerate(_powers(order))}
+    place = {power: n for n, power in enumerate(exponents(order))}
     out = np.zeros((count_of(order - 2), 6, count_of(order)))
-    for n, power in enumerate(_powers(order - 2)):
+    for n, power in enumerate(exponents(order - 2)):
         for component, (i, j) in enumerate(itertools.combinations_with_replacement(range(3), 2)):
             x, y, z = raised = tuple(p + (axis == i) + (axis == j) for axis, p in enumerate(power))
             out[n, component] = raised[i] * (raised[j] - (i == j)) * to_polynomial(order)[place[x, y, z]]

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dtxr.kernels.blas import one_thread
-from dtxr.kernels.fibers.harmonics import basis, count_of, degrees, half_sphere, order_of
+from dtxr.kernels.fibers.harmonics import basis, degrees, order_of
+from dtxr.kernels.fibers.polynomials import exponents, to_polynomial
 from dtxr.kernels.jit import Array
 from dtxr.kernels.registration.pointmaps import determinants
 from dtxr.kernels.rotations import orthogonal_part
@@ -72,10 +73,7 @@ def _lobes(order: int) -> _Lobes:
     degree = degrees(order)
     lobe = np.exp(-_DECAY * degree * (degree + 1) / max(order * (order + 1), 1))[:, None]
     weights = basis(axes.T, order).T * np.repeat(shares, sides) * (4 * np.pi / sides) / lobe
-    exponents = np.array([(a, b, order - a - b) for a in range(order + 1) for b in range(order + 1 - a)])
-    points = half_sphere(3 * count_of(order))
-    fitted = np.linalg.lstsq((points[:, None] ** exponents).prod(axis=-1), basis(points, order))[0]
-    return _Lobes(axes, weights, exponents, fitted * lobe.T)
+    return _Lobes(axes, weights, np.array(exponents(order)), to_polynomial(order) * lobe.T)
 
 
 def turned_odfs(odfs: Array, slopes: Array, method: str) -> Array:
