@@ -9,6 +9,7 @@ from dtxr.kernels.fibers.harmonics import basis, generalized_anisotropy, half_sp
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import DatasetError
+from dtxr.ops.fibers.methods import METHODS
 from dtxr.ops.fibers.variables import with_ordered_odf
 from dtxr.ops.inputs import masked
 from dtxr.plot.sections import with_maps
@@ -72,7 +73,8 @@ def scaled(odfs: Array, scale: Scale, method: Any) -> tuple[Array, Array, str]:
     values = (part @ samples for part in np.array_split(odfs, 1 + len(odfs) // 4096))
     low, high = np.concatenate([(part.min(axis=1), part.max(axis=1)) for part in values], axis=1)
     if scale is None:
-        is_round = np.median(low - _ROUND * high) > 0 if method is None else "csd" not in str(method)
+        is_sharp = any(row.sharp and name in str(method) for name, row in METHODS.items())
+        is_round = np.median(low - _ROUND * high) > 0 if method is None else not is_sharp
         scale = "min_max" if is_round else "amplitude"
     if checks.choice("scale", scale, ["amplitude", "min_max"]) == "amplitude":
         sizes, note = _shares(high), ""

@@ -5,6 +5,7 @@ from typing import Any
 
 from dtxr.model import checks
 from dtxr.model.history import Step, scan_histories, steps_of
+from dtxr.ops.fibers.methods import METHODS
 from dtxr.version import __version__
 
 _ESTIMATORS = {
@@ -16,17 +17,9 @@ _ESTIMATORS = {
 }
 
 
-_ODFS = {
-    "csd": "constrained spherical deconvolution (Tournier et al. 2007)",
-    "qball": "Q-ball imaging (Tuch 2004; Descoteaux et al. 2007)",
-    "csa": "Q-ball imaging of constant solid angle (Aganj et al. 2010)",
-    "dsi": "diffusion spectrum imaging (Wedeen et al. 2005)",
-}
-
-
 def _reconstructed(step: Step) -> str:
     shell = f" at b = {step.value('shell').removesuffix('.0')} s/mm²" * bool(step.value("shell"))
-    method = _ODFS.get(step.value("method"), step.value("method"))
+    method = METHODS[name].words if (name := step.value("method")) in METHODS else name
     return f"Orientation distributions (ODFs) of order {step.value('order')} were found{shell} by {method}."
 
 

@@ -56,9 +56,9 @@ def _baseline(table: GradientTable, method: str) -> Array:
     return low
 
 
-def shell_for(table: GradientTable, wanted: Any, method: str) -> Shell:
+def shell_for(table: GradientTable, wanted: Any, method: str, *, needs_b0: bool = True) -> Shell:
     """The shell near *wanted*; by default the highest of those that support the highest order."""
-    baseline = np.zeros(0, int) if method == "qball" else _baseline(table, method)
+    baseline = _baseline(table, method) if needs_b0 else np.zeros(0, int)
     usable, index = (table.bvals > table.b0_threshold) & table.bvecs.any(axis=1), table.shell_index
     groups = [np.flatnonzero(usable & (index == shell)) for shell in np.unique(index[usable])]
     shells = [Shell(float(table.bvals[g].mean()), Volumes(baseline, g), table.bvecs[g]) for g in groups]
