@@ -24,6 +24,9 @@ from dtxr.ops.slabs import by_slab
 
 Chunks = tuple[tuple[int, ...], ...]
 
+#: This is in the name of each task that makes a new ``dwi`` of an old one.
+CLEANS = "-cleaning"
+
 
 def apply(
     func: Callable[..., Any] | da.Array,
@@ -59,6 +62,7 @@ def apply(
         len(loop),
         tuple(tuple(len(fixed_labels(d)) or lengths[d] for d in spec_of(name).dims) for name in outputs),
         tuple(spec_of(name).dtype for name in outputs),
+        "dwi" in given and "dwi" in outputs,
     )
     if isinstance(func, da.Array) and full[0].chunks is None:
         full[0] = full[0].chunk()
@@ -95,14 +99,12 @@ class _Block:
     loops: int
     shapes: tuple[tuple[int, ...], ...]  # of each output's inner dimensions
     dtypes: tuple[str, ...]
+    cleans: bool
 
     @property
     def name(self) -> str:
-        return (
-            self.func.name.split("-")[0]
-            if isinstance(self.func, da.Array)
-            else str(funcname(self.func)).strip("_")
-        )
+        own = self.func.name.split("-")[0] if isinstance(self.func, da.Array) else str(funcname(self.func))
+        return own.strip("_") + CLEANS * self.cleans
 
     def __call__(self, *arrays: Array) -> list[Array]:
         shape = arrays[0].shape[: self.loops]

@@ -21,15 +21,12 @@ from dtxr.model.history import recorded
 from dtxr.model.overlap import check_overlap
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import FLAGS, SPACE, VARIABLES, derived_from, inner_dims, labels_of, without
-from dtxr.ops.blocks import apply
+from dtxr.ops.blocks import CLEANS, apply
 from dtxr.ops.solids import are_solids, as_map
 from dtxr.ops.within import blanked, mask_of, vouched, within_mask
 
 #: The prefix of the tasks that open a file; they are never repeated.
 OPEN_TASK = "open-image"
-
-#: The prefixes of the tasks that clean a signal.
-_CLEANING_TASKS = ("denoise-", "unring-", "find-motion-")
 
 #: The bytes of a signal that may stay in memory from one pass over it to the next.
 WORTH_HOLDING = 256 * 2**20
@@ -49,7 +46,7 @@ def tensor_of(ds: xr.Dataset, step: str) -> xr.Variable:
 
 def awaits_cleaning(data: Any) -> bool:
     """Whether computing a signal would clean it, which takes far longer than reading it."""
-    return isinstance(data, da.Array) and any(name.startswith(_CLEANING_TASKS) for name in data.dask.layers)
+    return isinstance(data, da.Array) and any(CLEANS in name for name in data.dask.layers)
 
 
 def signal_for_a_first_pass(ds: xr.Dataset, step: str) -> xr.DataArray:
