@@ -11,7 +11,7 @@ from dtxr.accessor import DtiAccessor
 from dtxr.cli import app
 from dtxr.model.variables import VARIABLES
 from dtxr.plot.views import Views
-from dtxr.recipe.steps import BRANCH, OPERATIONS
+from dtxr.recipe.steps import BRANCH, operations
 
 PAGE, PROMISED = (
     Path(__file__).with_name("reference.md"),
@@ -34,10 +34,9 @@ def sections():
     for name, value in top.items():
         if inspect.isclass(value) and name not in errors:
             classes |= {name: value, **_members(value, value.__name__)}
-    operations = _members(DtiAccessor, "ds.dti")
     return {
         "Functions": {name: value for name, value in top.items() if inspect.isfunction(value)},
-        "Operations": operations,
+        "Operations": _members(DtiAccessor, "ds.dti"),
         "Views": _members(Views, "ds.dti.plot"),
         "Classes": classes,
         "Errors": errors,
@@ -60,7 +59,7 @@ def _commands():
 
 def promised():
     """A line for each thing that a user's program may rely on."""
-    lines = [f"step {name}" for name in [*OPERATIONS, BRANCH]] + [
+    lines = [f"step {name}" for name in [*operations(), BRANCH]] + [
         f"recipe {name}" for name in dtxr.Recipe.shipped()
     ]
     lines += [f"variable {name}" for name in VARIABLES]
@@ -89,7 +88,7 @@ def _markdown(docstring):
 
 def page():
     found = sections()
-    operations = {name.removeprefix("ds.dti.") for name in found["Operations"]}
+    methods = {name.removeprefix("ds.dti.") for name in found["Operations"]}
     text = ["# Reference", "Made from the docstrings by `python -m docs.reference`."]
     for title, section in found.items():
         text.append(f"## {title}")
@@ -97,7 +96,7 @@ def page():
             text.append("Each method is also a function, as in `dtxr.fit(ds)`.")
         for name, value in section.items():
             is_field = title == "Classes" and not (callable(value) or isinstance(value, property))
-            if is_field or (title == "Functions" and name.removeprefix("dtxr.") in operations):
+            if is_field or (title == "Functions" and name.removeprefix("dtxr.") in methods):
                 continue
             parameters = _parameters(name, value)
             call = [] if parameters is None else [f"`{name}{inspect.Signature(parameters)}`"]

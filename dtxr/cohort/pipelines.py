@@ -26,8 +26,9 @@ from dtxr.io.store.node import Node
 from dtxr.model import progress
 from dtxr.model.checks import listed
 from dtxr.model.errors import DatasetError, ParameterError, collecting, warn
+from dtxr.ops.catalogue import CLEANING
 from dtxr.recipe import Recipe
-from dtxr.recipe.steps import CLEANING, Result, main_name, walk
+from dtxr.recipe.steps import Result, main_name, walk
 from dtxr.tractogram import Tractogram
 from dtxr.transform import Transform
 from dtxr.version import __version__

@@ -16,10 +16,10 @@ from dtxr.recipe.steps import (
     BRANCH,
     GIVING_TRACTS,
     MAPS,
-    OPERATIONS,
-    OPTIONAL,
     Step,
     operation_of,
+    operations,
+    optional_steps,
     registrations,
     walk,
 )
@@ -119,11 +119,12 @@ def _step(item: Any, place: str, on_tracts: bool) -> Step:
     ((name, given),) = item.items()
     if optional := (isinstance(name, str) and name.endswith("?")):
         name = name[:-1]
-    if name != BRANCH and name not in OPERATIONS:
-        raise RecipeError(f"{place}: unknown step {name!r}. {suggestion(name, [*OPERATIONS, BRANCH])}")
+    if name != BRANCH and name not in operations():
+        raise RecipeError(f"{place}: unknown step {name!r}. {suggestion(name, [*operations(), BRANCH])}")
     place = f"{place} ({name})"
-    if optional and name not in OPTIONAL:
-        raise RecipeError(f"{place} cannot be optional: only {', '.join(OPTIONAL)} take a question mark.")
+    if optional and name not in optional_steps():
+        those = ", ".join(optional_steps())
+        raise RecipeError(f"{place} cannot be optional: only {those} take a question mark.")
     if name != BRANCH:
         parameters = _parameters(operation_of(name, on_tracts), given, place)
         return Step(name, place, parameters, optional=optional, on_tracts=on_tracts)

@@ -17,11 +17,12 @@ from dtxr.model.gradients import B_SCALINGS
 from dtxr.model.grid import FRAMES
 from dtxr.model.schedulers import without_looking_for_a_cluster
 from dtxr.model.variables import SPACE, without
+from dtxr.ops.catalogue import FIBER_MODELS
 from dtxr.ops.statistics.glm import glm
 from dtxr.ops.statistics.settings import settings_of
 from dtxr.recipe.fields import SPACES, optional_in, with_files
 from dtxr.recipe.spaces import Normalized
-from dtxr.recipe.steps import ON_DATASETS, ON_TRACTS, TRANSFORM, Step, run, walk
+from dtxr.recipe.steps import ON_TRACTS, TRANSFORM, Step, on_datasets, run, walk
 from dtxr.tractogram import Tractogram
 from dtxr.transform import Transform
 
@@ -50,7 +51,7 @@ def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -
             raise RecipeError(
                 f"{step.place} follows register, which ends a line. Give that a branch of its own."
             )
-        if step.name not in (ON_TRACTS if isinstance(value, Tractogram) else ON_DATASETS):
+        if step.name not in (ON_TRACTS if isinstance(value, Tractogram) else on_datasets()):
             advice = "Put it after track." if step.name in ON_TRACTS else "Put track in a branch of its own."
             kind = "streamlines" if step.name in ON_TRACTS else "maps"
             raise RecipeError(f"{step.place} works on {kind}, which the step before does not give. {advice}")
@@ -78,7 +79,7 @@ def _takes_stored_fibers(steps: Sequence[Step]) -> bool:
 
 
 def _models_fibers(step: Step) -> bool:
-    return step.name in ("odf", "multi_tensor", "ball_and_sticks")
+    return step.name in FIBER_MODELS
 
 
 def _compared(step: Step, value: Any) -> Any:

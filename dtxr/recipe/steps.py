@@ -11,8 +11,8 @@ from dtxr import functions, warping
 from dtxr.model import checks
 from dtxr.model.errors import GradientError, warn
 from dtxr.ops import colors, eigenvalues, fit, gradients, macrostructure, mask, measures
-from dtxr.ops.cleaning import denoise, unring
-from dtxr.ops.fibers import mixtures, peaks, regularize
+from dtxr.ops.catalogue import CLEANING, catalogued
+from dtxr.ops.fibers import peaks, regularize
 from dtxr.recipe import spaces
 from dtxr.tractogram import Tractogram
 from dtxr.transform import Transform
@@ -22,10 +22,6 @@ Result: TypeAlias = xr.Dataset | Tractogram | Transform
 #: The name of the main line's result; if that is streamlines or a transform, one of the others.
 MAPS, TRACTS, TRANSFORM = "maps", "tracts", "transform"
 BRANCH = "branch"
-#: The steps that replace the signal. Any of them may be optional, as in ``denoise?``.
-CLEANING = ("denoise", "unring", "correct")
-#: ``fit?`` leaves a stored scan the tensors that it has.
-OPTIONAL = (*CLEANING, "fit")
 
 
 def keep(ds: xr.Dataset, variables: str | Sequence[str]) -> xr.Dataset:
@@ -49,10 +45,9 @@ def insist_on_gradients(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-# A recipe reaches these rows and nothing else, so none of them may write a file or run code that it is given.
-ON_DATASETS: dict[str, Callable[..., Any]] = {
-    "denoise": denoise.denoise,
-    "unring": unring.unring,
+# A recipe reaches these rows, the catalogue's and nothing else, so none of them may write a file or run code
+# that it is given. A step of the catalogue stands here too if it has a face that opens files.
+_ON_DATASETS: dict[str, Callable[..., Any]] = {
     "correct": functions.correct,
     "auto_mask": mask.auto_mask,
     "select_shells": gradients.select_shells,
@@ -68,8 +63,6 @@ ON_DATASETS: dict[str, Callable[..., Any]] = {
     "region_stats": functions.region_stats,
     "odf": functions.odf,
     "peaks": peaks.peaks,
-    "multi_tensor": mixtures.multi_tensor,
-    "ball_and_sticks": mixtures.ball_and_sticks,
     "regularize_directions": regularize.regularize_directions,
     "track": functions.track,
     "connectivity": functions.connectivity,
@@ -91,13 +84,25 @@ ON_TRACTS: dict[str, Callable[..., Any]] = {
     "profile": Tractogram.profile,
     "connectome": Tractogram.connectome,
 }
-OPERATIONS = ON_DATASETS | ON_TRACTS
 GIVING_TRACTS = ("track", "paths", "select", "sample")
+
+
+def on_datasets() -> dict[str, Callable[..., Any]]:
+    return {name: row.function for name, row in catalogued().items()} | _ON_DATASETS
+
+
+def operations() -> dict[str, Callable[..., Any]]:
+    return on_datasets() | ON_TRACTS
+
+
+def optional_steps() -> list[str]:
+    """``fit?`` leaves a stored scan the tensors that it has."""
+    return [*CLEANING, "fit"]
 
 
 def operation_of(name: str, on_tracts: bool) -> Callable[..., Any]:
     """Maps and streamlines each have their own ``warp`` and ``resample``."""
-    return (ON_TRACTS if on_tracts else ON_DATASETS).get(name) or OPERATIONS[name]
+    return (ON_TRACTS if on_tracts else on_datasets()).get(name) or operations()[name]
 
 
 @dataclass(frozen=True)

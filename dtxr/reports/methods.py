@@ -5,7 +5,7 @@ from typing import Any
 
 from dtxr.model import checks
 from dtxr.model.history import Step, scan_histories, steps_of
-from dtxr.ops.fibers.methods import METHODS
+from dtxr.ops.catalogue import catalogued
 from dtxr.version import __version__
 
 _ESTIMATORS = {
@@ -15,22 +15,6 @@ _ESTIMATORS = {
     "nlls": "nonlinear least squares",
     "restore": "RESTORE (Chang et al. 2005)",
 }
-
-
-def _reconstructed(step: Step) -> str:
-    shell = f" at b = {step.value('shell').removesuffix('.0')} s/mm²" * bool(step.value("shell"))
-    method = METHODS[name].words if (name := step.value("method")) in METHODS else name
-    return f"Orientation distributions (ODFs) of order {step.value('order')} were found{shell} by {method}."
-
-
-def _corrected(step: Step) -> str:
-    faults = {"motion": "head motion", "eddy": "eddy currents", "slices": "dropped slices"}
-    done = [words for name, words in faults.items() if step.value(name) == "True"]
-    fields = {"reverse": "a series of reversed phase encoding", "fieldmap": "a field map"}
-    done += [
-        f"distortion, with {words}" for name, words in fields.items() if step.value(name) not in ("None", "")
-    ]
-    return f"The volumes were corrected for {', '.join(done)}."
 
 
 def _smoothed(step: Step) -> str:
@@ -44,23 +28,17 @@ def _fitted(step: Step) -> str:
     return f"A tensor was fitted in each voxel by {_ESTIMATORS.get(method, method)}{positive}."
 
 
-#: A step without a row is named as it stands. One whose sentence is empty changes no value.
+#: A step with no row here or in the catalogue is named as it stands. An empty sentence: it changes no value.
 _SENTENCES: dict[str, Callable[[Step], str]] = {
-    "denoise": lambda _: "Noise was removed by MP-PCA (Veraart et al. 2016).",
-    "unring": lambda _: "Gibbs ringing was removed (Kellner et al. 2016).",
-    "correct": _corrected,
     "left_out": lambda step: f"One correction was left out: {step.value('what')}.",
     "auto_mask": lambda _: "The brain was masked automatically.",
     "fit": _fitted,
     "smooth": _smoothed,
-    "odf": _reconstructed,
     "peaks": lambda step: f"Up to {step.value('max_fibers')} peaks were taken from each voxel's ODF.",
     "normalize": lambda step: f"Each scan was brought to a template by {step.value('model')} registration.",
     "warp": lambda _: "The data were warped to another space.",
     "atlas": lambda _: "An atlas was taken from the template to each scan.",
     "region_stats": lambda _: "The maps were summarised by region.",
-    "multi_tensor": lambda _: "Fibres were fitted as a mixture of tensors (Tuch et al. 2002).",
-    "ball_and_sticks": lambda _: "The posterior of a ball and sticks was sampled (Behrens et al. 2007).",
     "regularize_directions": lambda _: "The directions were regularised (after Poupon et al. 2000).",
     "track": lambda step: f"Streamlines were tracked (method {step.value('method')}).",
     "only": lambda step: f"Only the scans with {step.value('scans_with')[1:-1]} were taken.",
@@ -81,7 +59,8 @@ def _told(history: str) -> list[str]:
     def plainly(step: Step) -> str:
         return f"The step {step.name}({step.arguments}) was applied."
 
-    return [words for step in steps_of(history) if (words := _SENTENCES.get(step.name, plainly)(step))]
+    sentences = _SENTENCES | {name: row.sentence for name, row in catalogued().items()}
+    return [words for step in steps_of(history) if (words := sentences.get(step.name, plainly)(step))]
 
 
 def paragraph_of(attrs: Mapping[Any, Any]) -> str:

@@ -64,7 +64,7 @@ def ds(row):
 
 
 def test_every_operation_has_a_row():
-    public = {name for name in vars(DtiAccessor) if not name.startswith("_")} | set(steps.OPERATIONS)
+    public = {name for name in vars(DtiAccessor) if not name.startswith("_")} | set(steps.operations())
     assert public - EXEMPT == {name.split()[0] for name in OPERATIONS}
 
 
