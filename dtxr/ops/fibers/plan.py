@@ -21,7 +21,7 @@ class Request(NamedTuple):
 
 class Plan(NamedTuple):
     order: int
-    #: From the true table to the kernel, which takes ``dwi``, ``mask`` and *variables*, and gives ODF and GFA.
+    #: From the true table to the kernel, which takes dwi, mask and the *variables*, and gives odf and gfa.
     kernel: Callable[[GradientTable], Callable[..., tuple[Array, Array]]]
     thresholds: Thresholds
     shell: Shell | None = None  # if it takes just one
