@@ -1,17 +1,15 @@
-"""The loop of a run: which scans are left, a bounded number in flight, and what became of each."""
+"""The loop of a run: which scans are left, and what became of each."""
 
 import contextlib
-import uuid
-from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import dask
-import distributed
 import pandas as pd
 
 from dtxr.cohort import cluster
+from dtxr.cohort.flight import Failure, Flight
 from dtxr.cohort.job import Job, Outcome, outcome_table
 from dtxr.cohort.pipelines import Pipeline
 from dtxr.cohort.planning import Plan, Planner
@@ -21,7 +19,7 @@ from dtxr.cohort.removal import absences
 from dtxr.cohort.scan import Scan
 from dtxr.cohort.store import Store
 from dtxr.io.store.node import Node
-from dtxr.model.errors import CohortError, one_line, warn
+from dtxr.model.errors import warn
 
 #: How often a scan is started before its workers' deaths are put down to it. The last time it runs alone.
 TRIES = 3
@@ -108,37 +106,16 @@ class _Batch:
 
     def side_by_side(self, plans: Sequence[Plan]) -> None:
         """One task a scan."""
-        queue, suspects = deque((plan, 1) for plan in plans), deque[tuple[Plan, int]]()
-        flying: dict[Any, tuple[Plan, int, Job]] = {}
-        finished = distributed.as_completed(loop=self.client.loop)
-        try:
-            while queue or suspects or flying:
-                room = 2 * max(1, sum(self.client.nthreads().values())) - len(flying)
-                starting = [queue.popleft() for _ in range(min(room, len(queue)))]
-                for plan, tries in starting or ([] if flying else [suspects.popleft()]):
-                    job = Job(plan.scan, self.pipeline, self.publisher.new_stage(plan), self.threads)
-                    future = self.client.submit(job, key=f"scan-{uuid.uuid4().hex}")
-                    flying[future] = plan, tries, job
-                    finished.add(future)
-                future = next(finished)
-                (plan, tries, job), outcome = flying.pop(future), self._outcome(future)
-                if outcome.status == "interrupted" and tries == TRIES:
-                    outcome = Outcome("failed", error=_KILLS)
-                elif outcome.status == "interrupted":
-                    (suspects if tries == TRIES - 1 else queue).append((plan, tries + 1))
-                self._finish(plan, job, outcome)
-        finally:
-            with contextlib.suppress(Exception):
-                self.client.cancel(list(flying))
 
-    def _outcome(self, future: Any) -> Outcome:
-        try:
-            return future.result()
-        except distributed.KilledWorker:
-            return Outcome("interrupted")
-        except distributed.client.CancelledError as error:
-            raise CohortError("The run lost its scheduler. Finished scans are kept: run it again.") from error
-        except Exception as error:  # the worker could not even start the job, as when it lacks dtxr
-            return Outcome("failed", error=one_line(error))
-        finally:
-            future.release()
+        def job_for(plan: Plan) -> Job:
+            return Job(plan.scan, self.pipeline, self.publisher.new_stage(plan), self.threads)
+
+        lost = "The run lost its scheduler. Finished scans are kept: run it again."
+        with Flight(self.client, plans, job_for, tries=TRIES, lost=lost) as flight:
+            for attempt in flight:
+                outcome = Outcome("interrupted") if attempt.result is None else attempt.result
+                if isinstance(outcome, Failure):
+                    outcome = Outcome("failed", error=outcome.why)
+                elif outcome.status == "interrupted" and not flight.retry(attempt):
+                    outcome = Outcome("failed", error=_KILLS)
+                self._finish(attempt.item, attempt.task, outcome)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dtxr.cohort import cluster
+from dtxr.cohort import cluster, fanout
+from dtxr.cohort.flight import Failure
 from dtxr.cohort.progress import Progress
 from dtxr.cohort.scan import Scan
-from dtxr.cohort.templates import fanout
 from dtxr.model.errors import CohortError, collecting, warn
 from dtxr.ops.fibers.response import as_response, response_of
 from dtxr.ops.mask import auto_mask
@@ -23,9 +23,9 @@ def mean_response(
         bar.start(len(scans), "response: ")
         results = {}
         for scan, result in fanout.each(client, threads, _of_scan, scans, shell):
-            bar.advance("failed" if isinstance(result, fanout.Failure) else "done")
+            bar.advance("failed" if isinstance(result, Failure) else "done")
             results[scan.name] = result
-    failed = {name: r.why for name, r in sorted(results.items()) if isinstance(r, fanout.Failure)}
+    failed = {name: r.why for name, r in sorted(results.items()) if isinstance(r, Failure)}
     found = {name: r for name, r in sorted(results.items()) if name not in failed}
     if not found:
         raise CohortError(f"No scan gave a response. The first, {min(failed)}: {failed[min(failed)]}")
@@ -43,11 +43,11 @@ def mean_response(
     return as_response(mean, float(np.median(list(shells.values())))).assign_attrs(scans=list(found))
 
 
-def _of_scan(scan: Scan, shell: float | None) -> xr.DataArray | fanout.Failure:
+def _of_scan(scan: Scan, shell: float | None) -> xr.DataArray | Failure:
     ds = auto_mask(scan.open(), replace=False)
     ds = ds.assign(mask=ds["mask"].compute())
     with collecting() as doubts:
         response = response_of(ds, shell).compute(
             scheduler="synchronous"
         )  # a thread collects its own warnings
-    return fanout.Failure(str(doubts[0])) if doubts else response
+    return Failure(str(doubts[0])) if doubts else response

@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 import dtxr
-from dtxr.cohort.templates import averaging, fanout
+from dtxr.cohort import fanout
+from dtxr.cohort.templates import averaging
 from dtxr.model.grid import Grid
 from tests.cohort import tools
 from tests.cohort.people import placed, put_person, scrambled, truth

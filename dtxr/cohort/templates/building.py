@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dtxr.cohort import cluster
+from dtxr.cohort import cluster, fanout
+from dtxr.cohort.flight import Failure
 from dtxr.cohort.progress import Progress
 from dtxr.cohort.scan import Scan
-from dtxr.cohort.templates import averaging, fanout
+from dtxr.cohort.templates import averaging
 from dtxr.model.errors import CohortError, warn
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
@@ -63,8 +64,8 @@ class _Passes:
         scans, self.poor = [scan for scan in self.scans if scan.name not in self.failed], {}
         self.bar.start(len(scans), f"template, {title}: ")
         for scan, result in fanout.each(self.client, self.threads, func, scans, shared):
-            self.bar.advance("failed" if isinstance(result, fanout.Failure) else "done")
-            if isinstance(result, fanout.Failure):
+            self.bar.advance("failed" if isinstance(result, Failure) else "done")
+            if isinstance(result, Failure):
                 self.failed[scan.name] = result.why
             elif isinstance(result, averaging.Poor):
                 self.poor[scan.name] = result.why
