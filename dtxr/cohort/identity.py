@@ -44,12 +44,8 @@ class Identity(NamedTuple):
     modules: tuple[str, ...]  # the user's own, by name
 
 
-def identity_of(pipeline: Any) -> str:
-    """A digest of the code, and of the values, helpers, arrays and files that it refers to."""
-    return identify(pipeline).digest
-
-
 def identify(pipeline: Any) -> Identity:
+    """Its digest is of the code, and of the values, helpers, arrays and files that it refers to."""
     with Imports() as imports:
         walk = _Walk(imports, portable=False)
         return Identity(walk.digest(pipeline), walk.files, tuple(sorted(walk.modules)))

@@ -10,12 +10,17 @@ import pytest
 import xarray as xr
 
 import dtxr
-from dtxr.cohort.identity import identity_of
+from dtxr.cohort.identity import identify
 from dtxr.cohort.own_code import forget
 from tests.cohort.tools import cohort_of, put_scan, run, save_labels, value
 from tests.support import ROOT
 
 pytestmark = pytest.mark.slow
+
+
+def identity_of(pipeline):
+    return identify(pipeline).digest
+
 
 PLAIN, CALL = "def k(): return §", "from lab import k\ndef f(ds): return k()"
 #: A module, and a notebook's cell that uses it.
@@ -120,7 +125,7 @@ def test_an_identity_is_the_same_in_every_process(tmp_path):
         (tmp_path / f"m{n}.py").write_text(module.replace("§", "1") + "\nS = {'a', 'b', 'c'}")
     code = "".join(f"import m{n}\n" for n in range(len(EDITS)))
     code += f"def f(): return {', '.join(f'm{n}' for n in range(len(EDITS)))}, m0.k, m0.S, m0.B\n"
-    code += "from dtxr.cohort.identity import identity_of\nprint(identity_of(f))"
+    code += "from dtxr.cohort.identity import identify\nprint(identify(f).digest)"
     (tmp_path / "main.py").write_text(code)
     assert len({subprocess.check_output([sys.executable, tmp_path / "main.py"], cwd=ROOT) for _ in "ab"}) == 1
 
