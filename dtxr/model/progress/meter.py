@@ -1,19 +1,15 @@
 """A count in a lazy graph, which its own tasks move, whoever computes it and wherever they run."""
 
-import contextlib
 import os
-import sys
 import uuid
-import weakref
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 from dtxr.model.progress import activity, screens, tasks
 from dtxr.model.progress.activity import Activity
 from dtxr.model.progress.line import Count
 
 _SESSION = uuid.uuid4().hex
-_LISTENING: "weakref.WeakSet[Any]" = weakref.WeakSet()
 #: For each running meter: its count, what shows it, and whether that is the meter's own.
 _METERS: dict[str, tuple[Count, Activity, bool]] = {}
 
@@ -40,21 +36,16 @@ class Meter:
         """A cluster's workers reach the client that is Dask's scheduler now."""
         if tasks.in_a_task():
             return cls(unit, total, unit, uuid.uuid4().hex, None)
-        client, maker = tasks.current_client(), activity.current()
-        if client is not None and client not in _LISTENING:
-            _LISTENING.add(client)
-            client.subscribe_topic(_here(), lambda event: _show(*event[1]))
+        tasks.subscribe(tasks.current_client(), _here(), _show)
+        maker = activity.current()
         return cls(unit, total, maker.what if maker else unit, uuid.uuid4().hex, _here())
 
     def __call__(self, done: int) -> None:
         news = [self.name, self.what, self.unit, done, self.total]
         if self.home == _here():
             _show(*news)  # type: ignore[arg-type]
-        elif self.home is not None and "distributed" in sys.modules:
-            from distributed import get_worker
-
-            with contextlib.suppress(ValueError):  # this is no worker
-                get_worker().log_event(self.home, news)
+        elif self.home is not None:
+            tasks.told_the_client(self.home, news)
 
 
 def _show(name: str, what: str, unit: str, done: int, total: int) -> None:

@@ -2,36 +2,27 @@
 
 import contextlib
 import os
-import sys
 import threading
-import weakref
 from pathlib import Path
 from typing import Any
 
 from dtxr.kernels import cache
-from dtxr.model.progress import activity, screens
+from dtxr.model.progress import activity, screens, tasks
 
 _TOPIC = "dtxr-compiling"
-_LISTENING: "weakref.WeakSet[Any]" = weakref.WeakSet()
 _UNSAID = threading.Semaphore()
 
 
 def listen(client: Any) -> None:
     """Say it here when one of this client's workers compiles."""
-    if client is not None and client not in _LISTENING:
-        _LISTENING.add(client)
-        client.subscribe_topic(_TOPIC, lambda event: _say(*event[1]))
+    tasks.subscribe(client, _TOPIC, _say)
 
 
 def _compiling(folder: Path | None) -> None:
     """A worker leaves it to its client, or each of them would say it."""
     news = _kept_in(folder), folder is None
-    if "distributed" in sys.modules:
-        from distributed import get_worker
-
-        with contextlib.suppress(ValueError):  # this is no worker
-            return get_worker().log_event(_TOPIC, news)
-    return _say(*news)
+    if not tasks.told_the_client(_TOPIC, news):
+        _say(*news)
 
 
 def _kept_in(folder: Path | None) -> str:

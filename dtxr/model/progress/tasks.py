@@ -5,7 +5,8 @@ import inspect
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping
+import weakref
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from dask.base import get_scheduler
@@ -18,6 +19,7 @@ _RUNNERS = ("dask.local", "distributed.worker")
 #: Seconds between two questions to a cluster's scheduler, and to wait for its answer.
 POLL, _PATIENCE = 1.0, 1.0
 _WATCHES: dict[int, "Watch"] = {}  # by thread
+_TOPICS: "weakref.WeakKeyDictionary[Any, set[str]]" = weakref.WeakKeyDictionary()  # by client
 
 
 def in_a_task() -> bool:
@@ -37,6 +39,24 @@ def current_client() -> Any:
     except (RuntimeError, ValueError):  # a faulty setting, which a compute reports
         return None
     return client if hasattr(client, "run_on_scheduler") else None
+
+
+def subscribe(client: Any, topic: str, handle: Callable[..., None]) -> None:
+    """Have *handle* called here with what the client's workers log under the topic, and just once."""
+    if client is not None and topic not in _TOPICS.setdefault(client, set()):
+        _TOPICS[client].add(topic)
+        client.subscribe_topic(topic, lambda event: handle(*event[1]))
+
+
+def told_the_client(topic: str, news: Any) -> bool:
+    """Log the news for whoever has subscribed. False if this is no worker."""
+    if "distributed" in sys.modules:
+        from distributed import get_worker
+
+        with contextlib.suppress(ValueError):
+            get_worker().log_event(topic, news)
+            return True
+    return False
 
 
 class Watch:
