@@ -41,5 +41,5 @@ def _dti(ds: xr.Dataset) -> object:
 @xr.register_dataarray_accessor("dti")
 def _dti_of_array(array: xr.DataArray) -> object:
     """dtxr's operations on a dataset of this one map."""
-    ds = array.to_dataset(name="value" if array.name is None else array.name)
+    ds = _imported("dtxr.model.conform").dataset_of(array)
     return _imported("dtxr.accessor").DtiAccessor(ds, array)

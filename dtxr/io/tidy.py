@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from dtxr.io.files import PathLike, as_path, writing
+from dtxr.model.conform import dataset_of
 from dtxr.model.errors import DatasetError, FileError, ParameterError, warn
 from dtxr.model.participants import beside, participants_of
 from dtxr.model.profiles import ADVICE, opposed
@@ -116,7 +117,7 @@ def save_table(table: "pd.DataFrame | pd.Series[Any] | xr.Dataset | xr.DataArray
     """
     file = check_table_path(path)
     if isinstance(table, xr.DataArray):
-        table = table.to_dataset(name="value" if table.name is None else table.name)
+        table = dataset_of(table)
     if isinstance(table, xr.Dataset):
         table = long_table(table)
     if not isinstance(table, pd.DataFrame | pd.Series):

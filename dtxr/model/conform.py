@@ -18,6 +18,11 @@ _HOW_TO_GET = {
 }
 
 
+def dataset_of(array: xr.DataArray) -> xr.Dataset:
+    """With that one map, which is called ``value`` if it has no name."""
+    return array.to_dataset(name="value" if array.name is None else array.name)
+
+
 def require(ds: xr.Dataset, name: str, step: str) -> xr.DataArray:
     """The variable *name* of a dataset, `conformed`."""
     if not isinstance(ds, xr.Dataset):

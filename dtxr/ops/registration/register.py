@@ -13,6 +13,7 @@ from dtxr.kernels.jit import Array
 from dtxr.kernels.registration import driver
 from dtxr.kernels.registration.features import anisotropy
 from dtxr.model import checks
+from dtxr.model.conform import dataset_of
 from dtxr.model.errors import DatasetError, ParameterError, warn
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
@@ -84,7 +85,7 @@ def register(
 
 def _as_dataset(value: Any, name: str) -> xr.Dataset:
     if isinstance(value, xr.DataArray):
-        return value.to_dataset(name="value" if value.name is None else value.name)
+        return dataset_of(value)
     if not isinstance(value, xr.Dataset):
         raise ParameterError(
             f"{name} must be a dataset, a map, an image file or a store, not {type(value).__name__}."

@@ -7,7 +7,7 @@ import xarray as xr
 
 from dtxr.kernels.registration.turning import METHODS
 from dtxr.model import checks
-from dtxr.model.conform import conformed, in_order
+from dtxr.model.conform import conformed, dataset_of, in_order
 from dtxr.model.errors import DatasetError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
@@ -68,7 +68,7 @@ def _named(like: Any) -> str | None:
 
 def as_dataset(data: Any, step: str) -> xr.Dataset:
     if isinstance(data, xr.DataArray):
-        return data.to_dataset(name="value" if data.name is None else data.name)
+        return dataset_of(data)
     if not isinstance(data, xr.Dataset):
         raise DatasetError(
             f"{step}() takes a Dataset or a DataArray, not {type(data).__name__}. See dtxr.open_image()."
