@@ -22,7 +22,7 @@ from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE
 from dtxr.ops.blocks import apply
 from dtxr.ops.fibers.variables import gfa_of
-from dtxr.ops.inputs import with_results
+from dtxr.ops.results import with_results
 
 
 def open_odf(

@@ -22,7 +22,7 @@ from dtxr.model.grid import FRAMES
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE
 from dtxr.ops.blocks import apply
-from dtxr.ops.inputs import with_results
+from dtxr.ops.results import with_results
 
 ConventionName = Literal["fsl", "mrtrix", "ants", "dipy", "nrrd", "bids"]
 

@@ -12,7 +12,8 @@ from dtxr.kernels.measures import measure
 from dtxr.model import checks
 from dtxr.model.progress import shown
 from dtxr.ops.blocks import apply
-from dtxr.ops.inputs import tensor_of, with_results
+from dtxr.ops.inputs import tensor_of
+from dtxr.ops.results import with_results
 
 #: Westin's Fig. 10: blue for a line, yellow for a plane, red for a sphere.
 SHAPE_COLORS = np.array([[0, 0, 1], [1, 1, 0], [1, 0, 0]], np.float32)

@@ -21,7 +21,8 @@ from dtxr.model.variables import SPACE, VARIABLES, attrs_of, fixed_labels, names
 from dtxr.ops import bootstrap
 from dtxr.ops.blocks import gather, unpack
 from dtxr.ops.fibers.variables import Thresholds
-from dtxr.ops.inputs import whole, with_results
+from dtxr.ops.inputs import whole
+from dtxr.ops.results import with_results
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.seeds import Placement, Seeds, SeedsLike, resolve
 from dtxr.ops.tracts.summarise import share_passing

@@ -15,7 +15,8 @@ from dtxr.model import checks
 from dtxr.model.errors import ParameterError
 from dtxr.model.progress import shown
 from dtxr.ops.blocks import apply
-from dtxr.ops.inputs import tensor_of, with_tensor
+from dtxr.ops.inputs import tensor_of
+from dtxr.ops.results import with_tensor
 
 EigenvalueMap = Literal["max_shape", "principal", "threshold", "line", "plane", "sphere"]
 

@@ -20,8 +20,9 @@ from dtxr.model.grid import Grid
 from dtxr.model.progress import shown
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE, attrs_of, derived_from, names_where, without
+from dtxr.ops.arguments import map_beside, with_labels_of
 from dtxr.ops.blocks import apply
-from dtxr.ops.inputs import map_beside, with_labels_of, with_results
+from dtxr.ops.results import with_results
 from dtxr.ops.tables import from_table
 from dtxr.ops.within import mask_of, within_mask
 

@@ -26,8 +26,9 @@ from dtxr.model.progress import shown
 from dtxr.model.variables import VARIABLES, derived_from, without
 from dtxr.ops.cleaning.signal import earlier_step
 from dtxr.ops.fit import fit, fitted_before
-from dtxr.ops.inputs import single_volume, whole, with_results
+from dtxr.ops.inputs import single_volume, whole
 from dtxr.ops.mask import auto_mask
+from dtxr.ops.results import with_results
 
 _SAMPLE = 20_000
 #: Brains score 0.05 to 0.12; noise in water, 0.005.

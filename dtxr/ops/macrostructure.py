@@ -13,7 +13,8 @@ from dtxr.model.grid import Grid
 from dtxr.model.progress import shown
 from dtxr.model.variables import SPACE
 from dtxr.ops.blocks import apply
-from dtxr.ops.inputs import tensor_of, with_results
+from dtxr.ops.inputs import tensor_of
+from dtxr.ops.results import with_results
 from dtxr.ops.smooth import PerAxis, smooth
 
 _BY_NEIGHBOURS = ("lattice_index", "structural_similarity", "organization")

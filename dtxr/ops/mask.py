@@ -15,7 +15,8 @@ from dtxr.model.grid import Grid
 from dtxr.model.progress import shown
 from dtxr.model.variables import names_where, without
 from dtxr.ops.blocks import apply
-from dtxr.ops.inputs import signal_for_a_first_pass, with_results
+from dtxr.ops.inputs import signal_for_a_first_pass
+from dtxr.ops.results import with_results
 from dtxr.ops.within import within_mask
 
 #: In s/mm². Tensors stand in for the weighted volumes through the signal that they predict at this b-value.

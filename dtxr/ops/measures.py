@@ -12,7 +12,8 @@ from dtxr.kernels.measures import MEASURES, NORMALIZATIONS, measure
 from dtxr.model import checks
 from dtxr.model.progress import shown
 from dtxr.ops.blocks import apply
-from dtxr.ops.inputs import tensor_of, with_results
+from dtxr.ops.inputs import tensor_of
+from dtxr.ops.results import with_results
 
 Normalization = Literal["lambda1", "trace", "norm"]
 DEFAULT_MEASURES = ("cl", "cp", "cs", "ca", "fa", "ra", "md", "ad", "rd")

@@ -16,7 +16,7 @@ from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.regions import LookupTable, MapLike, NamesLike
 from dtxr.model.variables import SPACE, scalar_maps
-from dtxr.ops.inputs import map_on, with_labels_of
+from dtxr.ops.arguments import map_on, with_labels_of
 from dtxr.ops.labels import label_coords, volume_coords, whole_numbers
 from dtxr.ops.resample import resampled
 from dtxr.ops.within import mask_of

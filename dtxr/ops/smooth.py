@@ -16,8 +16,10 @@ from dtxr.model import checks
 from dtxr.model.errors import GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.regions import MapLike
+from dtxr.ops.arguments import map_beside, with_labels_of
 from dtxr.ops.blocks import apply
-from dtxr.ops.inputs import map_beside, tensor_of, with_labels_of, with_tensor
+from dtxr.ops.inputs import tensor_of
+from dtxr.ops.results import with_tensor
 
 PerAxis = float | Sequence[float] | Mapping[str, float]
 SmoothMethod = Literal["gaussian", "log_euclidean", "nonlinear", "bspline"]

@@ -15,8 +15,8 @@ from dtxr.model.errors import DatasetError, GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.regions import Box, Sphere
 from dtxr.model.variables import SPACE, scalar_maps
+from dtxr.ops.arguments import map_on
 from dtxr.ops.colors import colors
-from dtxr.ops.inputs import map_on
 from dtxr.ops.mask import mean_b0
 from dtxr.ops.measures import shape_measures
 from dtxr.ops.within import mask_of

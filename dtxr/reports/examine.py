@@ -11,8 +11,9 @@ from dtxr.model.errors import DatasetError
 from dtxr.model.gradients import GradientTable
 from dtxr.model.variables import SPACE, scalar_maps
 from dtxr.ops.fit import adc, fit, fitted_before
-from dtxr.ops.inputs import single_volume, with_results
+from dtxr.ops.inputs import single_volume
 from dtxr.ops.mask import mean_b0
+from dtxr.ops.results import with_results
 from dtxr.ops.within import mask_of, within_mask
 from dtxr.reports.masks import find_brain, judge_mask
 from dtxr.reports.motion import judge_correction

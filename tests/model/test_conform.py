@@ -9,7 +9,7 @@ import xarray as xr
 import dtxr
 from dtxr.model import variables
 from dtxr.ops.blocks import apply
-from dtxr.ops.inputs import with_results
+from dtxr.ops.results import with_results
 from tests.support import field, no_compute, oblique, random_tensors
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")  # xarray's, on its defaults for concat

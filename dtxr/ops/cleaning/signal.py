@@ -8,7 +8,7 @@ import xarray as xr
 
 from dtxr.model.gradients import GradientTable
 from dtxr.model.variables import SPACE, attrs_of, derived_from, fixed_labels, without
-from dtxr.ops.inputs import with_results
+from dtxr.ops.results import with_results
 
 #: The steps after which a voxel is a blend of acquired ones.
 INTERPOLATING = ("correct", "resample", "warp", "normalize")

@@ -17,7 +17,7 @@ from dtxr.ops.blocks import apply
 from dtxr.ops.fibers.methods import METHODS
 from dtxr.ops.fibers.plan import Request
 from dtxr.ops.fibers.variables import after_modelling
-from dtxr.ops.inputs import with_results
+from dtxr.ops.results import with_results
 from dtxr.ops.tables import from_table
 from dtxr.ops.within import mask_of
 

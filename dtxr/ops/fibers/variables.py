@@ -13,8 +13,8 @@ from dtxr.model.conform import require
 from dtxr.model.errors import DatasetError
 from dtxr.model.variables import SOURCE, names_where, without
 from dtxr.ops.blocks import apply
-from dtxr.ops.inputs import with_results
 from dtxr.ops.mask import mean_b0
+from dtxr.ops.results import with_results
 
 
 class Thresholds(NamedTuple):

@@ -13,13 +13,14 @@ from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.variables import SPACE, VARIABLES, Kind, fixed_labels, inner_dims, without
 from dtxr.ops.fibers.variables import is_whole_odf
-from dtxr.ops.inputs import reflagged, tensor_of
+from dtxr.ops.inputs import tensor_of
 from dtxr.ops.registration.carry import Carrier, filled
 from dtxr.ops.registration.gradients import DIRECTIONS, turned
 from dtxr.ops.registration.kinds import Move, channels_of, kind_of, rule_for
 from dtxr.ops.registration.lazy import LazyTransform
 from dtxr.ops.registration.remake import can_remake, remade
 from dtxr.ops.registration.spaces import check_owner, check_start, destination
+from dtxr.ops.results import reflagged
 from dtxr.ops.smooth import PerAxis
 from dtxr.ops.within import mask_of, vouched, within_mask
 

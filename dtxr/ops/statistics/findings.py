@@ -15,7 +15,7 @@ from dtxr.model.frame import with_whole_frame
 from dtxr.model.grid import Grid
 from dtxr.model.regions import MapLike, NamesLike
 from dtxr.model.variables import SPACE
-from dtxr.ops.inputs import map_on
+from dtxr.ops.arguments import map_on
 from dtxr.ops.labels import label_coords, whole_numbers
 from dtxr.ops.resample import resampled
 from dtxr.ops.statistics.layout import EDGE, Layout

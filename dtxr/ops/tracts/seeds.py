@@ -19,8 +19,9 @@ from dtxr.model.errors import GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.regions import Box, Components, MapLike, Sphere
 from dtxr.model.streamlines import as_labels
+from dtxr.ops.arguments import map_on
 from dtxr.ops.blocks import gather
-from dtxr.ops.inputs import map_on, single_volume
+from dtxr.ops.inputs import single_volume
 from dtxr.ops.solids import are_solids, bounds, contains, in_grid, voxels_around
 
 SeedsLike: TypeAlias = MapLike | Components | Sequence[float] | Sequence[Sequence[float]] | None
