@@ -97,7 +97,7 @@ track = shown(_tracing(opening(_track.track, "seeds")))
 connectivity = shown(opening(_connectivity.connectivity, "seeds"))
 paths = shown(_tracing(opening(_paths.paths, "targets")))
 glm = shown(with_files(_glm.glm, data=read_people))
-clusters = shown(opening(_findings.clusters, anywhere=("atlas",)))
+clusters = shown(opening(_findings.clusters, anywhere=("labels",)))
 _WRAPPED = (
     register,
     normalize,

@@ -44,7 +44,7 @@ def warp(
         Another voxel size for that grid, in mm: one value, or one each for x, y and z.
     interpolation
         By default a map of your own takes the nearest voxel's value if it holds only whole numbers, in
-        whatever type, and is otherwise interpolated. Pass ``"linear"`` for a picture that is stored as
+        whatever type, and is otherwise interpolated. Pass ``"trilinear"`` for a picture that is stored as
         integers, or ``"nearest"`` to blend nothing. The mask, the flags and peaks are never blended.
     reorient
         ``"ppd"``: preservation of principal direction, which follows shear and stretch.

@@ -82,7 +82,7 @@ def test_an_optional_field_is_none_for_a_scan_without_it(files, fields):
         ("- fit\n- region_stats:\n    labels: {folder}/a.nii", r"Put quotes"),
         ("- fit: {grad_dev: {bent?}}", r"Put quotes"),
         ("- smooth?", r"step 1 \(smooth\) cannot be optional"),
-        ("- denoise?: {patch: 4}", r"step 1 \(denoise\): patch must be odd"),
+        ("- denoise?: {size: 4}", r"step 1 \(denoise\): size must be odd"),
         ("- fit\n- unring?", r"step 2 \(unring\)"),
         ("step: [fit]", r"Did you mean 'steps'"),
         ("{open: {b_scaling: sometimes}, steps: [fit]}", r"open: Unknown b_scaling"),

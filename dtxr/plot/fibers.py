@@ -10,7 +10,7 @@ from matplotlib.colors import Normalize
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.plot import canvas, layers, lobes, marks
-from dtxr.plot.lobes import Scale
+from dtxr.plot.lobes import Normalization
 from dtxr.plot.maps import show
 from dtxr.plot.sections import Section, computed, cut
 from dtxr.plot.sprites import sprites
@@ -25,7 +25,7 @@ def odfs(
     x: float | None = None,
     y: float | None = None,
     z: float | None = None,
-    scale: Scale = None,
+    normalization: Normalization = None,
     max_glyphs: int = 2_500,
     ax: Any = None,
 ) -> Any:
@@ -33,7 +33,7 @@ def odfs(
 
     Parameters
     ----------
-    scale
+    normalization
         ``"amplitude"``: the radius is the ODF's value, on one scale for the slice. ``"min_max"``: each ODF
         loses its least value, and is sized by its GFA. By default the former for spherical deconvolution, and
         the latter for the rounder ODFs of other methods.
@@ -45,7 +45,9 @@ def odfs(
     section = marks.cropped(section, lobes.with_odf(section.values("odf", "coefficient")))
     field = section.values("odf", "coefficient").astype(float)
     found, sizes = lobes.with_odf(field), np.full(field.shape[:2], np.nan)
-    field[found], sizes[found], note = lobes.scaled(field[found], scale, ds["odf"].attrs.get("method"))
+    field[found], sizes[found], note = lobes.scaled(
+        field[found], normalization, ds["odf"].attrs.get("method")
+    )
 
     thinned, stride = section.thinned(most)
     field, found, steps = field[::stride, ::stride], found[::stride, ::stride], stride * section.spacing

@@ -12,19 +12,21 @@ from dtxr.model import checks
 from dtxr.model.grid import Grid
 from dtxr.ops.inputs import single_volume
 from dtxr.plot import canvas, lobes, stage
-from dtxr.plot.lobes import Scale
+from dtxr.plot.lobes import Normalization
 from dtxr.plot.sections import ascending
 
 #: Of all ODFs together; and the least and most of one.
 _VERTICES, _EACH = 200_000, (300, 1_000)
 
 
-def odfs3d(ds: xr.Dataset, *, scale: Scale = None, max_glyphs: int = 600, figure: Any = None) -> Any:
+def odfs3d(
+    ds: xr.Dataset, *, normalization: Normalization = None, max_glyphs: int = 600, figure: Any = None
+) -> Any:
     """Show the ODFs of a slice or region in 3-D, as a plotly figure. Choose it first, with ``sel``.
 
     Parameters
     ----------
-    scale, max_glyphs
+    normalization, max_glyphs
         As for `odfs`.
     figure
         Another 3-D view to add to.
@@ -33,7 +35,7 @@ def odfs3d(ds: xr.Dataset, *, scale: Scale = None, max_glyphs: int = 600, figure
     ds = ascending(lobes.odfs_only(ds, "odfs3d")).compute()
     grid, field = Grid.of(ds), np.moveaxis(single_volume(ds["odf"], "odfs3d", "coefficient"), 0, -1)
     voxels, stride = stage.thinned(np.argwhere(lobes.with_odf(field)), most)
-    shapes, _, note = lobes.scaled(field[tuple(voxels.T)], scale, ds["odf"].attrs.get("method"))
+    shapes, _, note = lobes.scaled(field[tuple(voxels.T)], normalization, ds["odf"].attrs.get("method"))
     points, faces = _sphere(int(np.clip(_VERTICES // len(voxels), *_EACH)))
     radii = (shapes @ basis(points, order_of(shapes.shape[1]) or 0).T).clip(0.01)  # at 0 there is no normal
     vertices = 0.49 * stride * grid.spacing.min() * radii[..., None] * points

@@ -14,7 +14,7 @@ from dtxr.ops.fibers.variables import with_ordered_odf
 from dtxr.ops.inputs import masked
 from dtxr.plot.sections import with_maps
 
-Scale: TypeAlias = Literal["amplitude", "min_max"] | None
+Normalization: TypeAlias = Literal["amplitude", "min_max"] | None
 
 #: The percentile of the voxels that gets a glyph of full size. Larger ones shrink to it, so that crossings,
 #: whose lobes are half as long as a single fibre's, can still be read.
@@ -63,20 +63,20 @@ def sticks(directions: Array, weights: Array) -> tuple[Array, Array]:
     return _some(strongest[..., 0] > 0, "peak"), lengths
 
 
-def scaled(odfs: Array, scale: Scale, method: Any) -> tuple[Array, Array, str]:
+def scaled(odfs: Array, normalization: Normalization, method: Any) -> tuple[Array, Array, str]:
     """ODFs (n, coefficients) whose values are the glyphs' radii, up to 1; their sizes; and a note.
 
-    The *method* that made them decides the default *scale*. If it is unknown, their roundness does.
+    The *method* that made them decides the default *normalization*. If it is unknown, their roundness does.
     """
     odfs = odfs.astype(float)
     samples = basis(half_sphere(400), order_of(odfs.shape[1]) or 0).T
     values = (part @ samples for part in np.array_split(odfs, 1 + len(odfs) // 4096))
     low, high = np.concatenate([(part.min(axis=1), part.max(axis=1)) for part in values], axis=1)
-    if scale is None:
+    if normalization is None:
         is_sharp = any(row.sharp and name in str(method) for name, row in METHODS.items())
         is_round = np.median(low - _ROUND * high) > 0 if method is None else not is_sharp
-        scale = "min_max" if is_round else "amplitude"
-    if checks.choice("scale", scale, ["amplitude", "min_max"]) == "amplitude":
+        normalization = "min_max" if is_round else "amplitude"
+    if checks.choice("normalization", normalization, ["amplitude", "min_max"]) == "amplitude":
         sizes, note = _shares(high), ""
     else:  # as in Tuch (2004), the anisotropy keeps noise in fluid small
         sizes, high, note = _shares(generalized_anisotropy(odfs.T)), high - low, "scaled min–max"

@@ -23,7 +23,6 @@ from dtxr.ops.labels import label_coords, legend_of, whole_numbers
 from dtxr.ops.registration.normalize import with_transform
 from dtxr.ops.registration.register import Model
 from dtxr.ops.registration.spaces import check_owner, check_start
-from dtxr.ops.registration.warp import Reorient
 from dtxr.ops.smooth import PerAxis
 from dtxr.ops.within import mask_of
 from dtxr.transform import Transform, open_transform, unwrapped
@@ -49,14 +48,13 @@ def opened(parameter: str, file: Path | None) -> Any:
 def normalize(
     ds: xr.Dataset,
     template: xr.Dataset | xr.DataArray | PathLike,
-    model: Model = "nonlinear",
     *,
+    model: Model = "nonlinear",
     using: str | None = None,
     spacing: PerAxis | None = None,
-    reorient: Reorient = "ppd",
 ) -> Normalized:
     """The maps of ``.dti.normalize``, and the transform that took them there."""
-    maps, transform = with_transform(ds, functions.open_target(template), model, using, spacing, reorient)
+    maps, transform = with_transform(ds, functions.open_target(template), model, using, spacing)
     return Normalized(maps, Transform(transform))
 
 

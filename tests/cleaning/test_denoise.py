@@ -89,7 +89,7 @@ def test_agrees_with_dwidenoise(name, tmp_path):
     ],
 )
 def test_the_patch_has_more_voxels_than_there_are_volumes(shape, volumes, patch):
-    assert f"patch={patch}" in noise(shape, volumes).dti.denoise().history
+    assert f"size={patch}" in noise(shape, volumes).dti.denoise().history
 
 
 @pytest.mark.parametrize(
@@ -98,10 +98,10 @@ def test_the_patch_has_more_voxels_than_there_are_volumes(shape, volumes, patch)
 )
 def test_every_voxel_is_reached_with_any_patch(shape, volumes, patch):
     ds = noise(shape, volumes).compute()
-    clean = ds.dti.denoise(patch=patch)
+    clean = ds.dti.denoise(size=patch)
     assert clean.noise.notnull().all() and float(clean.noise.mean()) == pytest.approx(10, rel=0.05)
     assert clean.dwi.std() < 4
-    xr.testing.assert_identical(ds.chunk(x=1).dti.denoise(patch=patch).compute(), clean)
+    xr.testing.assert_identical(ds.chunk(x=1).dti.denoise(size=patch).compute(), clean)
 
 
 @pytest.mark.parametrize("chunks", [{"z": 13}, {"y": 14, "x": 12}, {"z": 12, "y": 1, "volume": 5}])
@@ -209,10 +209,10 @@ def test_warns_of_a_real_interpolated_scan():
     ("options", "words"),
     [
         ({"method": "pca"}, "mppca"),
-        ({"patch": 4}, "odd"),
-        ({"patch": 1}, "at least 8"),
-        ({"patch": 2.5}, "whole number"),
-        ({"patch": (5, 5)}, "one each"),
+        ({"size": 4}, "odd"),
+        ({"size": 1}, "at least 8"),
+        ({"size": 2.5}, "whole number"),
+        ({"size": (5, 5)}, "one each"),
         ({"rician": "yes"}, "True or False"),
     ],
 )

@@ -164,7 +164,9 @@ def test_the_normalize_step_is_the_operation_and_keeps_its_transform(files):
         set(outputs) == {"maps", "transform", "b", "b_transform"}
         and outputs["b_transform"].model == "nonlinear"
     )
-    xr.testing.assert_identical(outputs["maps"].compute(), maps.dti.normalize("fa.nii", "rigid").compute())
+    xr.testing.assert_identical(
+        outputs["maps"].compute(), maps.dti.normalize("fa.nii", model="rigid").compute()
+    )
     assert outputs["transform"].points([20, 0, 0]) == pytest.approx([0, 0, 0], abs=0.3)
 
 

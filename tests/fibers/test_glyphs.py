@@ -94,8 +94,12 @@ def test_a_round_odf_is_scaled_from_its_least_to_its_greatest_value():
         ds.odf.attrs = {"method": method} if method else {}
         return len(painted(ds.dti.plot.odfs(**options))[0]) / 64**2
 
-    assert area(blunt, "csd") == area(blunt, "qball", scale="amplitude") > 0.6
-    assert area(blunt, "qball") == area(blunt, None) == pytest.approx(area(sharp, "csd", scale="min_max"))
+    assert area(blunt, "csd") == area(blunt, "qball", normalization="amplitude") > 0.6
+    assert (
+        area(blunt, "qball")
+        == area(blunt, None)
+        == pytest.approx(area(sharp, "csd", normalization="min_max"))
+    )
     assert area(sharp, None) == area(sharp, "csd") < area(blunt, "qball") < 0.25
 
 

@@ -62,7 +62,7 @@ def test_a_peak_keeps_its_own_weight_and_cone():
     ds = fibers_of(fibers, weights=0.1 + fibers[..., 0] ** 2)
     ds["own"] = 2 * ds.peak_weight
     for out, linear in (
-        (warped(ds, SHEAR, interpolation="linear"), SHEAR),
+        (warped(ds, SHEAR, interpolation="trilinear"), SHEAR),
         (ds.dti.resample(spacing=1.7), np.eye(3)),
     ):
         before = unit(last(out.peak_direction, "peak", "axis") @ np.linalg.inv(linear).T)

@@ -57,7 +57,7 @@ def connecting(takes="maps", steps=1, **options):
 #: By the operation's name, and after a space whatever tells its rows apart.
 OPERATIONS = {
     "denoise": Row(lambda ds: ds.dti.denoise(), "scan"),
-    "denoise rician": Row(lambda ds: ds.dti.denoise(patch=(5, 5, 3), rician=True), "scan"),
+    "denoise rician": Row(lambda ds: ds.dti.denoise(size=(5, 5, 3), rician=True), "scan"),
     "correct": Row(lambda ds: ds.dti.correct(), "scan", loops=False, whole_signal=True),
     "unring": Row(lambda ds: ds.dti.unring(), "scan", whole_signal=True),
     "auto_mask": Row(lambda ds: ds.dti.auto_mask(), "scan"),
@@ -90,7 +90,9 @@ OPERATIONS = {
         moves=True,
         slow=True,
     ),
-    "normalize": Row(lambda ds: ds.dti.normalize(template(), "rigid"), loops=False, moves=True, slow=True),
+    "normalize": Row(
+        lambda ds: ds.dti.normalize(template(), model="rigid"), loops=False, moves=True, slow=True
+    ),
     "resample maps": Row(lambda ds: ds.dti.resample(spacing=(13, 9, 6)), moves=True),
     "multi_tensor": Row(lambda ds: ds.dti.multi_tensor(), "scan", slow=True),
     "ball_and_sticks": Row(lambda ds: ds.dti.ball_and_sticks(n_samples=3), "scan", slow=True),

@@ -70,12 +70,12 @@ def test_labels_keep_their_values_type_and_attributes(dtype):
 
 def test_interpolation_is_chosen_by_the_values_unless_it_is_given():
     picture, small = map_on(GRID, (9 * RANDOM).astype("i2")), map_on(GRID, RANDOM * 1e-3)
-    smooth = picture.dti.warp(BEND, interpolation="linear")
+    smooth = picture.dti.warp(BEND, interpolation="trilinear")
     np.testing.assert_allclose(smooth, (picture + 0.5).dti.warp(BEND) - 0.5, atol=1e-5)
     assert len(np.unique(smooth)) > 500 and not np.isin(small.dti.warp(BEND), small).any()
     assert np.isin(small.dti.warp(BEND, interpolation="nearest"), [0, *small.values.flat]).all()
     ds = xr.Dataset({"mask": picture > 3, "labels": picture.assign_attrs(flag_meanings="a b")})
-    out = ds.dti.warp(BEND, interpolation="linear")
+    out = ds.dti.warp(BEND, interpolation="trilinear")
     assert (out["mask"].dtype, out.labels.dtype) == (bool, "i2")
 
 
@@ -98,8 +98,8 @@ def stacked(dim, labels):
         (lambda: noisy().dti.eigen().eigenvectors.sel(eigen=1, axis="x").rename("v"), "directions"),
         (lambda: noisy().tensor.sel(component="xx"), "'component' dimension"),
         (lambda: noisy().assign(mine=stacked("axis", list("xyz"))), "drop_vars..mine"),
-        (lambda: stacked("volume", 45), "interpolation='linear'"),
-        (lambda: stacked("vector", 3), "interpolation='linear'"),
+        (lambda: stacked("volume", 45), "interpolation='trilinear'"),
+        (lambda: stacked("vector", 3), "interpolation='trilinear'"),
         (lambda: noisy().assign(profile=map_on(GRID, RANDOM).mean("x")), "every voxel"),
         (lambda: GRID, "no map"),
     ],
@@ -111,7 +111,7 @@ def test_refuses_what_it_cannot_turn(make, message):
 
 def test_plain_maps_are_looped_over_and_directions_need_no_turn_in_their_own_space():
     one = map_on(GRID, RANDOM).dti.warp(TURN)
-    xr.testing.assert_equal(stacked("volume", 3).dti.warp(TURN, interpolation="linear")[2], one)
+    xr.testing.assert_equal(stacked("volume", 3).dti.warp(TURN, interpolation="trilinear")[2], one)
     xr.testing.assert_equal(stacked("subject", 3).dti.warp(TURN)[2], one)
     vectors = noisy().dti.eigen().eigenvectors.dti.resample(spacing=1.5)
     assert abs((vectors**2).sum("axis") - 1).max() < 1e-5

@@ -48,6 +48,6 @@ def test_a_larger_turned_head_lands_on_its_template_from_a_file_or_a_store(maps,
         assert fibre.sum() > 200 and np.median(angle(principal(out), principal(maps))[fibre]) < 4
         assert float(out.jacobian.mean()) == pytest.approx(1.1**3, rel=0.05)
         assert (out.jacobian.notnull() == out["mask"]).all()
-    options = {"spacing": 7, "reorient": "finite_strain"}
+    options = {"spacing": 7}
     apart = own.dti.warp(own.dti.register(maps, using="fa"), **options)
     xr.testing.assert_equal(own.dti.normalize(maps, using="fa", **options).drop_vars("jacobian"), apart)

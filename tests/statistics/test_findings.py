@@ -63,7 +63,7 @@ def test_a_planted_effect_is_found_where_it_was_put_and_on_its_side(planted, tmp
     away = np.linalg.norm(table[["peak_x", "peak_y", "peak_z"]].to_numpy() - [RIGHT, LEFT], axis=1)
     assert (away < 5).all()
     np.testing.assert_allclose(table.voxels, sizes, rtol=0.1)
-    np.testing.assert_allclose(table.volume_mm3, table.voxels * 15, rtol=1e-5)
+    np.testing.assert_allclose(table.volume, table.voxels * 15, rtol=1e-5)
     np.testing.assert_allclose(table.effect, [0.02 * away[0] - 0.3, 0.2 - 0.01 * away[1]], atol=0.03)
     assert table.t.tolist() == [result.t.min(), result.t.max()] and table.p_corrected.tolist() == [0.005] * 2
 

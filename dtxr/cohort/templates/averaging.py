@@ -117,7 +117,7 @@ class Mean:
         grid = _grid_around(forward(_points(self.tensors())), float(self._grid.spacing[0]))
         ds = _dataset(tensors, self._grid).assign(votes=(SPACE, votes))
         transform = _transform(forward, "nonlinear", self._grid, grid)
-        moved = warping.warp(ds, transform, interpolation="linear")
+        moved = warping.warp(ds, transform, interpolation="trilinear")
         return _within(moved["tensor"].values, moved["votes"].values, grid)
 
     def _fields(self) -> tuple[Array, Array]:

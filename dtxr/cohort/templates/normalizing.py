@@ -95,5 +95,7 @@ class Normalizing:
         target: Any = template
         if IMAGE in template:
             target = template[IMAGE].where(template["mask"], 0) if "mask" in template else template[IMAGE]
-        moved, transform = spaces.normalize(maps, target, self.model, using=self.using, spacing=self.spacing)
+        moved, transform = spaces.normalize(
+            maps, target, model=self.model, using=self.using, spacing=self.spacing
+        )
         return {MAPS: moved, TRANSFORM: transform}

@@ -29,7 +29,7 @@ def denoise(
     ds: xr.Dataset,
     method: Literal["mppca"] = "mppca",
     *,
-    patch: int | Sequence[int] | Mapping[str, int] | None = None,
+    size: int | Sequence[int] | Mapping[str, int] | None = None,
     rician: bool = False,
 ) -> xr.Dataset:
     """Remove thermal noise from the signal, and map its level.
@@ -43,7 +43,7 @@ def denoise(
     method
         ``"mppca"``: in overlapping patches, drop the principal components that the Marchenko–Pastur law
         explains as noise (Veraart et al. 2016; Cordero-Grande et al. 2019).
-    patch
+    size
         The patch's width in voxels (odd): one value, or one each for x, y and z. By default the smallest
         cube with more voxels than the scan has volumes, and at least 5.
         In a thin slab, a flatter box.
@@ -63,17 +63,17 @@ def denoise(
     checks.choice("method", method, ["mppca"])
     rician = checks.flag("rician", rician)
     volumes, shape = dwi.sizes["volume"], [dwi.sizes.get(dim, 1) for dim in SPACE]
-    size = _default_patch(volumes, shape) if patch is None else _given_patch(patch, shape)
-    if math.prod(size) < mppca.FEWEST_VOXELS:
+    patch = _default_patch(volumes, shape) if size is None else _given_patch(size, shape)
+    if math.prod(patch) < mppca.FEWEST_VOXELS:
         raise GridError(
             f"denoise() needs patches of at least {mppca.FEWEST_VOXELS} voxels, but the data leave room for "
-            f"{math.prod(size)}. Denoise before you crop."
+            f"{math.prod(patch)}. Denoise before you crop."
         )
     _check_redundancy(ds, volumes)
-    inputs = {"dwi": dwi, "mask": mask_of(ds), "corners": _corners(dwi, size)}
-    kernel = partial(_denoise, size=size, rician=rician)
-    results = apply(kernel, inputs, ["dwi", "noise"], depth=[n - 1 for n in size])
-    settings = {"method": method, "patch": size[::-1], "rician": rician}
+    inputs = {"dwi": dwi, "mask": mask_of(ds), "corners": _corners(dwi, patch)}
+    kernel = partial(_denoise, size=patch, rician=rician)
+    results = apply(kernel, inputs, ["dwi", "noise"], depth=[n - 1 for n in patch])
+    settings = {"method": method, "size": patch[::-1], "rician": rician}
     return with_signal(ds, results.pop("dwi"), results, "denoise", **settings)
 
 
@@ -85,12 +85,12 @@ def _default_patch(volumes: int, shape: list[int]) -> list[int]:
     return shape
 
 
-def _given_patch(patch: Any, shape: list[int]) -> list[int]:
-    widths = [checks.integer("patch", n, 1) for n in checks.per_axis("patch", patch)]
+def _given_patch(size: Any, shape: list[int]) -> list[int]:
+    widths = [checks.integer("size", n, 1) for n in checks.per_axis("size", size)]
     if not all(n % 2 for n in widths) or math.prod(widths) < mppca.FEWEST_VOXELS:
         raise ParameterError(
-            f"patch must be odd and hold at least {mppca.FEWEST_VOXELS} voxels, as 5 or (7, 7, 3) do, "
-            f"not {patch!r}."
+            f"size must be odd and hold at least {mppca.FEWEST_VOXELS} voxels, as 5 or (7, 7, 3) do, "
+            f"not {size!r}."
         )
     return list(map(min, widths[::-1], shape))
 

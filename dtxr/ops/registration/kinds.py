@@ -101,7 +101,7 @@ def _kind_by_dims(array: xr.DataArray, move: Move) -> Kind | None:
             raise DatasetError(
                 f"{array.name!r} has {length} values a voxel along {dim!r}. If they describe directions, "
                 f"{move.step}() cannot turn them: open tensors with open_tensor() and scans with open_dwi(). "
-                "If each is a map by itself, as in a probabilistic atlas, pass interpolation='linear'."
+                "If each is a map by itself, as in a probabilistic atlas, pass interpolation='trilinear'."
             )
     return None
 

@@ -11,7 +11,7 @@ from dtxr.ops.inputs import single_volume
 from dtxr.ops.registration.lazy import MODELS, LazyTransform
 from dtxr.ops.registration.register import Model, register
 from dtxr.ops.registration.spaces import destination
-from dtxr.ops.registration.warp import Reorient, as_dataset, check_movable, move_of, moved
+from dtxr.ops.registration.warp import as_dataset, check_movable, move_of, moved
 from dtxr.ops.smooth import PerAxis
 from dtxr.ops.within import mask_of
 
@@ -22,11 +22,10 @@ _PLANES = 8
 def normalize(
     ds: xr.Dataset,
     template: xr.Dataset | xr.DataArray,
-    model: Model = "nonlinear",
     *,
+    model: Model = "nonlinear",
     using: str | None = None,
     spacing: PerAxis | None = None,
-    reorient: Reorient = "ppd",
 ) -> xr.Dataset:
     """Register the scan to a template, and warp it there. To keep the transform, call `register` and `warp`.
 
@@ -36,7 +35,7 @@ def normalize(
         A dataset, a map, an image file, or a store of a dataset.
     model, using
         As for `register`.
-    spacing, reorient
+    spacing
         As for `warp`.
 
     Returns
@@ -45,7 +44,7 @@ def normalize(
         On the template's grid, with ``jacobian`` inside the mask: the scan's volume that each unit of the
         template's volume stands for.
     """
-    return with_transform(ds, template, model, using, spacing, reorient)[0]
+    return with_transform(ds, template, model, using, spacing)[0]
 
 
 def with_transform(
@@ -54,15 +53,14 @@ def with_transform(
     model: Model,
     using: str | None,
     spacing: PerAxis | None,
-    reorient: Reorient,
 ) -> tuple[xr.Dataset, LazyTransform]:
     ds = as_dataset(ds, _STEP)
-    move = move_of(_STEP, checks.choice("model", model, MODELS), None, reorient)
+    move = move_of(_STEP, checks.choice("model", model, MODELS), None, "ppd")
     check_movable(ds, move)  # before the registration, which in memory runs at once
     transform = register(ds, template, model, using=using)
     target = transform.grid_for(_STEP)
     grid = destination(target, None, spacing, "the template") or target
-    options = {"model": model, "using": using, "spacing": spacing, "reorient": reorient}
+    options = {"model": model, "using": using, "spacing": spacing}
     out = moved(ds, grid, transform, move, template=target.describe(), **options)
     return out.assign(jacobian=jacobian_within(out, transform)), transform
 

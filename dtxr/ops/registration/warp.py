@@ -25,7 +25,7 @@ from dtxr.ops.smooth import PerAxis
 from dtxr.ops.within import mask_of, vouched, within_mask
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
-Interpolation: TypeAlias = Literal["linear", "nearest"] | None
+Interpolation: TypeAlias = Literal["trilinear", "nearest"] | None
 Reorient: TypeAlias = Literal["ppd", "finite_strain"]
 
 
@@ -59,7 +59,8 @@ def resample(
 
 def move_of(step: str, model: str | None, interpolation: Any, reorient: Any) -> Move:
     if interpolation is not None:
-        checks.choice("interpolation", interpolation, ["linear", "nearest"])
+        checks.choice("interpolation", interpolation, ["trilinear", "nearest"])
+    interpolation = "linear" if interpolation == "trilinear" else interpolation  # as the resampler has it
     return Move(step, model, interpolation, model and checks.choice("reorient", reorient, METHODS))
 
 

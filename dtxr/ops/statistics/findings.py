@@ -22,7 +22,7 @@ from dtxr.ops.statistics.layout import EDGE, Layout
 
 #: The columns that say where a cluster lies, by the kind of its elements.
 _WHERE = {
-    "voxels": ["voxels", "volume_mm3", "peak_x", "peak_y", "peak_z"],
+    "voxels": ["voxels", "volume", "peak_x", "peak_y", "peak_z"],
     "positions": ["positions", "start", "end", "peak"],
     "edges": ["edges", "peak_source", "peak_target", "nodes"],
 }
@@ -77,14 +77,14 @@ def findings_of(ds: xr.Dataset, alpha: float) -> Findings:
 
 
 def clusters(
-    ds: xr.Dataset, atlas: MapLike | None = None, *, names: NamesLike | None = None, alpha: float = 0.05
+    ds: xr.Dataset, labels: MapLike | None = None, *, names: NamesLike | None = None, alpha: float = 0.05
 ) -> pd.DataFrame:
     """Compute the table of what `glm` found: a row for each region, or each connected set of one sign.
 
     Parameters
     ----------
-    atlas
-        For voxels: a label image in the same world space, on any grid.
+    labels
+        For voxels: an atlas, as a label image in the same world space, on any grid.
     names
         Its look-up table's file, or a mapping from labels to names.
     alpha
@@ -94,28 +94,28 @@ def clusters(
     -------
     pandas.DataFrame
         The ``finding`` in words; ``effect``, ``t`` (or ``f``) and ``n`` at the peak, where the statistic is
-        largest; and the lowest ``p_corrected``. Voxels have ``volume_mm3``, the peak in world RAS+ mm and,
-        with an atlas, the ``region`` at the peak and the cluster's ``overlap`` with all regions. Positions
-        have a ``start`` and an ``end``, and edges their ``nodes``.
+        largest; and the lowest ``p_corrected``. Voxels have their ``volume`` in mm³, the peak in world RAS+
+        mm and, with an atlas, the ``region`` at the peak and the cluster's ``overlap`` with all regions.
+        Positions have a ``start`` and an ``end``, and edges their ``nodes``.
     """
-    if atlas is None and names is not None:
-        raise ParameterError("names= is the look-up table of an atlas. Pass that too.")
-    regions = None if atlas is None else _regions(ds, atlas, names)
+    if labels is None and names is not None:
+        raise ParameterError("names= is the look-up table of an atlas. Pass the atlas too.")
+    regions = None if labels is None else _regions(ds, labels, names)
     found = findings_of(ds, alpha)
     ds, layout, rows = found.ds, found.layout, []
     measures = [name for name in ("effect", found.letter, "p_corrected", "n") if name in ds]
     flat = {name: np.ravel(ds[name].values) for name in measures}
-    labels = [*layout.sheets, *(["name"] if "label" in layout.sheets and "name" in ds.coords else [])]
+    sheets = [*layout.sheets, *(["name"] if "label" in layout.sheets and "name" in ds.coords else [])]
     for own in found.clusters():
         index = dict(zip(layout.dims, np.unravel_index(own, found.significant.shape or (1,)), strict=False))
-        row = {name: ds[name].values[index[str(ds[name].dims[0])][0]] for name in labels}
+        row = {name: ds[name].values[index[str(ds[name].dims[0])][0]] for name in sheets}
         row |= {"finding": found.words(flat[found.letter][own[0]])}
         row |= zip(_WHERE.get(layout.kind, ()), _place(ds, layout, index), strict=True)
         row |= {name: values[own[0]] for name, values in flat.items()}
         row |= {"p_corrected": flat["p_corrected"][own].min()}
         rows.append(row | ({} if regions is None else _named(regions, index)))
     titles = [
-        *labels,
+        *sheets,
         "finding",
         *_WHERE.get(layout.kind, ()),
         *measures,
