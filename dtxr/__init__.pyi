@@ -9,6 +9,7 @@ from .cohort.results import cohort_table as cohort_table
 from .cohort.scan import Scan as Scan
 from .cohort.sources import open_cohort as open_cohort
 from .cohort.stack import stack_scans as stack_scans
+from .cohort.synthetic import phantom_study as phantom_study
 from .functions import clusters as clusters
 from .functions import connectivity as connectivity
 from .functions import correct as correct

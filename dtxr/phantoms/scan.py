@@ -90,7 +90,7 @@ def phantom(
             else 2.0
         )
         affine = np.block([[spacing * np.eye(3), -spacing * (size[:, None] - 1) / 2], [np.zeros(3), 1]])
-    grid, table = Grid.from_source(size, affine), _table(bvals, bvecs)
+    grid, table = Grid.from_source(size, affine), table_of(bvals, bvecs)
     noise = 0.0 if snr is None else 1000 / checks.positive("snr", snr)
     random_seed = checks.integer("random_seed", random_seed)
 
@@ -137,7 +137,7 @@ def phantom(
     return ds.assign(dwi=dwi)[["dwi", "true_tensor", "labels", "bvec"]]
 
 
-def _table(bvals: Any, bvecs: Any) -> GradientTable:
+def table_of(bvals: Any, bvecs: Any) -> GradientTable:
     vectors = schemes.directions(bvecs) if np.ndim(bvecs) == 0 else np.asarray(bvecs, float)
     if vectors.ndim != 2 or vectors.shape[1] != 3:
         raise GradientError(f"bvecs must be a number of directions or of shape (n, 3), not {vectors.shape}.")
