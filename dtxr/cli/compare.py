@@ -14,10 +14,12 @@ from dtxr.model.errors import FileError, ParameterError, collecting, warn
 from dtxr.model.history import recorded
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 _STORE, _FINDINGS, _ALL, _PAGE = "result.zarr", "clusters.csv", "result.csv", "report.html"
 _MAPS = [f"{name}.nii.gz" for name in ("effect", "t", "f", "p", "p_corrected", "n", "average")]
+_MOST_PRINTED = 10
 
 
 def compare(
@@ -55,14 +57,17 @@ def compare(
     ] = None,
     names: Annotated[Path | None, typer.Option(help="The atlas's look-up table.")] = None,
     template: Annotated[
-        str | None, typer.Option(help="An image or a store to draw on. By default the scans' average.")
+        str | None,
+        typer.Option(
+            help="The atlas's FA map, or any image to draw on. On the study's own template, it is registered "
+            "to that, and brings the atlas along."
+        ),
     ] = None,
     scheduler: Scheduler = None,
     workers: Annotated[int | None, typer.Option(min=1, help="Local threads.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Test a formula on a cohort, and write the maps, the table of findings and an HTML page."""
-    from dtxr.functions import open_target
     from dtxr.model.progress import doing
     from dtxr.ops.statistics.formula import Formula, name_of
     from dtxr.reports import comparison
@@ -97,18 +102,18 @@ def compare(
             result = dtxr.glm(
                 _selected(_stack(store, parsed.response, group), only or [], data), formula, **options
             )
-            over = open_target(template)
-            _rehearse(result, atlas, names, over)
+            over, labels = _backdrop(store, result, template, atlas)
+            _rehearse(result, labels, names, over)
         print(result.attrs["comparison"], result.attrs["sample"], sep="\n", flush=True)
         with doing("compare"):
             result = result.compute()
     with doing("writing the results"):
         written = _save(result, folder)
         with collecting():  # the rehearsal has warned
-            table = dtxr.clusters(result, atlas, names=names, alpha=alpha)
+            table = dtxr.clusters(result, labels, names=names, alpha=alpha)
         dtxr.save_table(table, folder / _FINDINGS)
         comparison.save(result, folder / _PAGE, None, notes, table=table, alpha=alpha, over=over)
-    print(table.head(10).to_string() if len(table) else f"Nothing has a corrected p of at most {alpha:g}.")
+    print(_summary(table) if len(table) else f"Nothing has a corrected p of at most {alpha:g}.")
     print(*written, folder / _FINDINGS, folder / _PAGE, sep="\n")
 
 
@@ -152,7 +157,31 @@ def _check_room(folder: Path, overwrite: bool) -> None:
         raise FileError(f"{taken[0]} exists. Pass --overwrite to replace it, or name another folder.")
 
 
-def _rehearse(result: "xr.Dataset", atlas: Path | None, names: Path | None, over: Any) -> None:
+def _backdrop(store: str, result: "xr.Dataset", template: str | None, atlas: Path | None) -> tuple[Any, Any]:
+    """The map to draw on and the atlas, in the result's space."""
+    from dtxr.cohort.templates import own
+    from dtxr.functions import open_target
+    from dtxr.io.store.node import Node
+    from dtxr.plot.alignment import one_map
+
+    over = open_target(template)
+    if "x" in result.dims and (built := own.under(Node.at(store), result.attrs["included"][0])) is not None:
+        labels = None if atlas is None else dtxr.open_image(atlas)
+        return own.brought_to(built, None if over is None else one_map(over), labels)
+    return over, atlas
+
+
+def _summary(table: "pd.DataFrame") -> str:
+    """The first findings, narrow enough for a terminal."""
+    lines = []
+    for finding, rows in table.head(_MOST_PRINTED).groupby("finding", sort=False):
+        shown = rows.drop(columns=["finding", "volume", "n", "overlap", "nodes"], errors="ignore")
+        lines += [f"{finding}:", shown.reset_index().to_string(index=False, float_format="{:.3g}".format)]
+    more = len(table) - _MOST_PRINTED
+    return "\n".join(lines + [f"{more:,} more are in {_FINDINGS}."] * (more > 0))
+
+
+def _rehearse(result: "xr.Dataset", atlas: Any, names: Path | None, over: Any) -> None:
     """Try the atlas and the template on a blank result, rather than after all the permutations."""
     import numpy as np
 

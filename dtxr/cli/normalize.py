@@ -14,9 +14,6 @@ if TYPE_CHECKING:
 
     from dtxr.io.store.node import Node
 
-#: The group of the output that holds a template which the command has built.
-_OWN, _MADE_BY = "template", "dtxr normalize"
-
 
 def normalize(
     input: Annotated[
@@ -52,6 +49,7 @@ def normalize(
     The exit code is 1 if a scan failed.
     """
     from dtxr.cohort.store import Store
+    from dtxr.cohort.templates import own
     from dtxr.cohort.templates.normalizing import checked
     from dtxr.io.tidy import check_table_path
 
@@ -64,22 +62,22 @@ def normalize(
     store.check()
     source: Any = template
     if template is None and _has_own(cohort, root):
-        is_built = root.child(_OWN).attrs().get("made_by") == _MADE_BY  # or else it is the user's, and stays
+        is_built = own.is_built(root)  # or else it is the user's, and stays
         if not (overwrite and is_built):
-            source = str(root.child(_OWN))
+            source = str(root.child(own.GROUP))
             print(f"Using the template {source}." + " --overwrite builds it anew." * is_built)
-    elif template is not None and root.child(_OWN).attrs().get("made_by") == _MADE_BY:
-        print(f"Using the template {template}. {root.child(_OWN)} stays as it was built.")
+    elif template is not None and own.is_built(root):
+        print(f"Using the template {template}. {root.child(own.GROUP)} stays as it was built.")
     options: dict[str, Any] = {"model": model, "using": using, "spacing": spacing}
     if dry_run:
         results = _forecast(cohort, source, root, options, overwrite)
     else:
         cluster: dict[str, Any] = {"client": scheduler, "workers": workers}
         if source is None:
-            source = cohort.template(spacing=spacing, **cluster).assign_attrs(made_by=_MADE_BY)
+            source = cohort.template(spacing=spacing, **cluster).assign_attrs(made_by=own.MADE_BY)
             with store.writing():
-                dtxr.to_zarr(source, output, group=_OWN, overwrite=overwrite)
-            print(f"Built the template {root.child(_OWN)} from {len(source.attrs['scans']):,} scan(s).")
+                dtxr.to_zarr(source, output, group=own.GROUP, overwrite=overwrite)
+            print(f"Built the template {root.child(own.GROUP)} from {len(source.attrs['scans']):,} scan(s).")
         results = cohort.normalize(source, output, overwrite=overwrite, **options, **cluster)
         if table is not None:
             dtxr.save_table(dtxr.cohort_table(output), table)
@@ -89,10 +87,11 @@ def normalize(
 
 def _has_own(cohort: "dtxr.Cohort", root: "Node") -> bool:
     from dtxr.cohort.bookkeeping import record_of
+    from dtxr.cohort.templates import own
 
-    node = root.child(_OWN)
-    if any(scan.name.casefold() == _OWN for scan in cohort) or record_of(node) is not None:
-        raise ParameterError(f"A scan is called {_OWN!r}, as the template would be. Pass --template.")
+    node = root.child(own.GROUP)
+    if any(scan.name.casefold() == own.GROUP for scan in cohort) or record_of(node) is not None:
+        raise ParameterError(f"A scan is called {own.GROUP!r}, as the template would be. Pass --template.")
     return node.head() is not None
 
 
