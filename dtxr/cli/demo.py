@@ -8,7 +8,7 @@ import typer
 
 import dtxr
 from dtxr.cli.options import Overwrite
-from dtxr.model.errors import FileError
+from dtxr.model.errors import FileError, ParameterError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,10 +19,23 @@ _FILES = ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "maps.zarr", "tracts.trk", "over
 def demo(
     out: Annotated[Path, typer.Argument(help="The folder to write.")] = Path("demo"),
     overwrite: Overwrite = False,
+    study: Annotated[
+        bool, typer.Option("--study", help="Take twelve people to a group result instead, in a few minutes.")
+    ] = False,
+    effect: Annotated[
+        float | None,
+        typer.Option(help="With --study: the share by which the patients' FA is lower. By default 0.2."),
+    ] = None,
 ) -> None:
     """Write a synthetic brain as NIfTI, and take it to tensors, maps, tracts and a picture."""
     from dtxr.model.progress import doing, step
 
+    if study:
+        from dtxr.cli.demo_study import run_study
+
+        return run_study(out, 0.2 if effect is None else effect, overwrite)
+    if effect is not None:
+        raise ParameterError("--effect is the difference between two groups. Pass --study too.")
     image, _, _, store, trk, picture = paths = [out / name for name in _FILES]
     if not overwrite and (taken := [path for path in paths if path.exists()]):
         raise FileError(f"{taken[0]} exists. Pass overwrite=True to replace it, or name another folder.")

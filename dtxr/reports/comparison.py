@@ -41,7 +41,7 @@ def save(
     parts += [page.paragraph(note, "odd") for note in notes]
     parts += [page.heading("Findings"), page.paragraph(verdict)]
     if len(table):
-        parts += [_table(table.head(_MOST_ROWS).reset_index())]
+        parts += [table_of(table.head(_MOST_ROWS).reset_index())]
         parts += [page.paragraph(f"These are the first {_MOST_ROWS} of {len(table):,}.")] * (
             len(table) > _MOST_ROWS
         )
@@ -55,7 +55,7 @@ def save(
     page.save(path, str(title or attrs.get("formula", "Comparison")), parts)
 
 
-def _table(frame: pd.DataFrame) -> str:
+def table_of(frame: pd.DataFrame) -> str:
     def cell(value: Any) -> str:
         is_float = isinstance(value, float | np.floating)
         return page.text((f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}") if is_float else value)
@@ -114,7 +114,7 @@ def _design(attrs: Any) -> Iterator[str]:
     summary = matrix.iloc[:, 1:].groupby(cells).mean()
     summary.insert(0, "scans", matrix.groupby(cells).size(), allow_duplicates=True)
     yield page.paragraph(f"{attrs.get('formula')}. The mean of each column of the design, by group:")
-    yield _table(summary.rename_axis("").reset_index())
+    yield table_of(summary.rename_axis("").reset_index())
 
     ordered = matrix.to_numpy()[np.argsort(cells, kind="stable")]
     span = np.ptp(ordered, axis=0)
@@ -124,4 +124,4 @@ def _design(attrs: Any) -> Iterator[str]:
     ax.set_yticks(range(len(titles)), map(canvas.plain, titles), fontsize=9)
     ax.set(xticks=[], xlabel="scans, by group; darker is higher")
     yield page.picture(figure, "the design matrix")
-    yield page.folded("The design, scan by scan", _table(matrix.reset_index(allow_duplicates=True)))
+    yield page.folded("The design, scan by scan", table_of(matrix.reset_index(allow_duplicates=True)))
