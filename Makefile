@@ -13,7 +13,7 @@ test-slow: .venv/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 test-bounds: .venv/.test
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow or slow(bounds=True)"
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -m slow tests/ops/test_any_xarray.py tests/fibers/test_mixtures.py
 
 lint: .venv/.dev

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import dask
@@ -24,6 +25,11 @@ os.environ |= {
 def pytest_collection_modifyitems(items):
     """Clusters come last: their workers then find the kernels compiled."""
     items.sort(key=lambda item: "client" in item.fixturenames or item.path.parent.name == "cohort")
+
+
+def pytest_collection_finish():
+    """The libraries and the tests live to the end, so no search for garbage need visit them."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

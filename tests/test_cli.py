@@ -25,6 +25,7 @@ def test_the_demo_leaves_a_store_tracts_and_a_picture_and_no_warning(tmp_path, c
     assert code == 1 and "Pass --overwrite" in error
 
 
+@pytest.mark.slow(bounds=True)
 def test_one_scan_is_run_skipped_inspected_and_exported(tmp_path, capsys):
     (image, tensors), store = save_scan(tmp_path), tmp_path / "out.zarr"
     assert "to do" in command(capsys, "run", "routine", image, store, "--dry-run")[1] and not store.exists()

@@ -107,6 +107,7 @@ def test_values_that_depend_on_the_scan_are_left_to_the_scan():
         dtxr.Recipe([*steps[:-1], {"resample": -1}])
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("method", ["fast_marching", "heat", "random_walk", "bootstrap"])
 def test_connectivity_is_a_step(head, method):
     start, seed = head if method == "bootstrap" else head.dti.fit(), [0, 0, 15]
@@ -135,6 +136,7 @@ SHIPPED = {
 }
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("name", sorted(file.stem for file in (ROOT / "recipes").glob("*.yaml")))
 def test_each_shipped_recipe_runs_by_name(name, files, maps, tmp_path, capsys):
     assert name in dtxr.Recipe.shipped()

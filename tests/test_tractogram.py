@@ -97,6 +97,7 @@ def test_connectome_is_labelled_and_symmetric():
     np.testing.assert_allclose(out.mean_fa, [[0.1, 0.45], [0.45, np.nan]], rtol=1e-6)
 
 
+@pytest.mark.slow(bounds=True)
 def test_everything_is_lazy(maps):
     lazy = maps.chunk(z=9)
     with no_compute():

@@ -49,6 +49,7 @@ def test_leaves_a_scan_without_noise_as_it_is():
     assert abs(clean.dwi - phantom().dwi).max() < 1 and clean.noise.max() < 0.1
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize(
     "name",
     ["philips-3mm/dwi", "siemens-scanner-maps/dwi", "philips-2mm/dwi"],

@@ -39,6 +39,7 @@ def shaken(ds, motion):
     return sim.with_motion(ds, matrices), matrices
 
 
+@pytest.mark.slow(bounds=True)
 def test_motion_made_on_a_real_scan_is_recovered():
     ds, reference = scan("philips-3mm/dwi"), corrected("philips-3mm/dwi")
     moved, matrices = shaken(ds, sim.random_motion(16, 3, 3))
@@ -95,6 +96,7 @@ def test_a_mask_that_was_applied_to_the_moving_scan_does_not_hold_it_still():
     assert motion_errors(ds, out, matrices @ own).mean() < 0.35
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize(
     ("grid", "direction", "known"),
     [

@@ -36,6 +36,7 @@ def lazy():
         return ds.dti.correct()
 
 
+@pytest.mark.slow(bounds=True)
 def test_the_fit_waits_for_the_turned_gradients_and_is_stored_in_one_pass(searches, tmp_path):
     ds = lazy()
     with no_compute():

@@ -63,6 +63,7 @@ def test_agrees_with_mrdegibbs_on_odd_and_even_sizes(shape, tmp_path):
     assert_agrees(ds, dtxr.open_image(tmp_path / "out.nii", like=ds).values)
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize(
     ("name", "axes", "plane"),
     [("philips-3mm/dwi", "0,1", "axial"), ("siemens-sagittal/ap", "1,2", "sagittal")],

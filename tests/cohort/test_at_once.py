@@ -31,6 +31,7 @@ def opened(scan, pipeline):
     return at_once.open_for_one_thread(scan, as_pipeline(pipeline, [scan]))
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("ending", ["nii", "nii.gz"])
 @pytest.mark.parametrize("recipe", ["routine", EVERY_STEP, ["fit", {"keep": ["s0"]}]])
 def test_the_store_is_the_same_byte_for_byte(head, tmp_path, recipe, ending):

@@ -74,6 +74,7 @@ def test_the_results_stack_and_each_transform_undoes_its_pose(native, common):
         assert table.brain_ml[name] == pytest.approx(dtxr.cohort_table(native).brain_ml[name], rel=0.03)
 
 
+@pytest.mark.slow(bounds=True)
 def test_only_the_templates_contents_count_for_a_rerun(native, common, tmp_path):
     store, cohort = shutil.copytree(common, tmp_path / "common.zarr"), dtxr.open_cohort(native)
     truth().dti.to_zarr(tmp_path / "template.zarr")
@@ -166,6 +167,7 @@ def test_a_template_that_cannot_serve_is_refused_before_anything_is_written(nati
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow(bounds=True)
 def test_a_later_stage_keeps_the_quality(common, tmp_path):
     tools.run(dtxr.open_cohort(common), [{"keep": "fa"}], tmp_path / "next.zarr")
     first, second = (dtxr.cohort_table(s).registration_quality for s in (common, tmp_path / "next.zarr"))

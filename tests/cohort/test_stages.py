@@ -37,6 +37,7 @@ def test_a_recipe_goes_on_from_a_store_with_its_columns_and_fields(tmp_path, cap
     assert "store of its own" in command(capsys, "run", tmp_path / "next.yaml", first, first)[2]
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("place", ["{}", "memory://{}"])
 def test_redoing_a_scan_upstream_makes_it_due_in_every_later_stage(tmp_path, place):
     cohort, stores = cohort_of(tmp_path, a=1, b=2), [place.format(tmp_path / f"{n}.zarr") for n in range(3)]

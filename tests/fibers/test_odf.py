@@ -116,6 +116,7 @@ def test_bad_voxels_are_nan_and_harm_no_other(method):
         xr.testing.assert_equal(found[name][..., 4:], clean[name][..., 4:])
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize(("count", "order"), [(15, 4), (27, 4), (28, 6), (44, 6), (45, 8), (120, 8)])
 def test_the_order_follows_from_the_table(count, order):
     ds = sim.scan_of(sim.crossings([], (1, 1, 2)), count=count)

@@ -27,6 +27,7 @@ def tissue(b=2000, across=0.3e-3, seed=0, degrees=50):
     return sim.as_scan(np.concatenate([*parts, grey, 0 * grey]), bvals, bvecs, snr=100)
 
 
+@pytest.mark.slow(bounds=True)
 def test_it_is_found_from_the_single_fibres_alone():
     ds = tissue()
     with no_compute():

@@ -69,6 +69,7 @@ def session(tmp_path):
     return folder
 
 
+@pytest.mark.slow(bounds=True)
 def test_several_series_are_listed_and_one_is_picked(session):
     before = contents(session)
     with pytest.raises(dtxr.FileError, match=r"2 diffusion series: 9 \('Surname', 3 volumes\); 17 .*series="):
@@ -87,6 +88,7 @@ def test_the_scanners_derived_series_are_passed_over(session):
     assert dtxr.open_dwi(session).attrs["scan"] == "DICOM series 17"
 
 
+@pytest.mark.slow(bounds=True)
 def test_two_examinations_are_never_taken_for_one(tmp_path):
     copied(tmp_path / "all/a", which=slice(2))
     copied(tmp_path / "all/b", which=slice(2), SeriesInstanceUID="1.2.4", StudyInstanceUID="1.2.5")
@@ -102,6 +104,7 @@ def test_a_series_from_among_several_examinations_warns(tmp_path):
         dtxr.open_dwi(tmp_path / "all", series=5)
 
 
+@pytest.mark.slow(bounds=True)
 def test_a_classic_series_that_lacks_a_volume_says_that_files_are_missing(tmp_path):
     (tmp_path / "d").mkdir()
     files = {file: pydicom.dcmread(file) for file in data("dicom-small/philips-classic").iterdir()}
@@ -156,6 +159,7 @@ def test_the_commands_take_a_folder_and_name_no_patient(session, tmp_path, capsy
     assert_anonymous(*contents(tmp_path / "one.zarr").values(), (tmp_path / "r.html").read_bytes())
 
 
+@pytest.mark.slow(bounds=True)
 def test_a_manifest_of_folders_is_converted_on_the_workers(session, tmp_path, client, monkeypatch):
     (tmp_path / "m.csv").write_text(f"name,dicom,series\na,{session.name},17\nb,{session.name},\n")
     monkeypatch.setitem(sys.modules, "dcm2niix", None)  # in this process only

@@ -175,6 +175,7 @@ def test_a_truncated_file_is_named(written, keep):
         dtxr.open_dwi(written[0]).compute()
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("name", ["nii", "mif", "nrrd", "mgh"])
 @pytest.mark.filterwarnings("ignore")
 def test_a_damaged_header_never_escapes_as_another_error(name, tmp_path):

@@ -9,6 +9,7 @@ import xarray as xr
 import dtxr
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize(
     "view",
     [

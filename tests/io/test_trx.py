@@ -108,6 +108,7 @@ def test_booleans_under_the_ending_that_dtxr_once_wrote(tmp_path):
     assert ds.keep.dtype == bool and ds.keep.values.tolist() == [True, False, False, True]
 
 
+@pytest.mark.slow(bounds=True)
 def test_groups_follow_their_streamlines_across_partitions(tmp_path):
     n = 45_000
     numbers = np.arange(n)

@@ -39,6 +39,7 @@ def polynomial(degree):
     )
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("previous", [IDENTITY, STRETCHED])
 @pytest.mark.parametrize("order", range(4))
 def test_order_n_reproduces_degree_n(order, previous):

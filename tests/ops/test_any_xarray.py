@@ -288,5 +288,6 @@ def test_every_fibre_step_is_right_or_refuses():
     assert np.mean([run_fiber_chain(seed) for seed in range(60)]) > 2
 
 
+@pytest.mark.slow(bounds=True)
 def test_most_steps_do_not_refuse():
     assert np.mean([run_chain(seed) for seed in range(15)]) > 3

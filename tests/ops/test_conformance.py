@@ -68,7 +68,13 @@ def test_every_operation_has_a_row():
     assert public - EXEMPT == {name.split()[0] for name in OPERATIONS}
 
 
-@pytest.mark.parametrize("chunks", [{"z": 1}, {"z": 11, "y": 7, "x": 15, "volume": 9, "component": 4}])
+@pytest.mark.parametrize(
+    "chunks",
+    [
+        pytest.param({"z": 1}, marks=pytest.mark.slow(bounds=True)),
+        {"z": 11, "y": 7, "x": 15, "volume": 9, "component": 4},
+    ],
+)
 def test_is_lazy_and_the_same_for_any_chunks(name, row, ds, chunks):
     lazy = ds.chunk({dim: n for dim, n in chunks.items() if dim in ds.dims})
     with no_compute() if row.lazy else xr.set_options():
@@ -112,7 +118,7 @@ def spoilt(ds, inside, value):
     return ds.assign({key: ds[key].where(inside, value) for key in maps})
 
 
-@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("lazy", [False, pytest.param(True, marks=pytest.mark.slow(bounds=True))])
 def test_keeps_to_a_mask_that_was_edited_afterwards(name, row, ds, lazy):
     if name == "auto_mask":
         return assert_a_late_mask_gives_the_same()
@@ -167,6 +173,7 @@ def test_mending_the_table_drops_the_tensors_of_the_old_one():
     assert set(ds.dti.select_shells(1000).data_vars) == {"dwi", "mask", "labels"}
 
 
+@pytest.mark.slow(bounds=True)
 def test_goes_to_zarr_and_back(name, row, ds, tmp_path):
     ds.dti.to_zarr(tmp_path / "in.zarr")
     result = row.call(xr.open_zarr(tmp_path / "in.zarr"))

@@ -130,6 +130,7 @@ def test_heat_fills_a_closed_brain_evenly(maps):
     assert float(heat.median() * heat.count()) == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow(bounds=True)
 def test_free_walkers_agree_with_heat():
     ds, tensor, seed, offsets = uniform((3, 1, -2), 41, oblique((1, 1.2, 1.5)))
     walked = ds.dti.connectivity(seed, method="random_walk", time=8000, n_walkers=150_000).compute()
@@ -161,6 +162,7 @@ def test_a_curvature_limit_and_sharpening_keep_walkers_on_the_fibre():
     assert spreads[1][0] > 5 * spreads[0][0] and 3 * ratios[2] < ratios[1] < ratios[0]
 
 
+@pytest.mark.slow(bounds=True)
 def test_bootstrap_errors_match_the_spread_over_independent_noise():
     options = {"name": "gap", "snr": 25, "shape": (12, 12, 12), "bvecs": 30}
     truth = dtxr.phantom(**options)
@@ -254,6 +256,7 @@ def test_bootstrap_density_agrees_with_tensor_prob(tmp_path):
     assert visited.sum() > 2000 and np.corrcoef(ours[visited], theirs[visited])[0, 1] >= 0.9
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("method", [*METHODS, "bootstrap"])
 def test_maps_are_lazy_and_the_same_for_any_chunks_and_workers(method, head, client):
     _, options = METHODS.get(method, (None, {"n_samples": 20}))
@@ -342,6 +345,7 @@ def test_every_path_in_a_brain_starts_at_the_seed():
     assert max(np.linalg.norm(np.diff(line, axis=0), axis=1).max() for line in paths) < 3 * np.sqrt(3) + 0.01
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize(("direction", "affine"), [((1, 0, 0), None), ((3, 1, -2), oblique((1, 1.2, 1.5)))])
 def test_convection_carries_two_gaussians_apart(direction, affine):
     """They are about a voxel wide, so the error is the grid's: twice the size must leave a quarter of it."""

@@ -85,6 +85,7 @@ def test_wls_agrees_with_dipy(name):
     )
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("name", ["philips-3mm/dwi", "siemens-sagittal/ap", "siemens-tilts/2axis_lps"])
 def test_iwls_agrees_with_mrtrix(name, tmp_path):
     path = data(name + ".nii.gz")

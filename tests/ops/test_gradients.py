@@ -15,6 +15,7 @@ BRAINS = [
 BRAINS += ["siemens-sagittal/ap_mosaic", "siemens-scanner-maps/dwi", "canon-wrong-table/good_ax_PA"]
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("name", BRAINS)
 def test_right_tables_pass(name):
     result = scan(name).dti.check_gradients()
@@ -28,6 +29,7 @@ def test_the_wrong_canon_table_is_found_and_mended():
     assert result.apply(ds).dti.check_gradients().ok
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2), (2, 1, 0), (0, 2, 1), (1, 2, 0), (2, 0, 1)])
 def test_every_injected_flip_and_swap_is_undone(order):
     ds = scan("philips-3mm/dwi").isel(z=slice(12, 30))

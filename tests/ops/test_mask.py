@@ -84,6 +84,7 @@ def test_fat_that_touches_the_brain_is_told_apart_by_the_weighted_volumes():
     assert dice(found(fatty), brain) > 0.99
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("name", HEADS)
 def test_a_real_brain_has_no_holes_and_survives_shading(name):
     ds = scan(name)
@@ -109,6 +110,7 @@ def test_agrees_with_the_authors_masks_under_heavy_shading(name):
     assert dice(ds.mask.values, theirs) > 0.95
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("name", ["philips-3mm/dwi", "philips-2mm/dwi", "siemens-sagittal/ap"])
 def test_agrees_with_dwi2mask_where_that_has_no_holes(name, tmp_path):
     path = data(name + ".nii.gz")

@@ -36,6 +36,7 @@ def test_a_positive_fit_gives_log_euclidean_no_logarithm_of_next_to_nothing(meth
     assert abs(held.fa - free.fa).max() < 0.02 and abs(held.md / free.md - 1).max() < 0.02
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("method", ["max_shape", "principal", "threshold", "line"])
 def test_lines_are_flagged_seeded_and_tracked_alike_in_every_orientation(method):
     lines = turned(1.7, 0.4, 0.3).dti.map_eigenvalues(method).dti.shape_measures()

@@ -48,6 +48,7 @@ def test_integrators_converge_at_their_order(circles, integrator, order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.3)
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize(
     ("options", "drift"),
     [
@@ -121,6 +122,7 @@ def test_max_shape_tunnels_through_the_crossing():
         assert through(method="projection") >= 0.9 and through(method="principal") < 0.3
 
 
+@pytest.mark.slow(bounds=True)
 def test_tensorline_takes_the_step_of_park_25():
     tensors = np.where(np.arange(9)[:, None, None] < 5, stick([1, 0, 0]), stick([1, 0.6, 0]))
     options = {"integrator": "euler", "interpolation": "nearest", "step": 1.0}
@@ -141,6 +143,7 @@ def test_fact_turns_only_on_voxel_faces():
     assert (~on_face).sum() == 1 and len(line) > 10  # the seed
 
 
+@pytest.mark.slow(bounds=True)
 def test_mls_bridges_the_gap_that_stops_principal():
     ds = dtxr.phantom("gap", snr=20).dti.fit().compute()
     seeds = dtxr.Box((-30, -4, -4), (-26, 4, 4))
@@ -155,6 +158,7 @@ def test_mls_bridges_the_gap_that_stops_principal():
     )
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize(
     ("reason", "beyond", "options"),
     [
@@ -236,7 +240,7 @@ def test_a_costly_method_spreads_ten_thousand_seeds_over_several_tasks(head, map
     assert start.dti.track(method=method, n_seeds=10_000)._lines.source.npartitions >= 4
 
 
-@pytest.mark.parametrize("method", ["principal", "mls"])
+@pytest.mark.parametrize("method", ["principal", pytest.param("mls", marks=pytest.mark.slow(bounds=True))])
 def test_batches_chunks_and_workers_change_nothing(maps, method):
     options = {"method": method, "n_seeds": 300, "random_seed": 3}
     with no_compute():
@@ -255,6 +259,7 @@ def test_a_single_slice_is_refused(maps):
         maps.isel(z=12).dti.track()
 
 
+@pytest.mark.slow(bounds=True)
 def test_density_agrees_with_tensor_det(tmp_path):
     path, ds = data("philips-3mm/dwi.nii.gz"), support.fitted("philips-3mm/dwi", "ols")
     seeds = ((ds.fa > 0.3) & (ds["flags"] == 0)).rename("seeds")

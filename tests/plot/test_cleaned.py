@@ -88,6 +88,7 @@ def test_sagittal_slices_no_eddy_currents_and_a_distortion_in_mm(clean, figures)
     assert "L → R" in ax.get_ylabel() and ax.collections[0].get_offsets().tolist() == [[3, clean.x[5]]]
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize(
     ("edit", "missing"),
     [
@@ -122,6 +123,7 @@ def test_the_verdicts_follow_the_voxel_and_the_share_of_slices(clean):
     assert judge_correction(clean[["dwi"]]) == []
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("fit", [True, False])
 def test_a_stored_result_without_the_signal_shows_it_all(clean, figures, tmp_path, fit):
     stored = clean.dti.auto_mask().dti.fit() if fit else clean.drop_vars(["dwi", "noise", "field"])
@@ -133,6 +135,7 @@ def test_a_stored_result_without_the_signal_shows_it_all(clean, figures, tmp_pat
     assert "Head movement between volumes" not in text
 
 
+@pytest.mark.slow(bounds=True)
 @pytest.mark.parametrize("held", [0, 2**30])
 def test_a_lazy_cleaning_is_computed_once(clean, figures, tmp_path, monkeypatch, held):
     calls = []

@@ -60,6 +60,7 @@ def test_a_sound_scan_and_its_maps_raise_no_alarm(name):
     assert not any(v.alarming for v in seen.verdicts) and not alarms(seen.maps)
 
 
+@pytest.mark.slow(bounds=True)
 def test_a_wrong_table_is_bad_until_it_is_mended_as_advised(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ds = scan("canon-wrong-table/bad_ax_AP")
@@ -69,6 +70,7 @@ def test_a_wrong_table_is_bad_until_it_is_mended_as_advised(tmp_path, monkeypatc
     assert {v.level for v in verdicts(dtxr.open_dwi("mended.nii.gz")).values()} == {"good"}
 
 
+@pytest.mark.slow(bounds=True)
 def test_the_empty_slice_of_a_real_sagittal_scan_is_named_and_can_be_left_out():
     ds = scan("siemens-sagittal/ap")
     assert ds.dwi[8, ..., 15].mean() < 0.25 * ds.dwi[8, ..., 14].mean()

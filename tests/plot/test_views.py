@@ -47,6 +47,7 @@ def one_sided(request):
     return dtxr.from_arrays(signal, request.param, [0] + [1000] * 6, g).dti.fit()
 
 
+@pytest.mark.slow(bounds=True)
 def test_the_subjects_left_is_on_the_left_and_labelled_so(one_sided):
     for ds in (one_sided, one_sided.isel(x=slice(None, None, -1))):
         axial, coronal, sagittal = ds.dti.plot.direction().axes
@@ -139,6 +140,7 @@ def test_every_view_draws_on_the_given_axes_and_has_a_legend(head, maps):
     assert len(maps.dti.plot.scales([0, 5]).axes) == 7
 
 
+@pytest.mark.slow(bounds=True)
 def test_a_large_tractogram_is_thinned_and_the_figure_says_so(maps):
     tracts = maps.dti.track(batch_size=300)
     note = f"a random 40 of {len(tracts):,} streamlines"
