@@ -1,6 +1,6 @@
 """A result's record: what it was made from, so that a rerun can tell whether it still holds.
 
-Paths decide nothing. A record is a JSON object, whose keys docs/store.md lists.
+Paths decide nothing. A record is a JSON object, whose keys docs/cohort-store.md lists.
 """
 
 import contextlib

@@ -1,4 +1,4 @@
-"""The rules of docs/store.md, under random runs, edits, failures, kills and removals."""
+"""The rules of docs/cohort-store.md, under random runs, edits, failures, kills and removals."""
 
 import os
 import random
