@@ -139,7 +139,9 @@ def test_profiles_that_run_the_other_way_are_refused():
 def test_the_manuals_lines_find_lower_fa_in_the_right_corticospinal_tract_in_als(monkeypatch):
     """Sarica et al. (2017)."""
     monkeypatch.chdir(data("profiles-als"))
-    (code,) = re.findall(r"```py\n([^`]*nodes.csv[^`]*)```", (ROOT / "docs/statistics.md").read_text("utf-8"))
+    (code,) = re.findall(
+        r"```python\n([^`]*nodes.csv[^`]*)```", (ROOT / "docs/statistics.md").read_text("utf-8")
+    )
     exec(code, names := {"dtxr": dtxr})
     (row,) = names["result"].dti.clusters().to_dict("records")
     assert row["bundle"] == "Right Corticospinal" and row["finding"].startswith("fa is lower for class = ALS")
