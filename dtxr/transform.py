@@ -18,7 +18,7 @@ from dtxr.io.store.transforms import write_transform
 from dtxr.kernels.jit import Array
 from dtxr.model.errors import ParameterError
 from dtxr.model.progress import ShownCollection, doing, shown, shown_methods
-from dtxr.ops.blocks import unboxed
+from dtxr.ops.boxes import unboxed
 from dtxr.ops.registration.lazy import LazyTransform
 from dtxr.ops.registration.spaces import check_start
 

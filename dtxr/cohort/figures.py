@@ -11,7 +11,7 @@ from dtxr.kernels.jit import Array
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
 from dtxr.model.variables import FLAGS, SPACE, scalar_maps
-from dtxr.ops.blocks import boxed, lazy
+from dtxr.ops.boxes import boxed, lazy
 from dtxr.transform import Transform
 
 

@@ -24,7 +24,7 @@ from dtxr.io.tables import RawTable, read_fsl
 from dtxr.model import checks
 from dtxr.model.errors import FileError, ParameterError, warn
 from dtxr.model.grid import Grid
-from dtxr.ops.blocks import lazy
+from dtxr.ops.boxes import lazy
 
 #: Ignore the user's defaults; search deep; write a sidecar without names; name files by number and UIDs.
 _OPTIONS = ("-g", "i", "-d", "9", "-b", "y", "-ba", "y", "-z", "n", "-f", "%s_%j_%k")

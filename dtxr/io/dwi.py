@@ -23,7 +23,7 @@ from dtxr.model.phase import PhaseEncoding
 from dtxr.model.progress import shown
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE, attrs_of
-from dtxr.ops.blocks import lazy
+from dtxr.ops.boxes import lazy
 from dtxr.ops.solids import are_solids
 
 Frame = Literal["fsl", "voxel", "world"]

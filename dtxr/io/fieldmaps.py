@@ -20,7 +20,7 @@ from dtxr.model import checks
 from dtxr.model.errors import DatasetError, FileError, ParameterError, warn
 from dtxr.model.history import recorded
 from dtxr.model.variables import SPACE, attrs_of
-from dtxr.ops.blocks import gather, unpack
+from dtxr.ops.boxes import gather, unpack
 
 #: The Hz in one of each unit. A tesla is worth the proton's gyromagnetic ratio.
 _HERTZ = {"Hz": 1.0, "rad/s": 1 / TURN, "T": 42.577478e6}

@@ -18,7 +18,7 @@ from dtxr.model.grid import Grid
 from dtxr.model.regions import Box, MapLike, Sphere
 from dtxr.model.variables import SPACE, attrs_of
 from dtxr.ops.arguments import map_on
-from dtxr.ops.blocks import lazy
+from dtxr.ops.boxes import lazy
 from dtxr.ops.resample import METHODS, resampled
 from dtxr.ops.solids import as_map
 

@@ -15,7 +15,7 @@ from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
 from dtxr.model.phase import PhaseEncoding
 from dtxr.model.progress import shown
-from dtxr.ops.blocks import unboxed
+from dtxr.ops.boxes import unboxed
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.tables import from_table
 

@@ -26,7 +26,7 @@ from dtxr.io.files import note_input, reading
 from dtxr.kernels.jit import Array
 from dtxr.kernels.mirror import can_mirror, mirror
 from dtxr.model.errors import FileError
-from dtxr.ops.blocks import gather, unboxed
+from dtxr.ops.boxes import gather, unboxed
 from dtxr.ops.inputs import OPEN_TASK, WORTH_HOLDING
 
 #: Limits on what a header may claim. An HCP scan has 174 voxels along an axis and 4.2 GB.

@@ -1,18 +1,15 @@
 """Apply a kernel to labelled arrays: at once if they are in memory, chunk by chunk if they are lazy."""
 
 import math
-import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.array.overlap import ensure_minimum_chunksize
-from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 from dask.utils import funcname
 
 from dtxr.kernels.jit import Array
@@ -20,9 +17,8 @@ from dtxr.model.conform import conformed
 from dtxr.model.errors import DatasetError
 from dtxr.model.progress import doing
 from dtxr.model.variables import SPACE, VARIABLES, attrs_of, fixed_labels, inner_dims, spec_of
+from dtxr.ops.boxes import lazy, meta_of, unboxed
 from dtxr.ops.slabs import by_slab
-
-Chunks = tuple[tuple[int, ...], ...]
 
 #: This is in the name of each task that makes a new ``dwi`` of an old one.
 CLEANS = "-cleaning"
@@ -163,7 +159,7 @@ def _overlapping(block: _Block, arrays: list[da.Array], halo: list[int]) -> list
         boundary="none",
         align_arrays=False,
         chunks=(*flat[0].chunks[:n], (ends[-1],), *padded),
-        meta=_meta(n + 4, np.result_type(*block.dtypes)),
+        meta=meta_of(n + 4, np.result_type(*block.dtypes)),
         token=block.name,
     )
     return [
@@ -181,7 +177,7 @@ def _with_inner(array: Any, loops: int, shape: tuple[int, ...]) -> Any:
     old, new = tuple(range(array.ndim)), {array.ndim + axis: n for axis, n in enumerate(shape)}
     index = (*old[:loops], *new, *old[-3:])
     reshape = partial(_with_inner, loops=loops, shape=shape)
-    meta = _meta(len(index), array.dtype)
+    meta = meta_of(len(index), array.dtype)
     return da.blockwise(reshape, index, array, old, new_axes=new, concatenate=True, meta=meta)
 
 
@@ -195,7 +191,7 @@ def _blockwise(block: _Block, arrays: list[da.Array], inputs: list[xr.Variable])
     # Every input dimension stays in the index: Dask fuses no task that contracts one with its inputs.
     index = tuple(dict.fromkeys(dim for variable in inputs for dim in variable.dims))
     arguments = [item for array, v in zip(arrays, inputs, strict=True) for item in (array, v.dims)]
-    meta = _meta(len(index))
+    meta = meta_of(len(index))
     call: Callable[..., Any] = block
     if isinstance(block.func, da.Array):
         call, arguments = partial(_with_func, replace(block, func=None)), [block.func, (), *arguments]
@@ -204,7 +200,7 @@ def _blockwise(block: _Block, arrays: list[da.Array], inputs: list[xr.Variable])
     for i, (shape, dtype) in enumerate(zip(block.shapes, block.dtypes, strict=True)):
         new = {f"new{axis}": n for axis, n in enumerate(shape)}
         dims = (*index[: block.loops], *new, *SPACE)
-        options = {"new_axes": new, "meta": _meta(len(dims), dtype), "token": f"{block.name}-output"}
+        options = {"new_axes": new, "meta": meta_of(len(dims), dtype), "token": f"{block.name}-output"}
         results.append(da.blockwise(_pick, dims, bundles, index, i, None, **options))
     return results
 
@@ -217,65 +213,3 @@ def _pick(bundle: Any, i: int) -> Array:
     while isinstance(bundle[0], list):  # one level for each contracted dimension
         bundle = bundle[0]
     return bundle[i]
-
-
-def _meta(ndim: int, dtype: Any = object) -> Array:
-    return np.empty((0,) * ndim, dtype)
-
-
-def lazy(data: Any, chunks: Chunks | tuple[int, ...] | int = -1) -> da.Array:
-    """*data* as a Dask array with these chunks. Data in memory is not hashed."""
-    return data.rechunk(chunks) if isinstance(data, da.Array) else da.from_array(data, chunks, name=False)
-
-
-def boxed(value: Any, ndim: int = 0) -> Array:
-    """Any object as the one element of an array, which is how it travels through a Dask graph."""
-    box = np.empty((1,) * ndim, object)
-    box[(0,) * ndim] = value
-    return box
-
-
-def unboxed(block: Any) -> Any:
-    return block.item() if isinstance(block, np.ndarray) and block.dtype == object else block
-
-
-def gather(func: Callable[..., Any], *arrays: Any, name: str | None = None) -> da.Array:
-    """One task that calls *func* on whole arrays (or the objects of other such tasks) and boxes its result.
-
-    The result is a Dask array so that it is optimised in one graph with the maps that it came from. It is
-    no blockwise layer, which Dask would fuse into every task that uses it, and so run many times.
-    """
-    wholes = [None if array is None else lazy(array) for array in arrays]
-    keys = [None if whole is None else (whole.name, *[0] * whole.ndim) for whole in wholes]
-    layer = f"{name or funcname(func).strip('_')}-{tokenize(func, keys)}"
-    task = {(layer,): (partial(_call_boxed, func), *keys)}
-    graph = HighLevelGraph.from_collections(layer, task, [whole for whole in wholes if whole is not None])
-    return da.Array(graph, layer, (), meta=_meta(0))
-
-
-def _call_boxed(func: Callable[..., Any], *blocks: Any) -> Array:
-    return boxed(func(*map(unboxed, blocks)))
-
-
-def summed(parts: da.Array) -> da.Array:
-    """The boxed sum of a 1-D array of objects, added up in a tree so that few are held at once."""
-    while len(parts) > 1:
-        parts = parts.rechunk(4).map_blocks(_added, chunks=(1,), meta=_meta(1))
-    return gather(lambda total: total, parts, name="total")
-
-
-def _added(items: Array) -> Array:
-    return boxed(reduce(operator.add, items), 1)
-
-
-def unpack(box: da.Array, key: Any, shape: tuple[int, ...], dtype: Any) -> da.Array:
-    """The array ``object[key]`` of a boxed object, whose shape is known in advance."""
-    axes = dict(enumerate(shape))
-    meta = _meta(len(shape), dtype)
-    return da.blockwise(
-        _item, tuple(axes), box, (), key, None, str(meta.dtype), None, new_axes=axes, meta=meta
-    )
-
-
-def _item(box: Array, key: Any, dtype: str) -> Array:
-    return np.asarray(unboxed(box)[key], dtype)

@@ -12,7 +12,8 @@ from dtxr.kernels.fitting.model import ESTIMATORS, Model, prepare
 from dtxr.model.conform import require
 from dtxr.model.errors import DatasetError, GradientError
 from dtxr.model.gradients import GradientTable
-from dtxr.ops.blocks import apply, boxed, lazy
+from dtxr.ops.blocks import apply
+from dtxr.ops.boxes import boxed, lazy
 from dtxr.ops.fit import fit
 from dtxr.ops.inputs import single_volume, whole
 from dtxr.ops.mask import auto_mask

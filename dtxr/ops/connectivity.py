@@ -19,7 +19,7 @@ from dtxr.model.errors import ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.variables import SPACE, VARIABLES, attrs_of, fixed_labels, names_where, without
 from dtxr.ops import bootstrap
-from dtxr.ops.blocks import gather, unpack
+from dtxr.ops.boxes import gather, unpack
 from dtxr.ops.fibers.variables import Thresholds
 from dtxr.ops.inputs import whole
 from dtxr.ops.results import with_results

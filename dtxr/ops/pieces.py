@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from dtxr.kernels.jit import Array
-from dtxr.ops.blocks import boxed, lazy, summed, unboxed
+from dtxr.ops.boxes import boxed, lazy, summed, unboxed
 
 
 def pieces(func: Callable[..., tuple[Any, ...]], maps: list[Any], *shared: da.Array) -> da.Array:

@@ -11,7 +11,7 @@ from dtxr.model import checks
 from dtxr.model.grid import Grid
 from dtxr.model.overlap import check_overlap
 from dtxr.model.variables import SPACE
-from dtxr.ops.blocks import lazy
+from dtxr.ops.boxes import lazy
 
 METHODS = ("nearest", "linear")
 

@@ -11,7 +11,7 @@ import xarray as xr
 from dtxr.kernels.jit import Array
 from dtxr.model.conform import in_order
 from dtxr.model.gradients import GradientTable, awaits_motion
-from dtxr.ops.blocks import gather
+from dtxr.ops.boxes import gather
 
 T = TypeVar("T")
 

@@ -15,7 +15,7 @@ from dtxr.model import checks
 from dtxr.model.errors import ParameterError
 from dtxr.model.streamlines import Streamlines
 from dtxr.model.variables import VARIABLES, attrs_of
-from dtxr.ops.blocks import unboxed
+from dtxr.ops.boxes import unboxed
 from dtxr.ops.tracts.edit import sample
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.plot import canvas

@@ -10,7 +10,7 @@ import xarray as xr
 
 import dtxr
 from dtxr.model.grid import Grid
-from dtxr.ops.blocks import gather
+from dtxr.ops.boxes import gather
 from dtxr.ops.registration.lazy import Solution
 from tests.registration.known import by_field, by_matrix, pose, waves
 from tests.support import command, field, no_compute, oblique, tractogram

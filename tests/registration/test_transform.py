@@ -9,7 +9,7 @@ from nibabel.affines import apply_affine
 import dtxr
 from dtxr.kernels.registration.pointmaps import PointMap
 from dtxr.model.grid import Grid
-from dtxr.ops.blocks import gather
+from dtxr.ops.boxes import gather
 from tests.registration.known import by_field, by_matrix, pose, waves
 from tests.support import field, no_compute, oblique, world_points
 

@@ -11,7 +11,7 @@ import xarray as xr
 import dtxr
 from dtxr.model import variables
 from dtxr.model.grid import Grid
-from dtxr.ops.blocks import gather
+from dtxr.ops.boxes import gather
 from tests.registration.known import by_field, by_matrix, pose, waves
 from tests.registration.test_warp import MAPS, SHEAR, box, map_on, ring, tensors_on
 from tests.support import no_compute, random_tensors

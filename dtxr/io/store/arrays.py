@@ -17,7 +17,7 @@ from xarray.backends.zarr import encode_zarr_attr_value
 
 from dtxr.io.store.node import CHUNK_KEYS, METADATA, Node
 from dtxr.kernels.jit import Array
-from dtxr.ops.blocks import lazy
+from dtxr.ops.boxes import lazy
 
 #: Several times faster than Zarr's default, for slightly larger files.
 BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 5, "shuffle": "shuffle"}

@@ -14,7 +14,7 @@ from dtxr.io.store.snapshot import Snapshot
 from dtxr.kernels.registration.pointmaps import Displacement, Link, PointMap
 from dtxr.model.errors import StoreError
 from dtxr.model.variables import labels_of
-from dtxr.ops.blocks import gather
+from dtxr.ops.boxes import gather
 from dtxr.ops.registration.lazy import LazyTransform, Solution
 
 _MATRIX, _FIELD, _INVERSE_FIELD = "matrix", "field", "inverse_field"

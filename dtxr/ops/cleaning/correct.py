@@ -25,7 +25,8 @@ from dtxr.model.grid import Grid
 from dtxr.model.overlap import check_overlap
 from dtxr.model.phase import PhaseEncoding
 from dtxr.model.variables import SPACE, VARIABLES, attrs_of, names_where, without
-from dtxr.ops.blocks import apply, gather, lazy, unboxed, unpack
+from dtxr.ops.blocks import apply
+from dtxr.ops.boxes import gather, lazy, unboxed, unpack
 from dtxr.ops.cleaning import plan as planning
 from dtxr.ops.cleaning.signal import earlier_step, with_signal
 from dtxr.ops.inputs import single_volume

@@ -15,7 +15,7 @@ from dtxr.model.conform import conformed, require
 from dtxr.model.errors import DatasetError, GradientError, ParameterError, warn
 from dtxr.model.gradients import GradientTable
 from dtxr.model.variables import SPACE, attrs_of, labels_of
-from dtxr.ops.blocks import boxed, gather, lazy, summed, unboxed, unpack
+from dtxr.ops.boxes import boxed, gather, lazy, summed, unboxed, unpack
 from dtxr.ops.fibers.shells import Shell, shell_for
 from dtxr.ops.inputs import signal_for_a_first_pass
 from dtxr.ops.tables import from_table

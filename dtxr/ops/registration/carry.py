@@ -16,7 +16,7 @@ from dtxr.kernels.registration.pointmaps import PointMap
 from dtxr.model.errors import warn
 from dtxr.model.grid import Grid
 from dtxr.model.variables import SPACE, inner_dims
-from dtxr.ops.blocks import boxed, gather, lazy, unboxed
+from dtxr.ops.boxes import boxed, gather, lazy, unboxed
 from dtxr.ops.registration.lazy import LazyTransform, Solution, slab_planes
 
 

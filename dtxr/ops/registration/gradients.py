@@ -10,7 +10,7 @@ from dtxr.kernels.jit import Array
 from dtxr.kernels.rotations import nearest_orthogonal
 from dtxr.model.errors import ParameterError
 from dtxr.model.gradients import NOMINAL, GradientTable
-from dtxr.ops.blocks import gather, lazy, unpack
+from dtxr.ops.boxes import gather, lazy, unpack
 from dtxr.ops.registration.lazy import LazyTransform, Solution
 
 DIRECTIONS = ("bvec", NOMINAL, "phase_encoding")

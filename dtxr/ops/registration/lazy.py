@@ -16,7 +16,7 @@ from dtxr.model.errors import GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.variables import SPACE, attrs_of
-from dtxr.ops.blocks import boxed, gather, lazy, unboxed
+from dtxr.ops.boxes import boxed, gather, lazy, unboxed
 
 #: Each includes those before it.
 MODELS = ("rigid", "affine", "nonlinear")

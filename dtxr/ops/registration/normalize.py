@@ -6,7 +6,7 @@ import xarray as xr
 from dtxr.model import checks
 from dtxr.model.grid import Grid
 from dtxr.model.variables import SPACE, attrs_of
-from dtxr.ops.blocks import lazy
+from dtxr.ops.boxes import lazy
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.registration.lazy import MODELS, LazyTransform
 from dtxr.ops.registration.register import Model, register

@@ -18,7 +18,7 @@ from dtxr.model.errors import DatasetError, ParameterError, warn
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.variables import SPACE, inner_dims
-from dtxr.ops.blocks import gather
+from dtxr.ops.boxes import gather
 from dtxr.ops.inputs import single_volume, whole
 from dtxr.ops.mask import brain_of, mean_b0
 from dtxr.ops.registration.lazy import MODELS, LazyTransform, Solution

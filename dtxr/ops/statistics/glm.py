@@ -16,7 +16,7 @@ from dtxr.model.errors import DatasetError, ParameterError, warn
 from dtxr.model.history import recorded
 from dtxr.model.profiles import ADVICE, opposed
 from dtxr.model.variables import BLANK
-from dtxr.ops.blocks import gather
+from dtxr.ops.boxes import gather
 from dtxr.ops.statistics import graph, wording
 from dtxr.ops.statistics.corrections import CORRECTIONS
 from dtxr.ops.statistics.design import Design

@@ -19,7 +19,7 @@ from dtxr.kernels.statistics.statistic import Statistics
 from dtxr.kernels.statistics.study import Sample, Study
 from dtxr.model.errors import DatasetError
 from dtxr.model.progress import Meter
-from dtxr.ops.blocks import boxed, gather, lazy, summed, unpack
+from dtxr.ops.boxes import boxed, gather, lazy, summed, unpack
 
 #: A task has at least this many statistics to compute, and there are at most this many such tasks.
 _WORK, _MOST_TASKS = 10**6, 200

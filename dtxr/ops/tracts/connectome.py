@@ -15,7 +15,7 @@ from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.regions import MapLike, NamesLike
 from dtxr.model.streamlines import Streamlines
-from dtxr.ops.blocks import unpack
+from dtxr.ops.boxes import unpack
 from dtxr.ops.labels import label_coords, whole_numbers
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.summarise import lengths_of

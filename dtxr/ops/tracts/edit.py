@@ -19,7 +19,7 @@ from dtxr.model.groups import Groups
 from dtxr.model.overlap import apart, box_around
 from dtxr.model.regions import Box, MapLike, Sphere
 from dtxr.model.streamlines import RESERVED, Streamlines
-from dtxr.ops.blocks import gather
+from dtxr.ops.boxes import gather
 from dtxr.ops.solids import bounds
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.volumes import Maps, Volume, as_exact_float, as_float, located, named_maps, shared_volume

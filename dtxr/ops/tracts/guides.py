@@ -22,8 +22,8 @@ from dtxr.kernels.tracking.space import MASK, NONE, Space, make_space, packed
 from dtxr.kernels.tracking.tensors import Anisotropy, following_tensors, gates_of
 from dtxr.model.errors import DatasetError, warn
 from dtxr.model.grid import Grid
-from dtxr.ops.blocks import gather, unpack
 from dtxr.ops.bootstrap import model_of, record_pieces
+from dtxr.ops.boxes import gather, unpack
 from dtxr.ops.fibers.variables import Thresholds, check_complete, with_ordered_odf
 from dtxr.ops.inputs import single_volume, whole
 from dtxr.ops.pieces import pieces

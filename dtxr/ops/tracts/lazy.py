@@ -16,7 +16,7 @@ from dtxr.model.grid import Grid
 from dtxr.model.history import recorded
 from dtxr.model.progress import counting
 from dtxr.model.streamlines import Streamlines
-from dtxr.ops.blocks import boxed, summed, unboxed
+from dtxr.ops.boxes import boxed, summed, unboxed
 
 #: For streamlines that are read rather than traced.
 LINES_PER_PARTITION = 20_000

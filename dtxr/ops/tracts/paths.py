@@ -10,7 +10,7 @@ from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.errors import warn
 from dtxr.model.streamlines import Streamlines
-from dtxr.ops.blocks import gather
+from dtxr.ops.boxes import gather
 from dtxr.ops.inputs import whole
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.seeds import Placement, Seeds, SeedsLike, resolve

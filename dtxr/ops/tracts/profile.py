@@ -18,7 +18,7 @@ from dtxr.model.history import recorded
 from dtxr.model.regions import Box, MapLike, Sphere
 from dtxr.model.streamlines import Streamlines
 from dtxr.model.variables import labels_of
-from dtxr.ops.blocks import gather, unpack
+from dtxr.ops.boxes import gather, unpack
 from dtxr.ops.solids import are_solids, bounds
 from dtxr.ops.tracts.edit import resampled
 from dtxr.ops.tracts.lazy import LazyStreamlines

@@ -20,7 +20,7 @@ from dtxr.model.grid import Grid
 from dtxr.model.regions import Box, Components, MapLike, Sphere
 from dtxr.model.streamlines import as_labels
 from dtxr.ops.arguments import map_on
-from dtxr.ops.blocks import gather
+from dtxr.ops.boxes import gather
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.solids import are_solids, bounds, contains, in_grid, voxels_around
 

@@ -12,7 +12,7 @@ from dtxr.kernels.jit import Array
 from dtxr.model.grid import Grid
 from dtxr.model.streamlines import Streamlines
 from dtxr.model.variables import SPACE, attrs_of
-from dtxr.ops.blocks import gather, unboxed, unpack
+from dtxr.ops.boxes import gather, unboxed, unpack
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.tracts.volumes import (
     check_meets,

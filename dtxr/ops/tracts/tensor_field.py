@@ -7,7 +7,7 @@ import xarray as xr
 from dtxr.model.conform import require
 from dtxr.model.errors import GridError
 from dtxr.model.grid import Grid
-from dtxr.ops.blocks import gather, lazy
+from dtxr.ops.boxes import gather, lazy
 from dtxr.ops.inputs import whole
 from dtxr.ops.mask import brain_of
 

@@ -15,7 +15,7 @@ from dtxr.model.overlap import box_around, check_overlap
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import scalar_maps
 from dtxr.ops.arguments import map_on
-from dtxr.ops.blocks import gather
+from dtxr.ops.boxes import gather
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.tracts.lazy import LazyStreamlines
 from dtxr.ops.within import within_mask
