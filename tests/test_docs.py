@@ -42,7 +42,7 @@ CANNOT_RUN = {
     "performance": {"export NUMBA_CACHE_DIR": "is the shell's own command"},
 }
 #: The pages that take more than a few seconds. So do all that start a cluster.
-SLOW = {"cleaning", "connectivity", "mixtures", "pictures"}
+SLOW = {"cleaning", "masking", "mixtures", "pictures"}
 
 
 def blocks(page):
@@ -169,7 +169,7 @@ def test_the_code_runs(page, files, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "here"))
     monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "1")
     monkeypatch.setenv("SLURM_ARRAY_TASK_COUNT", "2")
-    if re.search(r'open_bids\(|study/|"study"|study\.zarr', code_of(page)):
+    if re.search(r'study/|"study"|study\.zarr', code_of(page)) and "phantoms.study(" not in code_of(page):
         lay_out_a_study()
     PREPARATIONS.get(page.stem, lambda: None)()
 
@@ -187,6 +187,7 @@ def test_the_code_runs(page, files, tmp_path, monkeypatch, capsys, request):
             code, out, errors = command(capsys, *arguments)
             assert code == 0 and "warning" not in out + errors, f"{text}\n{out}{errors}"
         else:
+            assert language == "csv" or (language == "yaml" and text.startswith("# ")), f"Cannot run {text}"
             file = "manifest.csv" if language == "csv" else re.match(r"# (\S+)", text)[1]
             Path(file).write_text(text)
             unused.add(file)
