@@ -1,4 +1,4 @@
-"""The slice axis, partial Fourier and an earlier correction of distortion in a JSON sidecar."""
+"""The slice axis, partial Fourier, echo time and an earlier correction of distortion in a JSON sidecar."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +11,7 @@ from dtxr.model.errors import warn
 from dtxr.model.grid import Grid
 
 _SLICES, _SHARE, _ENABLED = "SliceEncodingDirection", "PartialFourier", "PartialFourierEnabled"
+_ECHO = "EchoTime"
 #: BIDS has no field for it.
 CORRECTED = "SusceptibilityDistortionCorrected"
 
@@ -24,9 +25,12 @@ def from_sidecar(fields: Mapping[str, Any], grid: Grid, axes: Array, name: str) 
     elif direction is not None:
         warn(f"{_SLICES} in the sidecar of {name} is not used: it must be i, j or k, not {direction!r}.")
     share, corrected = fields.get(_SHARE), 1 if fields.get(CORRECTED) is True else None
-    if isinstance(share, int | float) and 0 < share < 1:
-        return Acquisition(dim, float(share), corrected)
-    return Acquisition(dim, str(fields.get(_ENABLED)).upper() in ("YES", "TRUE") or None, corrected)
+    partial = _under_one(share) or str(fields.get(_ENABLED)).upper() in ("YES", "TRUE") or None
+    return Acquisition(dim, partial, corrected, _under_one(fields.get(_ECHO)))
+
+
+def _under_one(value: Any) -> float | None:
+    return float(value) if isinstance(value, int | float) and 0 < value < 1 else None
 
 
 def to_sidecar(known: Acquisition, grid: Grid) -> dict[str, Any]:

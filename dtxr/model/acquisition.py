@@ -18,11 +18,13 @@ class Acquisition(NamedTuple):
     partial_fourier: float | bool | None = None
     #: 1 once the field's displacement has been undone.
     distortion_corrected: int | None = None
+    #: In seconds.
+    echo_time: float | None = None
 
     @classmethod
     def of(cls, ds: xr.Dataset) -> Self:
-        dim, share, corrected = (ds.attrs.get(name) for name in cls._fields)
-        return cls(dim if dim in SPACE else None, share or None, corrected or None)
+        dim, share, corrected, echo = (ds.attrs.get(name) for name in cls._fields)
+        return cls(dim if dim in SPACE else None, share or None, corrected or None, echo or None)
 
     @classmethod
     def joined(cls, runs: Sequence[Self]) -> Self:

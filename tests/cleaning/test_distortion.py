@@ -1,6 +1,7 @@
 """correct(): distortion, from a reversed pair or a field map."""
 
 import functools
+import json
 
 import numpy as np
 import pytest
@@ -84,6 +85,18 @@ def test_a_field_map_follows_the_head_and_the_mask_follows_the_signal():
         out = forward.assign(mask=ds.mask).dti.correct(fieldmap=even, motion=False, eddy=False, slices=False)
     np.testing.assert_array_equal(out.mask[:, 2:], ds.mask[:, :-2])
     np.testing.assert_allclose(out.dwi[:, :, 2:], forward.dwi[:, :, :-2], atol=0.05)
+
+
+@pytest.mark.parametrize(("echo", "warns"), [(0.086, True), (0.06, True), (0.074, False), ("n/a", False)])
+def test_unlike_echo_times_in_the_sidecars_warn_at_once(echo, warns, tmp_path):
+    for name, ds, seconds in zip(("ap", "pa"), case()[2:], (0.072, echo), strict=True):
+        (tmp_path / f"{name}.json").write_text(json.dumps({"EchoTime": seconds}))
+        dtxr.save_dwi(ds, tmp_path / f"{name}.nii")
+    scan = dtxr.open_dwi(tmp_path / "ap.nii").dti.unring()
+    with no_compute(), collecting() as said:
+        scan.dti.correct(reverse=tmp_path / "pa.nii")
+    assert len(said) == warns
+    assert not warns or f"72 ms, and its reversed series of {1000 * echo:.0f} ms" in said[0]
 
 
 def test_what_is_missing_is_asked_for_by_name_at_once():
@@ -185,7 +198,8 @@ def test_the_canon_pair_improves():
 
 @slow
 def test_the_philips_pair_improves_in_spite_of_its_echo_times():
-    raw, cleaned, brain = real_pair("reverse-pe-philips/dwi", "reverse-pe-philips/reverse")
+    with pytest.warns(dtxr.DtxrWarning, match="echo time of (72|86) ms"):
+        raw, cleaned, brain = real_pair("reverse-pe-philips/dwi", "reverse-pe-philips/reverse")
     assert "field" not in cleaned[0]  # its sign is unknown
     before, after = (np.corrcoef(*(ds.dwi.values[0][brain] for ds in pair))[0, 1] for pair in (raw, cleaned))
     assert before < 0.75 and after > 0.85  # of the b0 images: the weighted ones share no shell

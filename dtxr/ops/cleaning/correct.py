@@ -35,6 +35,8 @@ from dtxr.ops.within import blanked, mask_of
 _STEP = "correct"
 _BY_VOLUME = (1, -1, -1, -1)
 _FEWEST_VOXELS = 1000
+#: The share by which echo times may differ. At 80 ms it changes tissue's contrast with fluid by 5%.
+_UNLIKE_ECHOES = 0.05
 
 
 def correct(
@@ -171,10 +173,21 @@ def _planned(
     if reverse is None:
         return plan if Acquisition.of(ds).distortion_corrected else planning.with_own_pair(plan, ds), []
     plan, chosen = planning.with_reverse(plan, ds, reverse)
+    _warn_of_unlike_echoes(Acquisition.of(ds).echo_time, Acquisition.of(reverse).echo_time)
     grid = Grid.of(reverse)
     factors = planning.binning(grid, planning.slice_axis_of(reverse))
     b0 = lazy(single_volume(require(reverse, "dwi", _STEP), _STEP, "volume")[chosen], _BY_VOLUME)
     return plan, [(_small(b0, factors), binned_affine(grid.zyx_affine, factors))]
+
+
+def _warn_of_unlike_echoes(ours: float | None, theirs: float | None) -> None:
+    if ours and theirs and abs(theirs - ours) > _UNLIKE_ECHOES * ours:
+        warn(
+            f"The scan has an echo time of {1000 * ours:.0f} ms, and its reversed series of "
+            f"{1000 * theirs:.0f} ms. Their contrasts differ, and some of that is taken for distortion. "
+            "Look at the distortion in the scan's report. If it shows anatomy, such as the ventricles, "
+            "distrust the results at those edges, or correct with a field map instead."
+        )
 
 
 def _small(volumes: da.Array, factors: tuple[int, ...]) -> da.Array:
