@@ -13,7 +13,7 @@ from dtxr.io import tracts as files
 from dtxr.io.arguments import opening
 from dtxr.io.columns import read_people
 from dtxr.io.fieldmaps import open_fieldmap
-from dtxr.io.files import PathLike, ending_of
+from dtxr.io.files import PathLike, as_path, ending_of
 from dtxr.io.formats import is_image
 from dtxr.io.images import open_image
 from dtxr.io.responses import read_response
@@ -31,6 +31,7 @@ from dtxr.ops.cleaning import correct as _correct
 from dtxr.ops.fibers import odf as _odf
 from dtxr.ops.registration import normalize as _normalize
 from dtxr.ops.registration import register as _register
+from dtxr.ops.registration.spaces import NAMED
 from dtxr.ops.statistics import findings as _findings
 from dtxr.ops.statistics import glm as _glm
 from dtxr.ops.tracts import paths as _paths
@@ -70,7 +71,9 @@ def open_target(value: Any) -> Any:
     """The image file or the store that a path names; anything else as it is."""
     if not isinstance(value, str | os.PathLike):
         return value
-    return open_image(value) if is_image(value) else open_zarr(value)
+    target = open_image(value) if is_image(value) else open_zarr(value)
+    target.encoding[NAMED] = as_path(value).name
+    return target
 
 
 def with_target_file(func: Callable[P, R], name: str) -> Callable[P, R]:

@@ -15,6 +15,10 @@ SCANS = "scan_histories"
 _LINE = re.compile(r"^dtxr (\S+): (\w+)\((.*)\)$", re.MULTILINE)
 #: The parameters that differ from scan to scan though the method is the same.
 _OWN = re.compile(r"'[^']*[/.][^']*'|<[^>]*>|\d+\.\d{4,}")
+#: The templates and atlases that a methods paragraph names.
+_NAMED = re.compile(r"(\bnamed|(?<=: atlas\()labels)='[^']*'")
+#: In place of such a name, in the history of scans that had different ones.
+SEVERAL = "<several>"
 
 
 class Step(NamedTuple):
@@ -37,7 +41,16 @@ def with_scan_histories(attrs: Mapping[Any, Any], histories: Mapping[str, str]) 
     alike: dict[str, list[str]] = {}
     for scan, history in histories.items():
         alike.setdefault(_OWN.sub("", history), []).append(scan)
-    return {**attrs, SCANS: json.dumps([[scans, histories[scans[0]]] for scans in alike.values()])}
+    shared = [[scans, _shared([histories[scan] for scan in scans])] for scans in alike.values()]
+    return {**attrs, SCANS: json.dumps(shared)}
+
+
+def _shared(histories: list[str]) -> str:
+    """The first, without the names that are not those of all."""
+    common = set.intersection(*({found[0] for found in _NAMED.finditer(each)} for each in histories))
+    return _NAMED.sub(
+        lambda found: found[0] if found[0] in common else f"{found[1]}={SEVERAL!r}", histories[0]
+    )
 
 
 def scan_histories(attrs: Mapping[Any, Any]) -> list[tuple[list[str], str]]:

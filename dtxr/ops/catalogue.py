@@ -27,11 +27,8 @@ def _reconstructed(step: Step) -> str:
 def _corrected(step: Step) -> str:
     faults = {"motion": "head motion", "eddy": "eddy currents", "slices": "dropped slices"}
     done = [words for name, words in faults.items() if step.value(name) == "True"]
-    fields = {"reverse": "a series of reversed phase encoding", "fieldmap": "a field map"}
-    done += [
-        f"distortion, with {words}" for name, words in fields.items() if step.value(name) not in ("None", "")
-    ]
-    return f"The volumes were corrected for {', '.join(done)}."
+    listed = " and ".join(filter(None, [", ".join(done[:-1]), *done[-1:]]))
+    return f"The volumes were corrected for {listed}." if done else ""
 
 
 #: The steps that replace the signal. A recipe may make any of them optional, as in ``denoise?``.

@@ -22,7 +22,7 @@ from dtxr.model.variables import SPACE
 from dtxr.ops.labels import label_coords, legend_of, whole_numbers
 from dtxr.ops.registration.normalize import with_transform
 from dtxr.ops.registration.register import Model
-from dtxr.ops.registration.spaces import check_owner, check_start
+from dtxr.ops.registration.spaces import check_owner, check_start, led_to
 from dtxr.ops.smooth import PerAxis
 from dtxr.ops.within import mask_of
 from dtxr.transform import Transform, open_transform, unwrapped
@@ -81,7 +81,8 @@ def atlas(
         )
         own = own.copy(data=(checked.chunk(own.chunksizes) if own.chunks else checked).data)
     result = ds.assign(labels=(SPACE, own.data, image.attrs))
-    return result.assign_attrs(recorded(ds.attrs, "atlas", labels=labels, names=names))
+    how = {"model": lazy.model, **led_to(lazy)}
+    return result.assign_attrs(recorded(ds.attrs, "atlas", labels=labels, names=names, **how))
 
 
 def _read_atlas(file: PathLike, names: Any, space: Grid | None) -> xr.DataArray:

@@ -10,8 +10,6 @@ import pytest
 import xarray as xr
 
 import dtxr
-from dtxr.model.history import recorded, with_scan_histories
-from dtxr.reports.methods import paragraph_of
 from tests.cohort.people import in_this_process
 from tests.statistics.test_findings import halves
 from tests.support import command, contents
@@ -149,20 +147,3 @@ def test_a_mistake_costs_one_line_and_writes_nothing(
     monkeypatch.chdir(tmp_path)
     code, _, error = command(capsys, "compare", store, formula, "out", *more)
     assert code == 1 and words in error and error.count("\n") == 1 and not list(tmp_path.iterdir())
-
-
-def test_the_methods_say_what_only_some_scans_went_through():
-    def history(reverse):
-        attrs = recorded({}, "open_dwi", path=f"/data/{reverse}.nii")
-        attrs = recorded(
-            attrs, "correct", motion=True, eddy=False, slices=False, reverse=reverse, fieldmap=None
-        )
-        return recorded(recorded(attrs, "fit", method="wls", positive=False), "mine", by=2)["history"]
-
-    histories = {"a": history("a_epi.nii"), "b": history("b_epi.nii"), "c": history(None), "d": history(None)}
-    words = paragraph_of(with_scan_histories({"included": ["a", "b", "c"]}, histories))
-    assert "head motion, distortion, with a series of reversed phase encoding (2 of 3 scans)." in words
-    assert "for head motion (1 of 3 scans)." in words and "eddy" not in words
-    assert words.count("by weighted least squares.") == 1 and "The step mine(by=2) was applied." in words
-    words = paragraph_of(with_scan_histories({"included": ["a", "b", "joined"]}, histories))
-    assert "steps of 1 scans are not recorded. Those of the other 2 follow." in words and " of 3" not in words

@@ -20,6 +20,7 @@ from dtxr.model.conform import conformed
 from dtxr.model.errors import DatasetError, DtxrError, ParameterError, StoreError
 from dtxr.model.grid import Grid
 from dtxr.model.variables import SPACE, labels_of, scalar_maps
+from dtxr.ops.registration.spaces import name_of
 
 #: What a template without tensors calls its one map, unless that is FA.
 IMAGE = "image"
@@ -34,12 +35,15 @@ class Template:
     transform: str  # the name of each scan's result that leads to it
     holds_maps: bool  # whether each scan's maps lie on it
     data: xr.Dataset | None = field(default=None, repr=False)
+    name: str | None = None  # for the scans' histories
 
     @classmethod
     def of(cls, source: Any, transform: str, holds_maps: bool, options: Any = None) -> Self:
         """From a dataset, a map, an image file or a store. Only its contents tell it from another."""
-        data = _essentials(_opened(source, options))
-        return cls(_digest(data), transform, holds_maps, data)
+        opened = _opened(source, options)
+        file = as_path(source).name if isinstance(source, str | os.PathLike) else None
+        data = _essentials(opened)
+        return cls(_digest(data), transform, holds_maps, data, name_of(opened) or file)
 
     @property
     def note(self) -> dict[str, Any]:

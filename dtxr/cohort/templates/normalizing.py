@@ -19,6 +19,7 @@ from dtxr.model.variables import without
 from dtxr.ops.mask import auto_mask
 from dtxr.ops.measures import shape_measures
 from dtxr.ops.registration.lazy import MODELS
+from dtxr.ops.registration.spaces import NAMED
 from dtxr.recipe import spaces
 from dtxr.recipe.steps import MAPS, TRANSFORM, Result
 from dtxr.version import __version__
@@ -95,6 +96,8 @@ class Normalizing:
         target: Any = template
         if IMAGE in template:
             target = template[IMAGE].where(template["mask"], 0) if "mask" in template else template[IMAGE]
+        target = target.copy(deep=False)
+        target.encoding[NAMED] = self.template.name
         moved, transform = spaces.normalize(
             maps, target, model=self.model, using=self.using, spacing=self.spacing
         )

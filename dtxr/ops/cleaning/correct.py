@@ -130,6 +130,7 @@ def correct(
         results[name].attrs = attrs_of(name)
         results[name] = blanked(results[name], mask_of(out))
     sources = {"reverse": _source(reverse), "fieldmap": _source(fieldmap)}
+    sources |= {} if plan.opposed is None else {"pair": "its own runs"}
     out = with_signal(out, signal, results, _STEP, **flags, **sources)
     if has_field:
         out.attrs |= Acquisition(distortion_corrected=1).attrs()

@@ -10,7 +10,7 @@ from dtxr.ops.boxes import lazy
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.registration.lazy import MODELS, LazyTransform
 from dtxr.ops.registration.register import Model, register
-from dtxr.ops.registration.spaces import destination
+from dtxr.ops.registration.spaces import destination, led_to
 from dtxr.ops.registration.warp import as_dataset, check_movable, move_of, moved
 from dtxr.ops.smooth import PerAxis
 from dtxr.ops.within import mask_of
@@ -60,7 +60,7 @@ def with_transform(
     transform = register(ds, template, model, using=using)
     target = transform.grid_for(_STEP)
     grid = destination(target, None, spacing, "the template") or target
-    options = {"model": model, "using": using, "spacing": spacing}
+    options = {"model": model, "using": using, "spacing": spacing, **led_to(transform)}
     out = moved(ds, grid, transform, move, template=target.describe(), **options)
     return out.assign(jacobian=jacobian_within(out, transform)), transform
 

@@ -23,6 +23,7 @@ from dtxr.ops.inputs import single_volume, whole
 from dtxr.ops.mask import brain_of, mean_b0
 from dtxr.ops.registration.lazy import MODELS, LazyTransform, Solution
 from dtxr.ops.registration.metrics import Comparison, metric_for
+from dtxr.ops.registration.spaces import NAMED, name_of
 from dtxr.ops.within import mask_of
 
 Model = Literal["rigid", "affine", "nonlinear"]
@@ -62,7 +63,7 @@ def register(
     Transform
     """
     model = checks.choice("model", model, MODELS)  # type: ignore[assignment]
-    ds, target = _as_dataset(ds, "ds"), _as_dataset(target, "target")
+    given, ds, target = target, _as_dataset(ds, "ds"), _as_dataset(target, "target")
     if using is not None:
         checks.choice(
             "variable", using, [*map(str, ds.data_vars), *["fa"] * ("tensor" in ds and "fa" not in ds)]
@@ -77,6 +78,7 @@ def register(
     arrays = moving.data, moving.mask, fixed.data, fixed.mask
     used = "fa" if moving.name == "tensor" and not row.whole_tensors else moving.name
     parameters = {"target": fixed.grid.describe(), "model": model, "using": used, "metric": metric}
+    parameters |= {NAMED: name} if (name := name_of(given)) else {}
     attrs = recorded({"history": ds.attrs.get("history")}, "register", **parameters)
     if any(isinstance(array, da.Array) for array in arrays):
         return LazyTransform(gather(func, *arrays, name="register"), model, moving.grid, fixed.grid, attrs)

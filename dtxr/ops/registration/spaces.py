@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -10,9 +10,12 @@ import xarray as xr
 from dtxr.model import checks
 from dtxr.model.errors import GridError, ParameterError, warn
 from dtxr.model.grid import TOLERANCE, Grid
+from dtxr.model.history import steps_of
 from dtxr.model.overlap import check_overlap
 from dtxr.ops.registration.lazy import LazyTransform
 
+#: The key of a target's name: in its encoding, and in the history of what was registered to it.
+NAMED = "named"
 _MOST_VOXELS = 2**31 - 1
 _OF_A_SCAN = re.compile(r": register\(.*using='(tensor|fa|dwi)'")
 _INVERSE = "To go from the transform's target to the registered data, pass transform.inverse."
@@ -45,6 +48,21 @@ def check_owner(ds: xr.Dataset | xr.DataArray, transform: LazyTransform) -> None
             f"The transform was found for a scan with {source.describe()}, but this one has "
             f"{data.describe()}. It holds only if that is the same head, which has not moved."
         )
+
+
+def name_of(target: Any) -> str | None:
+    """What a history calls a target: how it was built, or else its file, as far as either is known."""
+    steps, scans = steps_of(str(target.attrs.get("history", ""))), target.attrs.get("scans")
+    if steps and steps[0].name == "template" and scans is not None:
+        return f"<built from {len(scans)} scans>"
+    return cast("str | None", target.encoding.get(NAMED))
+
+
+def led_to(transform: LazyTransform) -> dict[str, str]:
+    """The name of its target as a parameter for a history, if `register` recorded one."""
+    steps = steps_of(str(transform.attrs.get("history", "")))
+    name = steps[-1].value(NAMED) if steps and steps[-1].name == "register" else ""
+    return {NAMED: name} if name else {}
 
 
 def _is_cut_from(part: Grid, whole: Grid) -> bool:

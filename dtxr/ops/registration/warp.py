@@ -19,7 +19,7 @@ from dtxr.ops.registration.gradients import DIRECTIONS, turned
 from dtxr.ops.registration.kinds import Move, channels_of, kind_of, rule_for
 from dtxr.ops.registration.lazy import LazyTransform
 from dtxr.ops.registration.remake import can_remake, remade
-from dtxr.ops.registration.spaces import check_owner, check_start, destination
+from dtxr.ops.registration.spaces import check_owner, check_start, destination, led_to
 from dtxr.ops.results import reflagged
 from dtxr.ops.smooth import PerAxis
 from dtxr.ops.within import mask_of, vouched, within_mask
@@ -44,6 +44,7 @@ def warp(
     chosen = destination(transform.target, like, spacing, "the transform's target")
     grid = chosen or transform.grid_for("warp")
     options = {"like": _named(like), "spacing": spacing, "interpolation": interpolation, "reorient": reorient}
+    options |= led_to(transform) | ({"target": grid.describe()} if like is None else {})
     return moved(ds, grid, transform, move, transform=transform.model, **options)
 
 
