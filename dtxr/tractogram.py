@@ -22,6 +22,7 @@ from dtxr.io.store.streamlines import dataset_attrs, write_streamlines
 from dtxr.model.methods import OnFirstUse
 from dtxr.model.progress import ShownCollection, doing, shown, shown_methods
 from dtxr.model.streamlines import Streamlines
+from dtxr.ops.tracts import clip as _clip
 from dtxr.ops.tracts import connectome as _connectome
 from dtxr.ops.tracts import edit, summarise
 from dtxr.ops.tracts import profile as _profile
@@ -112,6 +113,7 @@ class Tractogram(ShownCollection):
         return self._in_memory().to_dataset().assign_attrs(dataset_attrs(self._lines))
 
     select = _editing(edit.select, "include", "exclude", "ends")
+    clip = _editing(_clip.clip, "start", "end")
     sample = _editing(edit.sample, "maps")
     resample = _editing(edit.resample)
     density = _summarising(summarise.density)
@@ -123,7 +125,8 @@ class Tractogram(ShownCollection):
 
         Each point moves, and keeps the values that were sampled at it. Data that were true only of the old
         space are dropped with a warning: lengths, and whatever has 3, 6 or 9 columns. The maps that the
-        streamlines were traced on can no longer be named, so `sample` them first.
+        streamlines were traced on can no longer be named, so `sample` them first; `profile` takes those
+        values by name.
         """
         return Tractogram(_warp.warp(self._lines, unwrapped(transform, "warp")))
 

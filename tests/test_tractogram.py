@@ -124,12 +124,9 @@ def test_an_empty_tractogram_works_everywhere(maps):
         == empty.compute().lengths().size
         == 0
     )
-    assert (
-        empty.density().sum()
-        == empty.connectome(maps.labels, maps.fa)["count"].sum()
-        == empty.profile(maps.fa)["count"]
-        == 0
-    )
+    assert empty.density().sum() == empty.connectome(maps.labels, maps.fa)["count"].sum() == 0
+    with pytest.warns(dtxr.DtxrWarning, match="no streamline"):
+        assert empty.profile(maps.fa)["count"] == 0
 
 
 @pytest.fixture(scope="module")

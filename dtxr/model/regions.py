@@ -66,8 +66,8 @@ class Box(_Solid):
         object.__setattr__(self, "upper", tuple(map(max, pairs)))
 
 
-#: A map on a dataset's grid: a DataArray, a (z, y, x) array, the name of a variable, an image file, a sphere
-#: or a box; or a list of those two, which are then labelled from 1.
+#: A map on a dataset's grid: a DataArray, a (z, y, x) array, the name of a variable or of a region in its
+#: ``labels``, an image file, a sphere or a box; or a list of those two, which are then labelled from 1.
 MapLike: TypeAlias = xr.DataArray | Array | str | os.PathLike[str] | Sphere | Box | Sequence[Sphere | Box]
 #: The names of labels, or the file of a look-up table.
 NamesLike: TypeAlias = Mapping[int, str] | str | os.PathLike[str]

@@ -14,16 +14,20 @@ from dtxr.model.grid import Grid
 from dtxr.model.overlap import check_overlap
 from dtxr.model.regions import MapLike
 from dtxr.model.variables import SPACE, VARIABLES, inner_dims
+from dtxr.ops.labels import named_regions
 from dtxr.ops.solids import are_solids, as_map
 from dtxr.ops.within import within_mask
 
 
 def map_on(grid: Grid, value: MapLike, name: str, ds: xr.Dataset | None = None) -> xr.DataArray:
     """The argument *name* as a map on *grid*, with dimensions (…, z, y, x) and that grid's coordinates."""
+    regions = named_regions(ds) if isinstance(value, str) else {}
+    if ds is not None and regions and value in regions and value not in ds.data_vars:
+        value = ds["labels"].isin(regions[str(value)]).rename(value).drop_attrs(deep=False)
     if isinstance(value, str | os.PathLike):
         held = [] if ds is None else list(ds.data_vars)
         if ds is None or value not in held:
-            known = suggestion(value, held) if held else "Pass a DataArray."
+            known = suggestion(value, [*regions, *held]) if held else "Pass a DataArray."
             if held and value in VARIABLES:
                 known = f"Call .dti.{VARIABLES[str(value)].made_by}() first."
             if os.path.lexists(value):

@@ -59,6 +59,15 @@ def names_in(attrs: Mapping[Any, Any]) -> list[str]:
     return list(attrs.get("region_names") or str(attrs.get("flag_meanings", "")).split())
 
 
+def named_regions(ds: xr.Dataset | None) -> dict[str, list[int]]:
+    """The values that each name stands for in the dataset's ``labels``. Several regions may share a name."""
+    attrs = ds["labels"].attrs if ds is not None and "labels" in ds.data_vars else {}
+    found: dict[str, list[int]] = {}
+    for value, name in zip(attrs.get("flag_values", ()), names_in(attrs), strict=False):
+        found.setdefault(name, []).append(int(value))
+    return found
+
+
 def legend_of(coords: Coords) -> dict[str, Any]:
     """The attributes from which `label_coords` gives these again. CF's names can hold no space."""
     values = coords["label"].values.tolist()

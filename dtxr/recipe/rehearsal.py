@@ -14,9 +14,9 @@ from dtxr.io.partners import Partners
 from dtxr.model import checks
 from dtxr.model.errors import DtxrError, GradientError, GridError, ParameterError, RecipeError, collecting
 from dtxr.model.gradients import B_SCALINGS
-from dtxr.model.grid import FRAMES
+from dtxr.model.grid import FRAMES, Grid
 from dtxr.model.schedulers import without_looking_for_a_cluster
-from dtxr.model.variables import SPACE, without
+from dtxr.model.variables import SPACE, VARIABLES, without
 from dtxr.ops.catalogue import FIBER_MODELS
 from dtxr.ops.statistics.glm import glm
 from dtxr.ops.statistics.settings import settings_of
@@ -28,6 +28,7 @@ from dtxr.transform import Transform
 
 _SIDE = 128
 _MOVING = ("normalize", "warp")
+_REGIONS = ("seeds", "targets", "include", "exclude", "ends", "start", "end")
 _FIBERS = re.compile("odf|gfa|peak|posterior")
 
 
@@ -41,8 +42,9 @@ def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -
     except DtxrError as error:
         raise RecipeError(f"open: {error}") from error
     start = scan if bare else scan.assign(labels=_image(scan, "labels"))
+    regions = _region_names(steps)
     if not bare and not any(step.name == "fit" for step in walk(steps)):
-        start = start.assign(scan.dti.fit().dti.shape_measures().data_vars)
+        start = _with_regions(start.assign(scan.dti.fit().dti.shape_measures().data_vars), regions)
     if not bare and _takes_stored_fibers(steps):
         start = start.assign(scan.dti.odf(keep_signal=True).dti.ball_and_sticks().data_vars)
 
@@ -63,7 +65,8 @@ def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -
         if not bare and step.name in _MOVING and "tensor" in getattr(value, "data_vars", ()):
             value = without(value, list({"dwi"} & set(value)))  # which stood in for another kind of input
         try:
-            return step.operation(value, **_stood_in(step, scan))
+            result = step.operation(value, **_stood_in(step, scan))
+            return _with_regions(result, regions) if step.name == "atlas" else result
         except (GridError, GradientError):  # these depend on the scan: go on as well as can be
             return _without_the_scan(step, value, scan)
         except (DtxrError, TypeError, ValueError) as error:
@@ -71,6 +74,18 @@ def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -
 
     with collecting():
         run(steps, start, perform)
+
+
+def _region_names(steps: Sequence[Step]) -> list[str]:
+    """What may name a region of an atlas. Only the atlas itself can tell whether it does."""
+    given = [step.parameters.get(name) for step in walk(steps) for name in _REGIONS]
+    items = [item for value in given for item in (value if isinstance(value, list) else [value])]
+    return [item for item in items if isinstance(item, str) and item not in VARIABLES]
+
+
+def _with_regions(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
+    legend = {"flag_values": list(range(1, len(names) + 1)), "region_names": names}
+    return ds.assign(labels=ds["labels"].assign_attrs(legend)) if names else ds
 
 
 def _takes_stored_fibers(steps: Sequence[Step]) -> bool:
@@ -142,7 +157,8 @@ def _image(scan: xr.Dataset, parameter: str) -> Any:
 def _without_the_scan(step: Step, value: Any, scan: xr.Dataset) -> Any:
     """The same kind of result, from parameters that suit the stand-in."""
     if step.name in ("track", "paths"):
-        return scan.dti.fit().dti.track()
+        own = {name: array for name, array in value.data_vars.items() if set(array.dims) == set(SPACE)}
+        return scan.dti.fit().assign(own if Grid.of(value).matches(Grid.of(scan)) else {}).dti.track()
     if _models_fibers(step):
         return step.operation(value, keep_signal=step.parameters.get("keep_signal", False))
     if step.name == "normalize":

@@ -77,6 +77,7 @@ _ON_DATASETS: dict[str, Callable[..., Any]] = {
 }
 ON_TRACTS: dict[str, Callable[..., Any]] = {
     "select": Tractogram.select,
+    "clip": Tractogram.clip,
     "sample": Tractogram.sample,
     "resample": Tractogram.resample,
     "warp": Tractogram.warp,
@@ -84,7 +85,7 @@ ON_TRACTS: dict[str, Callable[..., Any]] = {
     "profile": Tractogram.profile,
     "connectome": Tractogram.connectome,
 }
-GIVING_TRACTS = ("track", "paths", "select", "sample")
+GIVING_TRACTS = ("track", "paths", "select", "clip", "sample")
 
 
 def on_datasets() -> dict[str, Callable[..., Any]]:

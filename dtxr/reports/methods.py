@@ -160,6 +160,7 @@ _SENTENCES: dict[str, Callable[[Step], str]] = {
     "paths": lambda _: "Paths were traced from the targets back to the seeds.",
     "only": lambda step: f"Only the scans with {step.value('scans_with')[1:-1]} were taken.",
     "select": lambda _: "A bundle was selected from the streamlines.",
+    "clip": lambda _: "The streamlines were cut to the part between two regions.",
     "sample": lambda _: "The maps were sampled along the streamlines.",
     "profile": lambda step: f"The maps were sampled at {step.value('n_points')} positions along the bundle.",
     "connectome": lambda _: "The streamlines between each pair of regions were gathered.",

@@ -42,7 +42,8 @@ def select(
     """Keep the streamlines that meet all conditions.
 
     A region is a `Sphere`, a `Box`, or the non-zero voxels of a map on any grid, such as ``labels == 3``.
-    Whole segments are tested, so a thin region is never stepped over.
+    It may also be the name of a region in the ``labels`` of the dataset that was tracked. Whole segments
+    are tested, so a thin region is never stepped over.
 
     Parameters
     ----------
@@ -56,7 +57,7 @@ def select(
         In mm.
     """
     groups = [
-        _shared(lines, regions, name)
+        shared_regions(lines, regions, name)
         for name, regions in (("include", include), ("exclude", exclude), ("ends", ends))
     ]
     if len(groups[2]) > 2:
@@ -70,7 +71,7 @@ def select(
     )
 
 
-def _shared(lines: LazyStreamlines, regions: Any, name: str) -> list[da.Array]:
+def shared_regions(lines: LazyStreamlines, regions: Any, name: str) -> list[da.Array]:
     listed = [] if regions is None else regions if isinstance(regions, list | tuple) else [regions]
     if any(isinstance(region, numbers.Real | list | tuple) for region in listed):
         raise ParameterError(f"{name} takes regions, not points. Use dtxr.Sphere(center, radius).")
@@ -85,7 +86,7 @@ def _shared(lines: LazyStreamlines, regions: Any, name: str) -> list[da.Array]:
     ]
 
 
-def _touches(points: Array, offsets: Array, region: Any) -> Array:
+def touches(points: Array, offsets: Array, region: Any) -> Array:
     if isinstance(region, Volume):
         return polylines.touches(points, offsets, region.to_index, region.values)
     solid: Any = (
@@ -106,10 +107,10 @@ def _select(
     if ends:
         part = part.without_empty()
         tips = part.ends.reshape(-1, 3)
-        hits = [_touches(tips, np.arange(len(tips) + 1), region).reshape(-1, 2) for region in ends]
+        hits = [touches(tips, np.arange(len(tips) + 1), region).reshape(-1, 2) for region in ends]
         part = part.take((hits[0] if len(hits) == 1 else hits[0] & hits[1][:, ::-1]).any(axis=1))
     for n, region in enumerate(passing):
-        part = part.take(_touches(part.points, part.offsets, region) == (n < counts[0]))
+        part = part.take(touches(part.points, part.offsets, region) == (n < counts[0]))
     return part
 
 

@@ -12,13 +12,14 @@ from dtxr.kernels import polylines
 from dtxr.kernels.jit import Array
 from dtxr.model import checks
 from dtxr.model.conform import nonzero
-from dtxr.model.errors import ParameterError
+from dtxr.model.errors import ParameterError, warn
 from dtxr.model.grid import Grid
-from dtxr.model.history import recorded
+from dtxr.model.history import recorded, steps_of
 from dtxr.model.regions import Box, MapLike, Sphere
 from dtxr.model.streamlines import Streamlines
-from dtxr.model.variables import labels_of
+from dtxr.model.variables import VARIABLES, attrs_of, labels_of
 from dtxr.ops.boxes import gather, unpack
+from dtxr.ops.labels import named_regions
 from dtxr.ops.solids import are_solids, bounds
 from dtxr.ops.tracts.edit import resampled
 from dtxr.ops.tracts.lazy import LazyStreamlines
@@ -61,7 +62,7 @@ def profile(
     Parameters
     ----------
     maps
-        As for `sample`.
+        As for `sample`. After `warp` or `open_tracts`, a name stands for the values that were sampled.
     n_points
         The number of places along the bundle.
     start
@@ -78,12 +79,17 @@ def profile(
         ``volume`` (mm³ of the voxels passed) and ``area`` (mm², the volume over the mean length).
     """
     count = checks.integer("n_points", n_points, 2, 10**4)
+    sampled, maps = _sampled_among(lines, maps)
     named = named_maps(lines, maps, "profile")
+    if twice := set(sampled) & set(named):
+        raise ParameterError(f"profile() was given two maps called {twice.pop()!r}. Rename one.")
     grid = lines.grid or grid_for(lines, next(iter(named.values()), None), "profile()")
     volumes = [shared_volume(array, "profile", as_float) for array in named.values()]
-    pieces = lines.then(partial(_profile_piece, count=count, grid=grid), *volumes).total()
+    pieces = lines.then(partial(_profile_piece, count=count, grid=grid, sampled=sampled), *volumes).total()
+    described = {name: array.attrs for name, array in named.items()}
+    described |= {name: attrs_of(name) if name in VARIABLES else {} for name in sampled}
     result = gather(
-        partial(_profile, names=list(named), voxel_volume=grid.voxel_volume), pieces, _start(lines, start)
+        partial(_profile, names=list(described), voxel_volume=grid.voxel_volume), pieces, _start(lines, start)
     )
 
     layout: dict[str, tuple[tuple[str, ...], Mapping[Any, Any]]] = {
@@ -93,11 +99,11 @@ def profile(
         "volume": ((), {"long_name": "volume", "units": "mm3"}),
         "area": ((), {"long_name": "mean cross-sectional area", "units": "mm2"}),
     }
-    if taken := set(named) & {*layout, "position"}:
+    if taken := set(described) & {*layout, "position"}:
         raise ParameterError(f"profile() uses the name {taken.pop()!r} itself. Rename that map first.")
-    for name, array in named.items():
-        spread = {**array.attrs, "long_name": f"standard deviation of {array.attrs.get('long_name', name)}"}
-        layout |= {name: (("position",), array.attrs), f"{name}_std": (("position",), spread)}
+    for name, own in described.items():
+        spread = {**own, "long_name": f"standard deviation of {own.get('long_name', name)}"}
+        layout |= {name: (("position",), own), f"{name}_std": (("position",), spread)}
     variables = {
         name: (dims, unpack(result, name, (count, 3)[: len(dims)], int if name == "count" else float), attrs)
         for name, (dims, attrs) in layout.items()
@@ -108,11 +114,36 @@ def profile(
     attrs = recorded(
         lines.attrs,
         "profile",
-        maps=list(named),
+        maps=list(described),
         n_points=count,
         **({} if start is None else {"start": start}),
     )
     return xr.Dataset(variables, {"position": position, **labels_of("axis")}, attrs)
+
+
+def _sampled_among(lines: LazyStreamlines, maps: Any) -> tuple[list[str], Any]:
+    """The names that can only be those of values at the points, and the other maps."""
+    done = {step.name for step in steps_of(str(lines.attrs.get("history", "")))}
+    if lines.maps is not None or done.isdisjoint({"sample", "open_tracts"}):
+        return [], maps
+    given = list(maps) if isinstance(maps, list | tuple) else [maps]
+    names = [item for item in given if isinstance(item, str)]
+    return names, [item for item in given if not isinstance(item, str)] if names else maps
+
+
+def _along(part: Streamlines, name: str, count: int) -> Array:
+    """The values at the points, at *count* even steps along each line."""
+    if name not in part.point_data or part.point_data[name].size != len(part.points):
+        held = [key for key, values in part.point_data.items() if values.size == len(part.points)]
+        advice = checks.suggestion(name, held) if held else "Pass the map itself, or sample() it first."
+        raise ParameterError(f"The streamlines have no values called {name!r} at their points. {advice}")
+    if not len(part):
+        return np.empty(0, np.float32)
+    steps = np.linalg.norm(np.diff(part.points.astype(float), axis=0), axis=1)
+    steps[part.offsets[1:-1] - 1] = 1  # from one line to the next
+    travelled = np.concatenate([[0], steps.cumsum()])
+    wanted = np.linspace(travelled[part.offsets[:-1]], travelled[part.offsets[1:] - 1], count, axis=1)
+    return np.interp(wanted.ravel(), travelled, part.point_data[name].ravel()).astype(np.float32)
 
 
 def _start(lines: LazyStreamlines, start: Any) -> Any:
@@ -120,7 +151,7 @@ def _start(lines: LazyStreamlines, start: Any) -> Any:
     if start is None or (isinstance(start, str) and start.lower() in SIDES):
         return start and gather(partial(str.lower, start), name="side")
     if isinstance(start, str) and (lines.maps is None or start not in lines.maps):
-        checks.choice("start", start, SIDES)
+        checks.choice("start", start, [*SIDES, *named_regions(lines.maps)])
     if isinstance(start, Sphere | Box):
         start = np.mean(bounds(start), axis=0)
     if isinstance(start, list | tuple | np.ndarray) and not are_solids(start) and np.ndim(start) == 1:
@@ -150,11 +181,12 @@ def _starts_at_the_far_end(ends: Array, start: Any) -> bool:
 
 
 def _profile_piece(
-    part: Streamlines, *volumes: Volume, count: int, grid: Grid
+    part: Streamlines, *volumes: Volume, count: int, grid: Grid, sampled: list[str]
 ) -> list[tuple[Array, Array, Array]]:
     part = part.without_empty()
     points = resampled(part, None, count).points
-    table = np.column_stack([points, *(polylines.interpolate(points, v.to_index, v.values) for v in volumes)])
+    of_maps = (polylines.interpolate(points, volume.to_index, volume.values) for volume in volumes)
+    table = np.column_stack([points, *of_maps, *(_along(part, name, count) for name in sampled)])
     return [
         (
             table.reshape(len(part), count, table.shape[1]),
@@ -173,6 +205,8 @@ def _profile(
         table[flip] = table[flip, ::-1]
         if start is not None and _starts_at_the_far_end(table[:, [0, -1], :3].mean(axis=0), start):
             table = table[:, ::-1]
+    else:
+        warn("profile() got no streamline, so its values are NaN. Use more seeds, or wider regions.")
     with np.errstate(invalid="ignore", divide="ignore"):
         known = np.isfinite(table).sum(axis=0)
         mean = np.nansum(table, axis=0, dtype=float) / known

@@ -13,7 +13,7 @@ from dtxr.model.errors import DatasetError, GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.overlap import box_around, check_overlap
 from dtxr.model.regions import MapLike
-from dtxr.model.variables import scalar_maps
+from dtxr.model.variables import VARIABLES, scalar_maps
 from dtxr.ops.arguments import map_on
 from dtxr.ops.boxes import gather
 from dtxr.ops.inputs import single_volume
@@ -42,6 +42,11 @@ def grid_for(lines: LazyStreamlines, like: Any, name: str) -> Grid:
 
 def located(lines: LazyStreamlines, value: Any, name: str) -> xr.DataArray:
     grid = grid_for(lines, value, name)
+    if isinstance(value, str) and lines.maps is None and value in VARIABLES:
+        raise ParameterError(
+            f"{name}={value!r} names a variable, but warped or opened streamlines have no dataset. Pass a "
+            "DataArray or an image file; or, for a profile, sample() the map before you warp or save them."
+        )
     array = map_on(grid, value, name, lines.maps if isinstance(value, str) else None)
     check_meets(lines, grid, name if array.name in (None, name) else f"{name} ({array.name})")
     return array
