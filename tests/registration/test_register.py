@@ -158,3 +158,9 @@ def test_a_scans_transform_is_doubted_on_another_scan():
         other.dti.warp(transform)
     for own in (head().isel(x=slice(3, None, 2)), head().dti.resample(spacing=9), other.s0):
         own.dti.warp(transform)
+
+
+def test_a_thresholded_fa_template_warns(maps):
+    with pytest.warns(dtxr.DtxrWarning) as notes:
+        maps.dti.register(maps.fa.where(maps.fa > 0.2, 0), "rigid")
+    assert any("target has no low values" in str(note.message) for note in notes)

@@ -22,11 +22,13 @@ from dtxr.ops.boxes import gather
 from dtxr.ops.inputs import single_volume, whole
 from dtxr.ops.mask import brain_of, mean_b0
 from dtxr.ops.registration.lazy import MODELS, LazyTransform, Solution
-from dtxr.ops.registration.metrics import Comparison, metric_for
+from dtxr.ops.registration.metrics import METRICS, Comparison, metric_for
 from dtxr.ops.registration.spaces import NAMED, name_of
 from dtxr.ops.within import mask_of
 
 Model = Literal["rigid", "affine", "nonlinear"]
+#: Grey matter and fluid have less than this share of the highest FA.
+_FAINT = 0.2
 _FEWEST_VOXELS = 200
 
 
@@ -127,12 +129,26 @@ def _side(ds: xr.Dataset, name: str | None, role: str) -> _Side:
 def _register(*arrays: Any, affines: tuple[Array, Array], model: str, row: Comparison) -> Solution:
     moving = _brain(arrays[0], arrays[1], affines[0], row, "data")
     fixed = _brain(arrays[2], arrays[3], affines[1], row, "target")
+    if row is METRICS["anisotropy"]:
+        _warn_if_thresholded({"data": moving, "target": fixed})
     with one_thread():
         found = driver.register(fixed, moving, model, row.metric)
     if found.doubts:
         advice = "Look at both masks, and at the result: with plot.edges(), or in a cohort's report."
         warn(f"The registration is poor: {'; '.join(found.doubts)}. {advice} {row.advice}".rstrip())
     return Solution(found.back.inverse, found.quality)
+
+
+def _warn_if_thresholded(brains: dict[str, driver.Brain]) -> None:
+    """An FA map without its grey matter passes for a small brain, and still correlates well."""
+    values = {role: brain.data[brain.inside] for role, brain in brains.items()}
+    faint = {role: float(np.mean(own < _FAINT * np.percentile(own, 99))) for role, own in values.items()}
+    if min(faint.values()) < 0.02 and max(faint.values()) > 0.2:
+        warn(
+            f"The FA of the {min(faint, key=faint.__getitem__)} has no low values, as if it were thresholded "
+            "or masked to white matter. Its edge is taken for the brain's, so tracts may be misplaced by "
+            "millimetres. Register the FA of the whole brain."
+        )
 
 
 def _brain(data: Array, mask: Array | None, affine: Array, row: Comparison, role: str) -> driver.Brain:
