@@ -28,6 +28,8 @@ def test_clip_keeps_the_shortest_part_between_two_regions_and_runs_from_the_firs
     assert found == [([2, 3, 4, 5, 6, 7], 1), ([2, 3, 4, 5, 6, 7], 3), ([2, 4, 6, 7], 4)]
     ragged = clipped.to_dataset()
     np.testing.assert_allclose(ragged.fa, 0.1 * ragged.points.sel(axis="x"), atol=1e-6)
+    backwards = tractogram(lines[:3], GRID).clip(SECOND, FIRST).profile(GRID.fa, n_points=2)
+    np.testing.assert_allclose(backwards.fa, [0.7, 0.2], atol=1e-6)
     assert len(clipped.clip(FIRST, dtxr.Sphere((9, 9, 9), 1))) == 0
     with pytest.raises(dtxr.ParameterError, match="one region as start"):
         clipped.clip([FIRST, SECOND], SECOND)

@@ -22,8 +22,8 @@ from dtxr.ops.within import within_mask
 def map_on(grid: Grid, value: MapLike, name: str, ds: xr.Dataset | None = None) -> xr.DataArray:
     """The argument *name* as a map on *grid*, with dimensions (…, z, y, x) and that grid's coordinates."""
     regions = named_regions(ds) if isinstance(value, str) else {}
-    if ds is not None and regions and value in regions and value not in ds.data_vars:
-        value = ds["labels"].isin(regions[str(value)]).rename(value).drop_attrs(deep=False)
+    if ds is not None and isinstance(value, str) and value in regions and value not in ds.data_vars:
+        value = ds["labels"].isin(regions[value]).rename(value).drop_attrs(deep=False)
     if isinstance(value, str | os.PathLike):
         held = [] if ds is None else list(ds.data_vars)
         if ds is None or value not in held:

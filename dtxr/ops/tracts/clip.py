@@ -16,8 +16,8 @@ from dtxr.ops.tracts.lazy import LazyStreamlines
 def clip(lines: LazyStreamlines, start: MapLike, end: MapLike) -> LazyStreamlines:
     """Keep the streamlines that join two regions, and of each only the part between them.
 
-    Each part runs from where it leaves *start* to where it enters *end*, to within one step. So a `profile`
-    of it covers the same anatomy in every person (Yeatman et al. 2012). Of a streamline that joins the
+    Each part runs from where it leaves *start* to where it enters *end*, to within one step. A `profile`
+    keeps that direction, and so covers the same anatomy in every person. Of a streamline that joins the
     regions more than once, the part with the fewest points is kept. Values that were sampled at the points
     stay; lengths and the reasons for stopping are dropped.
 

@@ -69,7 +69,7 @@ def profile(
         Which end is position 0: the one towards ``"left"``, ``"right"``, ``"anterior"``, ``"posterior"``,
         ``"inferior"`` or ``"superior"``; or the one nearer to a world point or a region. By default the
         profile runs towards right, anterior or superior, whichever the bundle covers most, and for a
-        slanting bundle that may differ between people.
+        slanting bundle that may differ between people. After `clip`, it runs from that call's *start*.
 
     Returns
     -------
@@ -88,9 +88,9 @@ def profile(
     pieces = lines.then(partial(_profile_piece, count=count, grid=grid, sampled=sampled), *volumes).total()
     described = {name: array.attrs for name, array in named.items()}
     described |= {name: attrs_of(name) if name in VARIABLES else {} for name in sampled}
-    result = gather(
-        partial(_profile, names=list(described), voxel_volume=grid.voxel_volume), pieces, _start(lines, start)
-    )
+    directed = start is None and "clip" in _steps(lines)
+    summarise = partial(_profile, names=list(described), voxel_volume=grid.voxel_volume, directed=directed)
+    result = gather(summarise, pieces, _start(lines, start))
 
     layout: dict[str, tuple[tuple[str, ...], Mapping[Any, Any]]] = {
         "centroid": (("position", "axis"), {"long_name": "mean position", "units": "mm"}),
@@ -109,7 +109,7 @@ def profile(
         for name, (dims, attrs) in layout.items()
     }
     position = xr.Variable("position", np.linspace(0, 1, count), {"long_name": "position along the bundle"})
-    if start is not None:
+    if start is not None or directed:
         position.attrs["start"] = start if isinstance(start, str) and start in SIDES else "a point or region"
     attrs = recorded(
         lines.attrs,
@@ -121,10 +121,13 @@ def profile(
     return xr.Dataset(variables, {"position": position, **labels_of("axis")}, attrs)
 
 
+def _steps(lines: LazyStreamlines) -> set[str]:
+    return {step.name for step in steps_of(str(lines.attrs.get("history", "")))}
+
+
 def _sampled_among(lines: LazyStreamlines, maps: Any) -> tuple[list[str], Any]:
     """The names that can only be those of values at the points, and the other maps."""
-    done = {step.name for step in steps_of(str(lines.attrs.get("history", "")))}
-    if lines.maps is not None or done.isdisjoint({"sample", "open_tracts"}):
+    if lines.maps is not None or _steps(lines).isdisjoint({"sample", "open_tracts"}):
         return [], maps
     given = list(maps) if isinstance(maps, list | tuple) else [maps]
     names = [item for item in given if isinstance(item, str)]
@@ -197,16 +200,20 @@ def _profile_piece(
 
 
 def _profile(
-    pieces: list[tuple[Array, Array, Array]], start: Any, names: list[str], voxel_volume: float
+    pieces: list[tuple[Array, Array, Array]],
+    start: Any,
+    names: list[str],
+    voxel_volume: float,
+    directed: bool,
 ) -> dict[str, Any]:
     table, each, voxels = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
-    if len(table):
+    if not len(table):
+        warn("profile() got no streamline, so its values are NaN. Use more seeds, or wider regions.")
+    elif not directed:
         flip = polylines.orient(table[..., :3])
         table[flip] = table[flip, ::-1]
         if start is not None and _starts_at_the_far_end(table[:, [0, -1], :3].mean(axis=0), start):
             table = table[:, ::-1]
-    else:
-        warn("profile() got no streamline, so its values are NaN. Use more seeds, or wider regions.")
     with np.errstate(invalid="ignore", divide="ignore"):
         known = np.isfinite(table).sum(axis=0)
         mean = np.nansum(table, axis=0, dtype=float) / known
