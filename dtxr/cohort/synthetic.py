@@ -74,6 +74,8 @@ def phantom_study(
         save_dwi(scan, root / name / "dwi" / f"{name}_dwi.nii.gz")
         rows.append((name, "patient" if is_patient else "control", rng.integers(20, 70)))
     save_table(pd.DataFrame(rows, columns=["participant_id", "group", "age"]), root / "participants.tsv")
+    with writing(root / "dwi.json") as partial:
+        partial.write_text(json.dumps({"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.05}))
     _write_template(root)
     return open_bids(root)
 
