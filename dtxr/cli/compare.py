@@ -10,8 +10,7 @@ import typer
 import dtxr
 from dtxr.cli.options import Overwrite, Scheduler, check_cluster
 from dtxr.model import checks
-from dtxr.model.errors import FileError, ParameterError, collecting, warn
-from dtxr.model.history import recorded
+from dtxr.model.errors import DtxrError, FileError, ParameterError, collecting, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +36,9 @@ def compare(
     ] = None,
     only: Annotated[
         list[str] | None, typer.Option(help="Take only the scans with this COLUMN=VALUE. It may be repeated.")
+    ] = None,
+    min_fa: Annotated[
+        float | None, typer.Option(help="Test only the voxels whose mean FA over the scans is at least this.")
     ] = None,
     data: Annotated[Path | None, typer.Option(help="A CSV or TSV with more columns on the people.")] = None,
     blocks: Annotated[
@@ -68,6 +70,7 @@ def compare(
     overwrite: Overwrite = False,
 ) -> None:
     """Test a formula on a cohort, and write the maps, the table of findings and an HTML page."""
+    from dtxr.cli.choosing import chosen
     from dtxr.model.progress import doing
     from dtxr.ops.statistics.formula import Formula, name_of
     from dtxr.reports import comparison
@@ -99,9 +102,8 @@ def compare(
     }
     with _scheduled(scheduler, workers):
         with _noted() as notes, doing("reading the scans"):
-            result = dtxr.glm(
-                _selected(_stack(store, parsed.response, group), only or [], data), formula, **options
-            )
+            stack = chosen(store, parsed.response, group, only or [], data, min_fa)
+            result = dtxr.glm(stack, formula, **options)
             over, labels = _backdrop(store, result, template, atlas)
             _rehearse(result, labels, names, over)
         print(result.attrs["comparison"], result.attrs["sample"], sep="\n", flush=True)
@@ -112,41 +114,30 @@ def compare(
         with collecting():  # the rehearsal has warned
             table = dtxr.clusters(result, labels, names=names, alpha=alpha)
         dtxr.save_table(table, folder / _FINDINGS)
-        comparison.save(result, folder / _PAGE, None, notes, table=table, alpha=alpha, over=over)
+        means = _group_means(stack, result, parsed.response, options)
+        comparison.save(result, folder / _PAGE, None, notes, table=table, alpha=alpha, over=over, means=means)
     print(_summary(table) if len(table) else f"Nothing has a corrected p of at most {alpha:g}.")
     print(*written, folder / _FINDINGS, folder / _PAGE, sep="\n")
 
 
-def _stack(store: str, response: str, group: str | None) -> "xr.Dataset":
-    """With the mask, where the scans have one."""
-    try:
-        with collecting() as notes:
-            stack = dtxr.stack_scans(store, [response, "mask"], group=group)
-    except ParameterError:
-        return dtxr.stack_scans(store, response, group=group)
-    for note in notes:
-        warn(note)
-    return stack
-
-
-def _selected(stack: "xr.Dataset", conditions: list[str], data: Path | None) -> "xr.Dataset":
-    """Values of one column are alternatives."""
+def _group_means(stack: "xr.Dataset", result: "xr.Dataset", response: str, options: dict[str, Any]) -> Any:
+    """For a profile: a figure of the means that were compared, by the tested column if that has groups."""
     from dtxr.io.columns import read_people
-    from dtxr.ops.statistics.columns import level_of
     from dtxr.ops.statistics.people import people_in
+    from dtxr.reports.page import new_figure
 
-    wanted: dict[str, list[str]] = {}
-    for column, sign, value in (condition.partition("=") for condition in conditions):
-        if not sign:
-            raise ParameterError(f"--only takes COLUMN=VALUE, as in session=pre, not {column!r}.")
-        wanted.setdefault(column.strip(), []).append(value.strip())
-    for column, values in wanted.items():
-        with collecting():  # glm will warn
-            cells = people_in(stack, data and read_people(data), [column]).table[column].map(level_of)
-        stack = stack.isel(subject=cells.isin(checks.choices(column, values, cells.unique())).to_numpy())
-    if wanted:
-        stack.attrs = recorded(stack.attrs, "only", scans_with=conditions)
-    return stack
+    if set(stack[response].dims) != {"subject", "position"}:
+        return None
+    stack, figure = stack.sel(subject=result.attrs["included"]), new_figure(8, 3.6)
+    ax, data = figure.subplots(), options["data"]
+    with collecting():  # glm has warned
+        try:
+            groups = people_in(stack, data and read_people(data), [str(options["test"])]).table.iloc[:, 0]
+            labelled = stack.assign_coords({groups.name: ("subject", groups.to_numpy())})
+            labelled.dti.plot.profile(response, by=groups.name, ax=ax)
+        except DtxrError:  # the term is a slope, or no plain column
+            stack.dti.plot.profile(response, ax=ax)
+    return figure
 
 
 def _check_room(folder: Path, overwrite: bool) -> None:

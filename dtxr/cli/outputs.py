@@ -16,17 +16,21 @@ from dtxr.cli.options import (
     Series,
     given,
     is_dicom,
+    is_store,
     open_any,
     store_kind,
 )
-from dtxr.model.errors import collecting, warn
+from dtxr.model.errors import FileError, collecting, warn
 
 
 def export(
     path: Annotated[str, typer.Argument(help="A store; or a scan, which is masked and fitted first.")],
     folder: Annotated[Path, typer.Argument(help="Where the files go.")],
     convention: Annotated[str, typer.Option(help="fsl, mrtrix, ants, dipy, nrrd or bids.")] = "fsl",
-    format: Annotated[str | None, typer.Option(help="mif, in place of NIfTI; for mrtrix.")] = None,
+    format: Annotated[
+        str | None,
+        typer.Option(help="mif, in place of NIfTI, for mrtrix. For streamlines: tck, trk, trx or vtk."),
+    ] = None,
     prefix: Annotated[str, typer.Option(help="How each file name starts.")] = "dti",
     group: Group = None,
     bval: Bval = None,
@@ -36,11 +40,16 @@ def export(
     overwrite: Overwrite = False,
     series: Series = None,
 ) -> None:
-    """Write maps, vectors and tensors as another program would."""
+    """Write maps, vectors, tensors or streamlines as another program would."""
+    from dtxr.io.store.node import Node
     from dtxr.model.gradients import GradientTable
     from dtxr.model.progress import doing
 
     options: dict[str, Any] = {"convention": convention, "prefix": prefix, "overwrite": overwrite}
+    if is_store(path) and Node.at(path, group).finished_kind() == "tractogram":
+        return _export_tracts(
+            dtxr.open_tracts(path, group=group), folder / f"{prefix}.{format or 'tck'}", overwrite
+        )
     with doing("export"):
         ds = open_any(path, group, bval=bval, bvec=bvec, grad=grad, mask=mask, series=series)
         if "dwi" in ds:
@@ -48,6 +57,13 @@ def export(
             ds = dtxr.eigen(dtxr.shape_measures(dtxr.fit(ds))) if directed else dtxr.adc(ds)
         written = dtxr.export(ds, folder, **options, **given(format=format))
     print(*written, sep="\n")
+
+
+def _export_tracts(tracts: "dtxr.Tractogram", file: Path, overwrite: bool) -> None:
+    if file.exists() and not overwrite:
+        raise FileError(f"{file} exists. Pass --overwrite to replace it, or name another folder.")
+    tracts.save(file)
+    print(file)
 
 
 def report(

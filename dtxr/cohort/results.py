@@ -24,6 +24,14 @@ from dtxr.model.progress import shown
 from dtxr.recipe.steps import MAPS
 
 _LAST = ["pipeline", "error", "warnings"]
+#: The quality figures that may confound a group test. They go with the participants' columns.
+_COVARIATES = (
+    "displacement_mean",
+    "displacement_max",
+    "replaced_slices",
+    "noise_median",
+    "registration_quality",
+)
 
 
 @shown
@@ -52,8 +60,8 @@ def cohort_table(
         With a stored transform, ``registration_quality``. With a ``jacobian``, as after ``normalize``,
         ``brain_ml`` is the volume in the scan's own space.
         With *group*, a row for each scan and region, position or edge: ``scan``, the participants' columns,
-        ``pipeline``, the regions' numbers and names, and the values with their units. Results of several
-        pipelines get a warning.
+        the figures of motion, noise and registration, ``pipeline``, the regions' numbers and names, and the
+        values with their units. Results of several pipelines get a warning.
     """
     root = Node.at(store, None, storage_options)
     if group is not None:
@@ -91,12 +99,16 @@ def results_of(
         if len(nodes[n].group) == 1 or nodes[n].group[1] in made_groups(root.child(group_of(n)), r)
     }
     labels = pipelines_of(made, root)
-    rows = {
-        n: aside(state.info, ["pipeline"]) | {"pipeline": labels.get(n, "")} for n, state in states.items()
-    }
+    own = {n: _covariates(records.get(n, {})) | {"pipeline": labels.get(n, "")} for n in states}
+    taken = {title for row in own.values() for title in row}
+    rows = {n: aside(state.info, taken) | own[n] for n, state in states.items()}
     known = table_of(rows)
     known = known.loc[list(records), [*known.columns.drop("pipeline"), "pipeline"]]
     return _one_way({name: read_dataset(node) for name, node in nodes.items()}), known
+
+
+def _covariates(record: Mapping[str, Any]) -> dict[str, Any]:
+    return {title: value for title, value in record.get("figures", {}).items() if title in _COVARIATES}
 
 
 def _one_way(parts: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
@@ -139,6 +151,7 @@ def _result(node: Node, group: str | None) -> Node:
         return child
     if group != MAPS:
         raise StoreError(
-            f"{node} has no result {group!r}. {checks.suggestion(group, [MAPS, *node.groups()])}"
+            f"{node} has no result {group!r}. {checks.suggestion(group, [MAPS, *node.groups()])} "
+            "Here group= names a result of the pipeline, and no group of people."
         )
     return node

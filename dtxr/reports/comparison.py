@@ -29,6 +29,7 @@ def save(
     table: pd.DataFrame | None = None,
     alpha: float = 0.05,
     over: Any = None,
+    means: Any = None,
 ) -> None:
     if lacking := [name for name in ("comparison", "sample", "design", "included") if name not in ds.attrs]:
         raise DatasetError(f"The result has lost its attribute {lacking[0]!r}. Pass it as glm() gave it.")
@@ -45,6 +46,7 @@ def save(
         parts += [page.paragraph(f"These are the first {_MOST_ROWS} of {len(table):,}.")] * (
             len(table) > _MOST_ROWS
         )
+    parts += [] if means is None else [page.picture(means, "the mean profiles")]
     parts += [*_pictures(found, alpha, over), page.heading("Design"), *_design(attrs)]
     parts += [page.heading("Methods"), page.paragraph(methods.paragraph_of(attrs))]
     histories = [

@@ -159,6 +159,9 @@ _SENTENCES: dict[str, Callable[[Step], str]] = {
     "connectivity": lambda step: f"Connectivity to the seeds was mapped ({step.value('method')}).",
     "paths": lambda _: "Paths were traced from the targets back to the seeds.",
     "only": lambda step: f"Only the scans with {step.value('scans_with')[1:-1]} were taken.",
+    "white_matter": lambda step: (
+        f"Only voxels with a mean FA of at least {step.value('min_fa')} were tested."
+    ),
     "select": lambda _: "A bundle was selected from the streamlines.",
     "clip": lambda _: "The streamlines were cut to the part between two regions.",
     "sample": lambda _: "The maps were sampled along the streamlines.",

@@ -120,7 +120,11 @@ def glm(
 
     chosen = {"subject": np.sort(design.places)} if design.excluded else {}
     values = array.variable.isel(chosen).transpose("subject", *layout.dims).data
-    maps = graph.tested(values, plan, *_direction_checks(ds.isel(chosen)))
+    has_values = np.isfinite(values).any(axis=tuple(range(1, values.ndim)))
+    present = gather(
+        partial(_warn_if_empty, labels=array["subject"].isel(chosen).values, name=name), has_values
+    )
+    maps = graph.tested(values, plan, *_direction_checks(ds.isel(chosen)), present)
     if array.chunks is None:
         (maps,) = dask.compute(maps)
 
@@ -180,6 +184,14 @@ def _warn_if_too_few(shuffles: Shuffles, matrix: Array, sign: int) -> None:
     if shuffles.count < (40 if shuffles.every is not None and has_mirror and not sign else 20):
         cause = "Raise permutations=." if shuffles.every is None else "So few scans allow no more."
         warn(f"With {shuffles.count} permutations no p can be as low as 0.05. {cause}")
+
+
+def _warn_if_empty(has_values: Array, labels: Array, name: str) -> None:
+    if has_values.any() and not has_values.all():
+        warn(
+            f"There is no value of {name} for {checks.listed(labels[~has_values])}, so the test rests on "
+            f"{has_values.sum()} of the {len(labels)} scans that it names. Select the others."
+        )
 
 
 def _frame(array: xr.DataArray) -> dict[str, xr.Variable]:
