@@ -8,7 +8,7 @@ from typing import Any
 import typer
 
 from dtxr.cli import compare, demo, info, normalize, outputs, precompile, run, upkeep
-from dtxr.cli.options import for_the_shell
+from dtxr.cli.options import check_quotes, for_the_shell
 from dtxr.model.errors import DtxrError, DtxrWarning
 from dtxr.version import __version__
 
@@ -56,6 +56,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("default", DtxrWarning)
         warnings.showwarning = _show
         try:
+            check_quotes(sys.argv[1:] if arguments is None else arguments)
             app(arguments, prog_name="dtxr")
         except (DtxrError, OSError) as error:
             print(f"error: {for_the_shell(error)}", file=sys.stderr)

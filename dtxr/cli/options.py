@@ -1,5 +1,6 @@
 """Options that several subcommands share, how a PATH is opened, and how messages name them."""
 
+import os
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -36,6 +37,13 @@ def given(**options: Path | str | None) -> dict[str, Any]:
 def check_cluster(scheduler: str | None, workers: int | None) -> None:
     if scheduler is not None and workers is not None:
         raise ParameterError("--workers sizes a local cluster, so it cannot go with --scheduler.")
+
+
+def check_quotes(arguments: list[str]) -> None:
+    """The shell splits a bare formula into words, and makes its ~ the home folder."""
+    is_split = arguments[:1] == ["compare"] and "~" not in "".join(arguments[2:3])
+    if is_split and arguments[3:4] in (["~"], [os.path.expanduser("~")]):  # noqa: PTH111
+        raise ParameterError('Put the formula in quotes, as in: dtxr compare STORE "fa ~ group + age"')
 
 
 def is_dicom(path: str) -> bool:

@@ -47,7 +47,7 @@ def open_bids(root: PathLike, **filters: str | int | Iterable[str | int | None] 
         raise CohortError(
             f"{folder} holds no sub-*/[ses-*/]dwi/*_dwi.nii[.gz]. Name the folder above sub-*; "
             "or, for a study that is not BIDS, pass a pattern such as 'study/*/dwi.nii.gz' to "
-            "dtxr.open_cohort()."
+            "dtxr.open_cohort(), which also opens the store of an earlier run."
         )
     listing = _listing()
     chosen = _filtered(images, filters)

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Literal, Self, overload
 
 import numpy as np
@@ -14,6 +15,7 @@ from dtxr.cohort.stored import as_they_stand
 from dtxr.cohort.templates.normalizing import Normalizing
 from dtxr.io.columns import aside, table_of
 from dtxr.io.files import PathLike
+from dtxr.io.formats import is_image
 from dtxr.io.responses import write_response
 from dtxr.io.store.node import Node
 from dtxr.model import checks
@@ -260,6 +262,11 @@ class Cohort:
 
     def _output(self, store: PathLike, options: Mapping[str, Any] | None) -> Node:
         root = Node.at(store, None, options)
+        if is_image(root.root) and Path(root.root).is_file():
+            raise StoreError(
+                f"{root} is an image, but it stands where the store to write is expected. A template goes "
+                "before the store in normalize(template, store), and after --template in a command."
+            )
         if any(isinstance(scan, StoredScan) and scan.node.root == root.root for scan in self):
             raise StoreError(f"{root} is this cohort's input. Give the next stage a store of its own.")
         return root

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dtxr.cohort.results import results_of
+from dtxr.cohort.results import results_of, table_names
+from dtxr.cohort.scan import group_of
 from dtxr.io.files import PathLike
 from dtxr.io.store.node import Node
 from dtxr.model import checks
-from dtxr.model.errors import DatasetError, GridError
+from dtxr.model.errors import DatasetError, GridError, ParameterError
 from dtxr.model.grid import Grid
 from dtxr.model.history import recorded, with_scan_histories
 from dtxr.model.participants import as_coordinate, beside, subject_coordinate
@@ -58,11 +59,17 @@ def stack_scans(
     results, known = results_of(root, group, scans)
     for name, ds in results.items():
         names = [str(key) for key, array in ds.data_vars.items() if variables or "volume" not in array.dims]
+        _check_not_results(variables, names, root.child(group_of(name)))
         chosen = names if variables is None else checks.choices(f"variable of {name!r}:", variables, names)
         ds = without(ds, [key for key in ds.data_vars if key not in chosen])
         # Zarr's text type has no NaN for the regions that a scan lacks.
         ds = ds.assign_coords({k: ds[k].variable.astype(object) for k in _NAMES.values() if k in ds.coords})
-        parts[name] = _like(ds, name, *next(iter(parts.items()))) if parts else ds
+        try:
+            parts[name] = _like(ds, name, *next(iter(parts.items()))) if parts else ds
+        except GridError as error:
+            tables = [table for table in table_names(root, False) if table != group]
+            advice = f" The scans' tables need no template: pass group=, one of {tables}." * bool(tables)
+            raise GridError(f"{error}{advice}") from None
     subject = xr.DataArray(np.array(list(parts), object), dims="subject", name="subject")
     first, *_ = datasets = list(parts.values())
     stacked = xr.concat(
@@ -87,6 +94,17 @@ def stack_scans(
     )
     stacked = stacked.assign_coords({title: as_coordinate(known[title]) for title in chosen})
     return stacked.assign_coords({"grid": first["grid"].variable} if "grid" in first.coords else {})
+
+
+def _check_not_results(variables: Any, held: list[str], scan: Node) -> None:
+    """A branch's result is easily taken for a variable, and its variables for the scan's."""
+    wanted = variables if isinstance(variables, list | tuple) else [variables]
+    lacking = [name for name in wanted if isinstance(name, str) and name not in held]
+    if lacking and (results := scan.groups()) and (lacking[0] in results or not held):
+        raise ParameterError(
+            f"{lacking[0]!r} is no variable here. To stack a result inside each scan, pass group=, one of "
+            f"{results}."
+        )
 
 
 def _like(ds: xr.Dataset, name: str, first_name: str, first: xr.Dataset) -> xr.Dataset:

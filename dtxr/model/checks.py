@@ -4,6 +4,7 @@ import difflib
 import importlib
 import math
 import numbers
+import re
 from collections.abc import Iterable, Mapping
 from types import ModuleType
 from typing import Any
@@ -17,8 +18,17 @@ def suggestion(value: object, options: Iterable[object]) -> str:
     """'Did you mean …? Choose from ….'"""
     names = [str(option) for option in options]
     shown = names if len(names) <= 40 else [*names[:20], "…"]
-    close = difflib.get_close_matches(str(value).lower(), names, n=1)
-    return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from {', '.join(shown)}."
+    text = str(value).lower()
+    # Another number is another thing: sub-05 is no misspelling of sub-03.
+    alike = [name for name in names if not (own := _numbers(name)) or _numbers(text) in ([], own)]
+    close = difflib.get_close_matches(text, alike, n=1)
+    close = close or [name for name in names if name.startswith(f"{text}_") or text.startswith(f"{name}_")]
+    choose = f"Choose from {', '.join(shown)}." if names else "There is none to choose from."
+    return (f"Did you mean {close[0]!r}? " if close else "") + choose
+
+
+def _numbers(text: str) -> list[str]:
+    return [digits.lstrip("0") for digits in re.findall(r"\d+", text)]
 
 
 def listed(items: Iterable[object], most: int = 10, separator: str = ", ") -> str:

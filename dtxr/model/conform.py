@@ -31,6 +31,8 @@ def require(ds: xr.Dataset, name: str, step: str) -> xr.DataArray:
         how = _HOW_TO_GET.get(name) or f"Call .dti.{VARIABLES[name].made_by}() first."
         if name == "dwi" and "tensor" not in ds and ("odf" in ds or "peak_direction" in ds):
             how = "A fibre model drops the signal, unless it is given keep_signal=True."
+        if name == "tensor" and "subject" in ds.dims and "dwi" not in ds:
+            how = "Stack the tensors, as in stack_scans(store, ['tensor', 'mask']), and take measures last."
         held = ", ".join(map(str, ds.data_vars)) or "nothing"
         raise DatasetError(f"{step}() needs the variable {name!r}, but the dataset holds {held}. {how}")
     check_not_doubled(ds)

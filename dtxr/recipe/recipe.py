@@ -88,6 +88,8 @@ class Recipe:
         if (name := os.fspath(source).removesuffix(".yaml")) in shipped:
             return shipped[name]
         advice = "For YAML text, use Recipe.from_yaml()." if "\n" in name else suggestion(name, shipped)
+        if os.path.isdir(as_path(source)):  # noqa: PTH112
+            advice += " The recipe comes first, and then the scans."
         raise RecipeError(f"{os.fspath(source)!r} is neither a file nor a shipped recipe. {advice}")
 
     @contextlib.contextmanager

@@ -13,6 +13,7 @@ import fsspec
 from dtxr.io.files import PathLike
 from dtxr.io.store import disk
 from dtxr.model import checks
+from dtxr.model.checks import listed, suggestion
 from dtxr.model.errors import ParameterError, StoreError
 
 #: The newest store format. A group's attribute is written last, so it also marks the group as complete.
@@ -224,10 +225,16 @@ class Node:
         """What this group holds, provided that dtxr finished writing it and can read it."""
         return self.checked_kind(self.attrs())
 
+    def _beside(self) -> str:
+        """Advice on the groups that there are, where this one is missing."""
+        own = self.in_its_hierarchy()
+        names = own.ancestors[-1].groups() if own.group else []
+        return suggestion(own.group[-1], names) if names else ""
+
     def checked_kind(self, attrs: Mapping[str, Any]) -> str:
         """The same, from attributes that were read already."""
         if not attrs and not self.entries():
-            raise StoreError(f"There is no store at {self}.")
+            raise StoreError(f"There is no store at {self}. {self._beside()}".rstrip())
         version = attrs.get(FORMAT_KEY)
         if version is None and (kind := self._unmarked_kind()):
             return kind
@@ -237,6 +244,12 @@ class Node:
                 for name in self.entries()
                 if FORMAT_KEY in (self.metadata(name) or {}).get("attributes", {})
             ]
+            if not inside and not any(name in (METADATA, ".zgroup") for name in self.entries()):
+                raise StoreError(
+                    f"{self} is not a finished dtxr store, but a folder with {listed(self.entries(), 4)}. "
+                    "For an image, name its file. For a study's scans, make a store first, as in: "
+                    "dtxr run from_scanner STUDY study.zarr"
+                )
             advice = (
                 f"Pass group=, one of {inside[:10]}."
                 if inside

@@ -18,7 +18,7 @@ from dtxr.ops.registration.lazy import LazyTransform
 NAMED = "named"
 _MOST_VOXELS = 2**31 - 1
 _OF_A_SCAN = re.compile(r": register\(.*using='(tensor|fa|dwi)'")
-_INVERSE = "To go from the transform's target to the registered data, pass transform.inverse."
+_INVERSE = "To go the other way, pass transform.inverse; or if this is an inverse, the transform itself."
 
 
 def check_start(data: Grid, transform: LazyTransform, what: str = "the data", advice: str = _INVERSE) -> None:

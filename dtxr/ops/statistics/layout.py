@@ -72,7 +72,12 @@ def response_of(ds: xr.Dataset, name: str | None) -> xr.DataArray:
     held = [str(key) for key, array in ds.data_vars.items() if "subject" in array.dims and key != "mask"]
     if name is None and len(held) != 1:
         raise ParameterError(f"Name the variable before the formula's ~. {checks.suggestion('', held)}")
-    array = ds[checks.choice("variable", name or held[0], held)]
+    if name is not None and name not in held:
+        raise ParameterError(
+            f"Unknown variable {name!r}. {checks.suggestion(name, held)} The measure stands before the "
+            "formula's ~, and the columns after it."
+        )
+    array = ds[name or held[0]]
     if array.dtype.kind not in "biuf" or not array.size:
         found = f"it holds {array.dtype}" if array.size else f"it is empty: {dict(array.sizes)}"
         raise DatasetError(f"glm() needs {array.name!r} to hold numbers, but {found}.")

@@ -36,6 +36,7 @@ class Terms:
         pairs = {f: (v.categories[1], v.categories[0]) for f, v in grouped.items() if len(v.categories) == 2}
         if contrast is not None:
             first, second = map(columns.level_of, contrast)
+            _check_tested(values, grouped, first, second)
             factor = _contrasted(tested, grouped, first, second)
             values[factor] = columns.with_base(grouped[factor], second, factor.title)
             pairs[factor] = first, second
@@ -93,6 +94,17 @@ def _values(factor: Factor, table: pd.DataFrame) -> Values:
             f"{factor.title} is different in every scan, so it makes no groups. Leave it out of the formula."
         )
     return values
+
+
+def _check_tested(
+    values: Mapping[Factor, Values], grouped: Mapping[Factor, pd.Categorical], first: str, second: str
+) -> None:
+    owners = [f for f, v in values.items() if {first, second} <= set(getattr(v, "categories", ()))]
+    if owners and grouped.keys().isdisjoint(owners):
+        raise ParameterError(
+            f"{first!r} and {second!r} are groups of {owners[0].title}, which is not the tested term. Pass "
+            f"test={owners[0].text!r}."
+        )
 
 
 def _contrasted(

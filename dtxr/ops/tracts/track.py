@@ -16,7 +16,7 @@ from dtxr.kernels.tracking.space import Space
 from dtxr.kernels.tracking.tensors import Anisotropy
 from dtxr.model import checks
 from dtxr.model.conform import require
-from dtxr.model.errors import DatasetError, ParameterError
+from dtxr.model.errors import DatasetError, ParameterError, warn
 from dtxr.model.grid import Grid
 from dtxr.model.regions import Components
 from dtxr.model.streamlines import Streamlines
@@ -241,9 +241,11 @@ def _limits(
         raise ParameterError(
             f"step={step:g} mm would take over a million steps to reach max_length, {longest:g} mm."
         )
+    if (angle := checks.positive("max_angle", max_angle, 180)) <= math.pi / 2:
+        warn(f"max_angle={angle:g} is in degrees, and stops a streamline at the least bend. Try 30 to 60.")
     # A value that lies exactly on a limit passes, however it was rounded.
     return Limits(
-        min_cosine=math.cos(math.radians(checks.positive("max_angle", max_angle, 180))) - ROUNDING,
+        min_cosine=math.cos(math.radians(angle)) - ROUNDING,
         min_length=checks.number("min_length", min_length, 0, longest) * (1 - 1e-6),
         max_length=longest * (1 + 1e-6),
         max_steps=2 * math.ceil(longest / step),  # a Runge–Kutta step is shorter on a bend
