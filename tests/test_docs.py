@@ -33,11 +33,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: that holds it, and "" for the whole page.
 ELSEWHERE = {
     "statistics": {"nodes.csv.gz": "tests/statistics/test_findings.py"},
+    "phantoms": {"dtxr demo --study": "tests/test_demo_study.py"},
     "performance": {"dtxr compile": "tests/test_cli.py"},
 }
 #: In the same form, what cannot run in a test, and why. It must still compile.
 CANNOT_RUN = {
-    "README": {"make ": "sets up an environment", "pip install": "installs"},
+    "README": {"make ": "sets up an environment"},
     "clusters": {"sbatch ": "needs SLURM", "SLURMCluster": "needs SLURM"},
     "performance": {"export NUMBA_CACHE_DIR": "is the shell's own command"},
 }
@@ -109,6 +110,11 @@ def lay_out_a_study(size=2):
     people.to_csv("study/participants.tsv", sep="\t", index=False)
 
 
+def lay_out_people_of_several_shapes():
+    shutil.rmtree("study")
+    dtxr.phantom_study("study", n_subjects=6, spacing=6)
+
+
 def run_a_study():
     dtxr.open_bids("study").run("routine", "study.zarr", progress=False)
 
@@ -141,8 +147,20 @@ def lay_out_transforms():
         still.save(name, convention="ants")
 
 
+def check_the_walk():
+    """All three comparisons find the planted 20% of an FA of about 0.7, less what the voxels blur."""
+    voxels, regions, along = (
+        pd.read_csv(f"{folder}/clusters.csv") for folder in ("by_voxel", "by_region", "along_bundle")
+    )
+    assert voxels.region[0] == regions.name[0] == "corticospinal_left" and along.positions[0] > 50
+    assert all(-0.2 < table.effect[0] < -0.08 for table in (voxels, regions, along))
+
+
+#: What must hold once a page has run.
+FINDINGS = {"study": check_the_walk}
 #: What a page needs besides `files` and, if its code names one, a study.
 PREPARATIONS = {
+    "README": lay_out_people_of_several_shapes,
     "regions": lay_out_a_dicom_study,
     "reports": run_a_study,
     "statistics": run_a_study_for_statistics,
@@ -169,7 +187,7 @@ def test_the_code_runs(page, files, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "here"))
     monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "1")
     monkeypatch.setenv("SLURM_ARRAY_TASK_COUNT", "2")
-    if re.search(r'study/|"study"|study\.zarr', code_of(page)) and "phantoms.study(" not in code_of(page):
+    if re.search(r'study/|"study"|study\.zarr', code_of(page)) and "phantom_study(" not in code_of(page):
         lay_out_a_study()
     PREPARATIONS.get(page.stem, lambda: None)()
 
@@ -195,6 +213,7 @@ def test_the_code_runs(page, files, tmp_path, monkeypatch, capsys, request):
     assert not unused, "No later block reads these."
     for store in {Path(name) for name in re.findall(r'\.run\(.*"(\w+\.zarr)"', code_of(page))}:
         assert set(dtxr.cohort_table(store).status) == {"done"}  # a run records a failure, and raises nothing
+    FINDINGS.get(page.stem, lambda: None)()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
