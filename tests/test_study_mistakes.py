@@ -1,6 +1,7 @@
 """What a new user gets wrong in a study. Each message must say what to do."""
 
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -100,6 +101,18 @@ def test_a_person_without_a_bundle_is_named_and_not_counted(tmp_path, capsys):
     assert 'alt="the mean profiles"' in (tmp_path / "report.html").read_text("utf-8")
     with pytest.warns(dtxr.DtxrWarning, match="for sub-07, so the test rests on 6 of the 7"):
         dtxr.stack_scans("a.zarr", group="profile").dti.glm("fa ~ age", test="age", permutations=50).compute()
+
+
+@pytest.mark.parametrize(("term", "lines"), [("hand", ["hand = left", "hand = right"]), ("age", ["n = 6"])])
+def test_the_page_draws_the_profiles_by_the_tested_column(term, lines, tmp_path, capsys):
+    (data := tmp_path / "hands.csv").write_text(
+        "participant_id,hand\n" + "".join(f"sub-0{n},{'left' if n < 4 else 'right'}\n" for n in range(1, 8))
+    )
+    options = ["--group", "profile", "--data", data, "--permutations", 50]
+    with mock.patch("dtxr.reports.comparison.save") as save:
+        assert command(capsys, "compare", "a.zarr", f"fa ~ {term}", tmp_path / "out", *options)[0] == 0
+    legend = [text.get_text() for text in save.call_args.kwargs["means"].axes[0].get_legend().texts]
+    assert all(words in own for own, words in zip(legend, lines, strict=True))
 
 
 def test_motion_is_a_column_of_the_model():

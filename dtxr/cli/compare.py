@@ -129,12 +129,11 @@ def _group_means(stack: "xr.Dataset", result: "xr.Dataset", response: str, optio
     if set(stack[response].dims) != {"subject", "position"}:
         return None
     stack, figure = stack.sel(subject=result.attrs["included"]), new_figure(8, 3.6)
-    ax, data = figure.subplots(), options["data"]
+    ax, data, term = figure.subplots(), options["data"], str(options["test"])
     with collecting():  # glm has warned
         try:
-            groups = people_in(stack, data and read_people(data), [str(options["test"])]).table.iloc[:, 0]
-            labelled = stack.assign_coords({groups.name: ("subject", groups.to_numpy())})
-            labelled.dti.plot.profile(response, by=groups.name, ax=ax)
+            groups = people_in(stack, data and read_people(data), [term]).table[term].to_numpy()
+            stack.assign_coords({term: ("subject", groups)}).dti.plot.profile(response, by=term, ax=ax)
         except DtxrError:  # the term is a slope, or no plain column
             stack.dti.plot.profile(response, ax=ax)
     return figure
