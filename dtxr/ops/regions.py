@@ -93,9 +93,9 @@ def region_stats(
         ds.attrs, "region_stats", labels=labels, maps=chosen, **{k: v for k, v in more.items() if v}
     )
     ds = with_labels_of(ds, regions)
-    return out.assign_coords(
-        {dim: ds[dim].variable for dim in out.dims if dim in ds.indexes and dim not in coords}
-    )
+    looped = set(out.dims) - set(out.coords)
+    along = {name: own.variable for name, own in ds.coords.items() if own.dims and set(own.dims) <= looped}
+    return out.assign_coords({name: own for name, own in along.items() if name not in out.variables})
 
 
 def _regions(ds: xr.Dataset, labels: MapLike, resample: str | None) -> xr.DataArray:

@@ -75,3 +75,10 @@ def test_a_dimension_that_a_map_brings_keeps_its_labels(maps, pair):
     labels = pair[1].sel(subject=["b", "a"])
     assert maps.dti.region_stats(labels, "fa").fa.sel(subject="a", statistic="mean") > 0.5
     assert maps.dti.smooth(5, weights=labels).subject.values.tolist() == ["b", "a"]
+
+
+def test_a_stack_keeps_the_columns_of_its_people(maps):
+    stack = xr.concat([maps[["fa"]], 0.5 * maps[["fa"]]], "subject")
+    table = stack.assign_coords(group=("subject", ["b", "a"])).dti.region_stats(maps.labels)
+    means = table.fa.sel(statistic="mean").groupby("group").mean()
+    np.testing.assert_allclose(means.sel(group="a"), 0.5 * means.sel(group="b"), rtol=1e-6)
