@@ -1,11 +1,12 @@
 """How the images were acquired, as far as a sidecar tells: kept in a scan's attributes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import xarray as xr
 
 from dtxr.model.grid import Grid
+from dtxr.model.history import steps_of
 from dtxr.model.variables import SPACE
 
 #: The dimension across each plane.
@@ -33,6 +34,20 @@ class Acquisition(NamedTuple):
 
     def attrs(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if value is not None}
+
+
+class Corrected(NamedTuple):
+    """What a scan was corrected for. Its attributes still tell when the measurements have been dropped."""
+
+    motion: bool
+    slices: bool
+    distortion: bool
+
+    @classmethod
+    def of(cls, attrs: Mapping[Any, Any]) -> Self:
+        steps = [step for step in steps_of(str(attrs.get("history", ""))) if step.name == "correct"]
+        motion, slices = (any(step.value(name) == "True" for step in steps) for name in ("motion", "slices"))
+        return cls(motion, slices, bool(attrs.get("distortion_corrected")))
 
 
 def slice_dim(ds: xr.Dataset) -> str:

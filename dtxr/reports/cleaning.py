@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.colors import Normalize
 
 from dtxr.kernels.jit import Array
+from dtxr.model.acquisition import Corrected
 from dtxr.model.variables import SPACE, fixed_labels
 from dtxr.plot import canvas
 from dtxr.plot.maps import show, slices
@@ -34,7 +35,15 @@ def sections(maps: xr.Dataset, inside: xr.DataArray, at: Place) -> Iterator[str]
 
 def left_undone(maps: xr.Dataset) -> str:
     """With code between backticks."""
-    moved, undistorted = "motion" in maps or "displacement" in maps, "field" in maps or "distortion" in maps
+    shown = "motion" in maps or "displacement" in maps, "field" in maps or "distortion" in maps
+    done = Corrected.of(maps.attrs)
+    moved, undistorted = shown[0] or done.motion, shown[1] or done.distortion
+    unseen = ["head movement"] * (moved and not shown[0]) + ["distortion"] * (undistorted and not shown[1])
+    said = f"The scan was corrected for {' and '.join(unseen)}, but these data hold no record of how much. "
+    return (said * bool(unseen) + _uncorrected(moved, undistorted)).strip()
+
+
+def _uncorrected(moved: bool, undistorted: bool) -> str:
     if not (moved or undistorted):
         return (
             "Head movement between volumes, and distortion, are not checked. To measure and correct them, "

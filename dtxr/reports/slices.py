@@ -5,11 +5,12 @@ import xarray as xr
 
 from dtxr.kernels.cleaning.dropouts import Dropouts, in_signal
 from dtxr.kernels.jit import Array
-from dtxr.model.acquisition import slice_dim
+from dtxr.model.acquisition import Corrected, slice_dim
 from dtxr.model.checks import listed
 from dtxr.model.conform import require
 from dtxr.model.gradients import GradientTable
 from dtxr.model.variables import SPACE
+from dtxr.ops.cleaning.signal import earlier_step
 from dtxr.ops.inputs import single_volume
 from dtxr.plot.charts import slice_residuals
 from dtxr.plot.sections import map_of
@@ -44,6 +45,10 @@ def has_residuals(maps: xr.Dataset) -> bool:
     return "slice_residual" in maps and {slice_dim(maps), "volume"} <= set(maps["slice_residual"].dims)
 
 
+def _was_mended(ds: xr.Dataset) -> bool:
+    return "replaced_slices" in ds or Corrected.of(ds.attrs).slices
+
+
 def dropped_in(scan: xr.Dataset, inside: Array) -> Dropouts:
     dwi = single_volume(require(scan, "dwi", "report"), "report", "volume")
     return in_signal(_by_slice(scan, dwi), _by_slice(scan, inside), GradientTable.of(scan).shell_index)
@@ -54,9 +59,7 @@ def judge_slices(scan: xr.Dataset, found: Dropouts) -> Verdict:
         return _TOO_SMALL
     if found.loss.any():
         return _dropped(scan, found.loss, GradientTable.of(scan))
-    lacks = (
-        "lacks its signal after correction" if "replaced_slices" in scan else "lost its signal in any volume"
-    )
+    lacks = "lacks its signal after correction" if _was_mended(scan) else "lost its signal in any volume"
     why = f"No slice {lacks}; {found.judged.sum()} hold enough tissue to be judged."
     if found.faint:
         why += f" Milder dips, of about a fifth, occur {found.faint} time(s). The pulse often makes those."
@@ -83,7 +86,7 @@ def _dropped(ds: xr.Dataset, loss: Array, table: GradientTable | None) -> Verdic
         advice = "The scan cannot spare those volumes. Do not use the results in those slices, or scan again."
     elif table is None and "select_shells(" in str(ds.attrs.get("history")):
         advice += " Select the same shells first."
-    if spared and "replaced_slices" not in ds:
+    if spared and not (_was_mended(ds) or earlier_step(ds, "correct")):
         advice += " Or keep the rest of each volume: `ds.dti.correct()` replaces such slices."
     return Verdict(
         SLICES, BAD if loss.max() > 0.5 or len(volumes) > 0.2 * loss.shape[1] else LOOK, why, advice
@@ -115,6 +118,9 @@ def judge_stored_slices(maps: xr.Dataset, inside: Array) -> Verdict:
             return Verdict(SLICES, LOOK, why, advice)
     needed = {"slice_residual", "residual", "s0", "bval", "md" if "md" in maps else "tensor"}
     if not needed <= set(maps.variables):
+        if _was_mended(maps):
+            why = "They were sought and replaced in cleaning. Whether any is left shows only in the signal."
+            return Verdict(SLICES, PARTLY, why, "Report on the cleaned scan for a full check.")
         why = "Dropped slices show only in the signal, or in the fit's residuals with s0 and md."
         return Verdict(SLICES, UNCHECKED, why, "Report on the scan itself, or store `fit(residuals=True)`.")
     if not has_residuals(maps):

@@ -12,6 +12,7 @@ import dtxr
 from dtxr.cohort.report import _look_at
 from dtxr.io.store.node import Node
 from dtxr.model.errors import collecting
+from dtxr.model.history import recorded
 from dtxr.model.variables import SPACE, attrs_of, labels_of
 from dtxr.reports import cleaning, examine, page, study
 from dtxr.reports.motion import judge_correction
@@ -159,6 +160,16 @@ def test_the_page_says_what_was_left_undone(clean):
     assert cleaning.left_undone(clean) == ""
     assert "head movement is not checked" in cleaning.left_undone(clean[["field"]])
     assert "`ds.dti.correct()`" in cleaning.left_undone(clean[["noise"]])
+
+
+def test_a_cleaned_scan_without_its_records_is_not_sent_to_be_cleaned(clean):
+    ds = clean.drop_vars(set(clean.data_vars) - {"dwi"}).copy(deep=True)
+    ds.attrs = recorded({"distortion_corrected": 1}, "correct", motion=True, eddy=True, slices=True)
+    words = cleaning.left_undone(ds)
+    assert "was corrected for head movement and distortion" in words and "correct()" not in words
+    ds.dwi[5, 12] *= 0.3
+    assert "correct" not in examine.examine_scan(ds).verdicts[2].advice
+    assert examine.examine_maps(ds.dti.fit().compute()).verdicts[2].level == "partly checked"
 
 
 def test_a_dropped_slice_points_to_correct_unless_that_has_run(clean):
