@@ -87,6 +87,19 @@ def report(
                 ds = open_any(path, group, bval=bval, bvec=bvec, grad=grad, mask=mask, series=series)
             for note in notes:
                 warn(note)
+            notes += _warnings_of_the_run(path, group)
             title = None if is_dicom(path) else group or Path(path).name
             page = dtxr.report(ds, output, title=title, notes=notes)
     print(page)
+
+
+def _warnings_of_the_run(path: str, group: str | None) -> list[str]:
+    """Those of the scan that a stored result belongs to."""
+    from dtxr.cohort.bookkeeping import record_of
+    from dtxr.io.store.node import Node
+
+    if store_kind(path, group) is None:
+        return []
+    node = Node.at(path, group).in_its_hierarchy()
+    records = filter(None, map(record_of, (node, *reversed(node.ancestors))))
+    return next((list(record["warnings"]) for record in records), [])
