@@ -21,7 +21,7 @@ Verdicts = Mapping[str, Sequence[Verdict]]
 #: The list is folded after so many scans; and a warning that so many scans share is given once.
 _UNFOLDED, _SHARED = 25, 5
 _WARNING = "Warning"
-#: This warning is in the table, but is no reason to look at a scan.
+#: The scans with this warning are named, but it is no reason to look at them.
 _OF_THE_PROTOCOL = "was acquired with partial Fourier"
 #: Each figure in words, with the format of its value.
 _FIGURES = {
@@ -110,8 +110,10 @@ def opening(table: pd.DataFrame, alarms: Verdicts, verdicts: Verdicts) -> Iterat
     yield page.heading("Scans to look at")
     pending = int((table["status"] == "pending").sum())
     waiting = f" {pending:,} scan(s) are yet to run." if pending else ""
+    protocol = [scan for scan, words in table["warnings"].items() if _OF_THE_PROTOCOL in str(words)]
     if not alarms:
-        words = "None: no scan failed, gave a warning, stands out, or shows a fault in what could be checked."
+        warned = "gave a warning but the one below" if protocol else "gave a warning"
+        words = f"None: no scan failed, {warned}, stands out, or shows a fault in what could be checked."
         yield page.paragraph(words + waiting, "level good")
     else:
         bad = sum(own[0].level == BAD for own in alarms.values())
@@ -120,6 +122,12 @@ def opening(table: pd.DataFrame, alarms: Verdicts, verdicts: Verdicts) -> Iterat
         )
         yield page.paragraph(words + waiting, "level bad" if bad else "level odd")
         yield from _listing(alarms)
+    if protocol:
+        yield page.paragraph(
+            f"{len(protocol):,} scan(s) gave the warning about partial Fourier: {listed(protocol)}. Some "
+            "ringing may stay along their phase encoding. It comes with the protocol, and needs no action.",
+            "unknown",
+        )
     yield from _limits(verdicts)
     yield page.advice(_unmeasured(table))
 

@@ -48,7 +48,7 @@ def heading(title: str) -> str:
 
 
 def paragraph(words: Any, tone: str = "") -> str:
-    """*tone* is good, odd or bad."""
+    """*tone* is good, odd, bad or unknown."""
     return f'<p class="{tone}">{text(words)}</p>'
 
 

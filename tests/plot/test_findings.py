@@ -53,6 +53,13 @@ def test_failures_come_first_and_a_common_warning_is_given_once(table, tmp_path)
     assert "the cohort's usual is 0.25." in text and text.count("left out a volume") == 1
 
 
+def test_scans_with_only_the_protocols_warning_are_named_but_need_no_look(table, tmp_path):
+    table.loc[["s3", "s4"], "warnings"] = "The scan was acquired with partial Fourier."
+    study.save(table, {}, {}, tmp_path / "r.html", "")
+    text = opening(tmp_path / "r.html")
+    assert "None: no scan failed, gave a warning but the one below" in text and "Fourier: s3, s4." in text
+
+
 def test_faults_are_found_in_the_stored_maps(head, client, tmp_path):
     dropped = head.copy(deep=True)
     dropped.dwi[5, 12] *= 0.3
