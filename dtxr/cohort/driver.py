@@ -9,6 +9,7 @@ import dask
 import pandas as pd
 
 from dtxr.cohort import cluster
+from dtxr.cohort.corrections import corrections_of, unlike_distortion
 from dtxr.cohort.flight import Failure, Flight
 from dtxr.cohort.job import Job, Outcome, outcome_table
 from dtxr.cohort.pipelines import Pipeline
@@ -78,7 +79,8 @@ def run(
             f"{noted['warnings'].iloc[0]}"
         )
     bar.summarise(table)
-    bar.notify([*publisher.notices(), *absent])
+    unlike = unlike_distortion(corrections_of(root, table.index[table["status"] != "failed"]))
+    bar.notify([*publisher.notices(), *absent, *unlike])
     return table
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 from dask.system import CPU_COUNT
 
 from dtxr.cohort.bookkeeping import record_of
+from dtxr.cohort.corrections import corrections_of, unlike_distortion
 from dtxr.cohort.results import cohort_table
 from dtxr.cohort.scan import group_of
 from dtxr.cohort.templates import copies
@@ -61,7 +62,9 @@ def cohort_report(
     with ThreadPoolExecutor(min(CPU_COUNT, _MOST_THREADS)) as pool:
         seen = dict(zip(done, pool.map(look_at, (root.child(group_of(name)) for name in done)), strict=True))
     thumbnails, verdicts, overlays = ({name: own[i] for name, own in seen.items()} for i in range(3))
-    study.save(table, thumbnails, verdicts, path, title or Path(root.root).name, overlays)
+    corrections = corrections_of(root, done)
+    notices, title = unlike_distortion(corrections), title or Path(root.root).name
+    study.save(table, thumbnails, verdicts, path, title, overlays, notices=notices, corrections=corrections)
     return as_path(path)
 
 

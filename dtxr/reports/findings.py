@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from dtxr.model.acquisition import Corrected
 from dtxr.model.checks import listed
 from dtxr.model.errors import DtxrError, collecting
 from dtxr.model.variables import SPACE, scalar_maps
@@ -106,7 +107,9 @@ def _gist(verdict: Verdict) -> str:
     return re.sub(r"^((?!: ).)*\.\w+: ", "", verdict.why) if verdict.topic == _WARNING else ""
 
 
-def opening(table: pd.DataFrame, alarms: Verdicts, verdicts: Verdicts) -> Iterator[str]:
+def opening(
+    table: pd.DataFrame, alarms: Verdicts, verdicts: Verdicts, corrections: Mapping[str, Corrected]
+) -> Iterator[str]:
     yield page.heading("Scans to look at")
     pending = int((table["status"] == "pending").sum())
     waiting = f" {pending:,} scan(s) are yet to run." if pending else ""
@@ -129,7 +132,7 @@ def opening(table: pd.DataFrame, alarms: Verdicts, verdicts: Verdicts) -> Iterat
             "unknown",
         )
     yield from _limits(verdicts)
-    yield page.advice(_unmeasured(table))
+    yield page.advice(_unmeasured(table, corrections))
 
 
 def _listing(alarms: Verdicts) -> Iterator[str]:
@@ -163,14 +166,20 @@ def _limits(verdicts: Verdicts) -> Iterator[str]:
     yield page.heading("What could not be checked") + page.verdicts(rows)
 
 
-def _unmeasured(table: pd.DataFrame) -> str:
+def _unmeasured(table: pd.DataFrame, corrections: Mapping[str, Corrected]) -> str:
     done = table[table["status"] == "done"].reindex(columns=["displacement_mean"])["displacement_mean"]
-    if not done.notna().any():
+    lacking = done.index[done.isna()]
+    raw = [scan for scan in lacking if not (scan in corrections and corrections[scan].motion)]
+    if len(raw) == len(done):
         words = "Head movement between volumes, and distortion, are not checked."
-    elif lacking := int(done.isna().sum()):
-        words = f"Distortion is not checked, nor is head movement in {lacking:,} scan(s) that record none."
+    elif len(lacking):
+        words = (
+            f"Distortion is not checked, nor is head movement in {len(lacking):,} scan(s) that record none."
+        )
     else:
         return "Distortion is not checked here. A scan's own report shows what was corrected."
+    if len(lacking) and not raw:
+        return words + " It was corrected: keep `displacement` to see how much there was."
     return words + " The recipe `from_scanner` measures and corrects them."
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.image import imsave
 
 from dtxr.io.files import PathLike
+from dtxr.model.acquisition import Corrected
 from dtxr.model.errors import DtxrError
 from dtxr.plot import canvas
 from dtxr.plot.sections import computed, cut, with_maps
@@ -91,7 +92,11 @@ def save(
     path: PathLike,
     title: str,
     overlays: Mapping[str, str] | None = None,
+    *,
+    notices: Sequence[str] = (),
+    corrections: Mapping[str, Corrected] | None = None,
 ) -> None:
+    corrections = corrections or {}
     if {"residual_median", "s0_median"} <= set(table):  # each scanner has its own signal units
         share = table["residual_median"] / table["s0_median"]
         table = table.assign(residual_median=share).rename(columns={"residual_median": "residual_share"})
@@ -99,6 +104,11 @@ def save(
     alarms = findings.gather(table, marks, verdicts)
     shown = table[[*marks, *table.columns.intersection(["left_out"]), "warnings"]].copy()
     topics = {scan: ", ".join(dict.fromkeys(v.topic.lower() for v in own)) for scan, own in alarms.items()}
+    distortion = {
+        scan: "corrected" if own.distortion else "not corrected" for scan, own in corrections.items()
+    }
+    if len(set(distortion.values())) > 1:
+        shown.insert(0, "distortion", pd.Series(distortion, table.index, object))
     shown.insert(0, "look at", pd.Series(topics, table.index, object))
     if (pipelines := table["pipeline"].nunique() if "pipeline" in table else 1) > 1:
         shown.insert(0, "pipeline", table["pipeline"])
@@ -137,7 +147,8 @@ def save(
     if pipelines > 1:
         words = f"These results are from {pipelines} different pipelines or templates. Run one on all scans."
         parts.append(page.paragraph(words, "level odd"))
-    parts += findings.opening(table, alarms, verdicts)
+    parts += [page.paragraph(notice, "odd") for notice in notices]
+    parts += findings.opening(table, alarms, verdicts, corrections)
     head = "".join(f"<th>{page.text(str(column).replace('_', ' '))}</th>" for column in shown)
     rows = "\n".join(
         "<tr>" + "".join(cell(scan, column) for column in shown) + "</tr>" for scan in table.index

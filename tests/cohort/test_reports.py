@@ -6,7 +6,7 @@ import pytest
 import dtxr
 from dtxr.model.errors import warn
 from dtxr.model.history import recorded
-from tests.cohort.tools import run
+from tests.cohort.tools import cohort_of, run, times
 from tests.plot.test_findings import opening
 from tests.support import command
 
@@ -47,3 +47,24 @@ def stages(tmp_path_factory):
 def test_a_stored_scans_page_has_the_warnings_of_its_run(stages, group, tmp_path, capsys):
     assert command(capsys, "report", stages[0], tmp_path / "r.html", "--group", group)[0] == 0
     assert "The coil was loose." in opening(tmp_path / "r.html")
+
+
+def undistorting(*names):
+    def pipeline(ds):
+        ds.attrs = recorded(ds.attrs, "correct", motion=True)
+        return times(1)(ds.assign_attrs({"distortion_corrected": 1} if ds.scan in names else {}))
+
+    return pipeline
+
+
+@pytest.mark.parametrize("names", ["", "a", "abc"])
+def test_the_run_and_the_page_say_when_only_some_scans_are_undistorted(names, tmp_path, capsys):
+    said, cohort = "corrected in 1 scan(s) (a), but not in 2 (b, c).", cohort_of(tmp_path, a=1, b=2, c=3)
+    for _ in ("done", "skipped"):
+        run(cohort, undistorting(*names), tmp_path / "1.zarr")
+        errors = capsys.readouterr().err
+        assert said in errors if names == "a" else not errors
+    page = dtxr.cohort_report(tmp_path / "1.zarr", tmp_path / "r.html")
+    assert (said in opening(page).partition("Scans to look at")[0]) == (names == "a")
+    assert ("<th>distortion</th>" in page.read_text("utf-8")) == (names == "a")
+    assert "from_scanner" not in opening(page), "they were cleaned, though no motion is stored"
