@@ -71,14 +71,21 @@ def cohort_report(
 def _look_at(node: Node, planes: Callable[[str], Planes | None]) -> tuple[Any, Any, Any]:
     """One scan's thumbnail, verdicts and overlay. A damaged one must not cost the others their report."""
     try:
-        ds = read_dataset(node)
-        held = ds[[name for name in EXAMINED if name in ds]].compute(scheduler="synchronous")
-        ds = ds.assign({name: held.variables[name] for name in held.data_vars})
+        ds, verdicts = _examined(node)
         thumbnail, overlay = study.thumbnail(ds), _on_template(ds, node, planes)
     except Exception as error:  # each codec and file system has its own
         why = f"Its results cannot be read: {one_line(error)}"
         return "", [Verdict("Store", BAD, why, "Run it again.")], ""
-    return thumbnail, findings.verdicts_on(held), overlay
+    return thumbnail, verdicts, overlay
+
+
+def _examined(node: Node) -> tuple[xr.Dataset, list[Verdict]]:
+    ds = read_dataset(node)
+    held = ds[[name for name in EXAMINED if name in ds]].compute(scheduler="synchronous")
+    groups = map(node.child, (record_of(node) or {}).get("groups", ()))
+    signal = ds if "dwi" in ds else next((read_dataset(own) for own in groups if own.head("dwi")), None)
+    verdicts = findings.verdicts_on(held, signal)
+    return ds.assign({name: held.variables[name] for name in held.data_vars}), verdicts
 
 
 def _on_template(ds: xr.Dataset, node: Node, planes: Callable[[str], Planes | None]) -> str:

@@ -10,6 +10,7 @@ from dtxr.model.conform import require
 from dtxr.model.errors import DatasetError
 from dtxr.model.gradients import GradientTable
 from dtxr.model.variables import SPACE, scalar_maps
+from dtxr.ops.cleaning.signal import earlier_step
 from dtxr.ops.fit import adc, fit, fitted_before
 from dtxr.ops.inputs import single_volume
 from dtxr.ops.mask import mean_b0
@@ -90,6 +91,18 @@ def examine_scan(ds: xr.Dataset) -> Examination:
         *judge_correction(maps),
     ]
     return Examination(maps, inside, verdicts, scan, found.loss)
+
+
+def judge_stored_signal(scan: xr.Dataset) -> Verdict | None:
+    """The verdict on dropped slices, as on the scan's own page. None if its slices are not those acquired."""
+    if earlier_step(scan, "resample", "warp", "normalize"):
+        return None
+    scan = scan.drop_vars(set(scan.data_vars) - {"dwi", "mask"})
+    if scan["dwi"].nbytes <= _WORTH_HOLDING / 4:  # several are examined at once
+        scan = scan.compute(scheduler="synchronous")
+    if (mask := mask_of(scan)) is not None:
+        return judge_slices(scan, dropped_in(scan, volume_of(scan, mask)))
+    return None if (brain := find_brain(scan)) is None else judge_slices(scan, dropped_in(scan, brain.mask))
 
 
 def examine_maps(maps: xr.Dataset) -> Examination:

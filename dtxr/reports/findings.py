@@ -1,5 +1,6 @@
 """Which scans of a cohort to look at, and why."""
 
+import contextlib
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,15 +14,15 @@ from dtxr.model.checks import listed
 from dtxr.model.errors import DtxrError, collecting
 from dtxr.model.variables import SPACE, scalar_maps
 from dtxr.reports import page
-from dtxr.reports.examine import examine_maps
+from dtxr.reports.examine import examine_maps, judge_stored_signal
 from dtxr.reports.masks import OWN_MASK, doubt_in
-from dtxr.reports.verdicts import BAD, GOOD, LOOK, MASK, PARTLY, UNCHECKED, Verdict
+from dtxr.reports.verdicts import BAD, GOOD, LOOK, MASK, PARTLY, SLICES, UNCHECKED, Verdict
 
 Verdicts = Mapping[str, Sequence[Verdict]]
 
 #: The list is folded after so many scans; and a warning that so many scans share is given once.
 _UNFOLDED, _SHARED = 25, 5
-_WARNING = "Warning"
+_WARNING, _ALL = "Warning", "Table, mask, slices and voxels"
 #: The scans with this warning are named, but it is no reason to look at them.
 _OF_THE_PROTOCOL = "was acquired with partial Fourier"
 #: Each figure in words, with the format of its value.
@@ -41,18 +42,25 @@ _FIGURES = {
 }
 
 
-def verdicts_on(maps: xr.Dataset) -> list[Verdict]:
-    """For whatever a pipeline stored as a scan's maps."""
-    topic = "Table, mask, slices and voxels"
+def verdicts_on(maps: xr.Dataset, signal: xr.Dataset | None = None) -> list[Verdict]:
+    """For whatever a pipeline stored as a scan's maps, and the *signal* if it stored that too."""
+    verdicts = _on_maps(maps)
+    with contextlib.suppress(DtxrError), collecting():  # it may lack its table
+        if signal is not None and (slices := judge_stored_signal(signal)) and slices.level != UNCHECKED:
+            return [*(verdict for verdict in verdicts if verdict.topic != SLICES), slices]
+    return verdicts
+
+
+def _on_maps(maps: xr.Dataset) -> list[Verdict]:
     if not set(SPACE) & set(maps.dims) or not ("mask" in maps or "tensor" in maps or scalar_maps(maps)):
         return [
-            Verdict(topic, UNCHECKED, "No mask or tensors were stored.", "Keep `mask`, `s0` and `tensor`.")
+            Verdict(_ALL, UNCHECKED, "No mask or tensors were stored.", "Keep `mask`, `s0` and `tensor`.")
         ]
     try:
         with collecting():  # the run has recorded the scan's warnings
             return examine_maps(maps).verdicts
     except DtxrError as error:
-        return [Verdict(topic, UNCHECKED, str(error))]
+        return [Verdict(_ALL, UNCHECKED, str(error))]
 
 
 def peers(table: pd.DataFrame) -> "pd.Series[str]":

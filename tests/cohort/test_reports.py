@@ -1,5 +1,7 @@
 """What the pages and the run say of a study as a whole, and of its earlier stages."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -68,3 +70,10 @@ def test_the_run_and_the_page_say_when_only_some_scans_are_undistorted(names, tm
     assert (said in opening(page).partition("Scans to look at")[0]) == (names == "a")
     assert ("<th>distortion</th>" in page.read_text("utf-8")) == (names == "a")
     assert "from_scanner" not in opening(page), "they were cleaned, though no motion is stored"
+
+
+def test_dropped_slices_are_judged_from_the_stored_signal(stages, tmp_path):
+    found, _, unchecked = opening(dtxr.cohort_report(stages[0], tmp_path / "r.html")).partition("What could")
+    lost = re.search(r"dropped bad A slice lost (\d+)% of its signal: volume 5, slice 12", found)
+    assert int(lost[1]) == pytest.approx(70, abs=2)
+    assert "Dropped slices" not in unchecked
