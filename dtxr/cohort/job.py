@@ -55,7 +55,9 @@ def process(scan: Scan, pipeline: Pipeline, stage: Node, *, one_thread: bool = F
         files = files_of(scan) | pipeline.files(scan)
         stamps |= {address: stamp_at(address) for address in files.values() if address[-1] != "/"}
         ds = open_for_one_thread(scan, pipeline) if one_thread else pipeline.open(scan)
-        figures = {**upstream.get("figures", {}), **scan_figures(ds)}
+        earlier = upstream.get("figures", {})
+        acquired = {key: earlier[key] for key in ("shape", "voxel_size") if key in earlier}
+        figures = {**earlier, **scan_figures(ds), **acquired}
         ds.attrs["scan"] = scan.name
         with auditing(isinstance(pipeline, FunctionPipeline)) as others:
             attrs, made, groups = write_outputs(pipeline.outputs(scan, ds, row), stage, label)

@@ -13,6 +13,7 @@ from dtxr.cohort.bookkeeping import record_of
 from dtxr.cohort.corrections import corrections_of, unlike_distortion
 from dtxr.cohort.results import cohort_table
 from dtxr.cohort.scan import group_of
+from dtxr.cohort.stages import Past, earlier_stages
 from dtxr.cohort.templates import copies
 from dtxr.io.files import PathLike, as_path
 from dtxr.io.store.maps import read_dataset
@@ -42,7 +43,8 @@ def cohort_report(
     A scan is named if it failed, gave a warning, has an outlying figure, or its stored maps show a wrong
     gradient table, a suspect mask, failed voxels, dropped slices or much motion. In the table each scan has
     a thumbnail and its figures from `cohort_table`. Every scan's tensors are read, a few scans at a time.
-    Scans that were registered to a template are shown under its edges.
+    Scans that were registered to a template are shown under its edges. A later stage's page includes what
+    is known of its scans from the earlier ones.
 
     Parameters
     ----------
@@ -59,11 +61,16 @@ def cohort_report(
     root, table = Node.at(store, None, storage_options), cohort_table(store, storage_options=storage_options)
     done = table.index[table["status"] == "done"]
     look_at = partial(_look_at, planes=cache(partial(_planes, root)))
+    pasts, lost = earlier_stages(root)
     with ThreadPoolExecutor(min(CPU_COUNT, _MOST_THREADS)) as pool:
         seen = dict(zip(done, pool.map(look_at, (root.child(group_of(name)) for name in done)), strict=True))
+        firsts = dict(zip(pasts, pool.map(_first_verdicts, pasts.values()), strict=True))
     thumbnails, verdicts, overlays = ({name: own[i] for name, own in seen.items()} for i in range(3))
+    for name in verdicts.keys() & pasts.keys():
+        verdicts[name] = findings.with_first_stage(verdicts[name], firsts[name], table.loc[name])
+        table.loc[name, "warnings"] = _with_earlier(table.loc[name, "warnings"], pasts[name])
     corrections = corrections_of(root, done)
-    notices, title = unlike_distortion(corrections), title or Path(root.root).name
+    notices, title = [*lost, *unlike_distortion(corrections)], title or Path(root.root).name
     study.save(table, thumbnails, verdicts, path, title, overlays, notices=notices, corrections=corrections)
     return as_path(path)
 
@@ -86,6 +93,21 @@ def _examined(node: Node) -> tuple[xr.Dataset, list[Verdict]]:
     signal = ds if "dwi" in ds else next((read_dataset(own) for own in groups if own.head("dwi")), None)
     verdicts = findings.verdicts_on(held, signal)
     return ds.assign({name: held.variables[name] for name in held.data_vars}), verdicts
+
+
+def _first_verdicts(past: Past) -> list[Verdict] | None:
+    try:
+        return None if past.first is None else _examined(past.first)[1]
+    except Exception:  # as in `_look_at`
+        return None
+
+
+def _with_earlier(warnings: Any, past: Past) -> str:
+    own = warnings.splitlines() if isinstance(warnings, str) else []
+    earlier = [
+        f"{words} (In an earlier stage.)" for words in dict.fromkeys(past.warnings) if words not in own
+    ]
+    return "\n".join([*earlier, *own])
 
 
 def _on_template(ds: xr.Dataset, node: Node, planes: Callable[[str], Planes | None]) -> str:

@@ -121,13 +121,28 @@ class _Upstream:
                 return ledger
         return None
 
-    def stands(self, record: Record, root: Node, depth: int = 0) -> bool:
-        if "upstream" not in record or depth > 20:
-            return True
+    def _input(self, record: Record, root: Node) -> tuple[Ledger | None, str]:
         store, _, group = record["path"].rpartition("/")
         # The two stores may have moved together.
         places = (moved(store, move_of(record.get("home", str(root)), str(root))), store)
-        ledger = next(filter(None, map(self._ledger, places)), None)
+        return next(filter(None, map(self._ledger, places)), None), group
+
+    def lineage(self, record: Record) -> list[tuple[Node, Record]]:
+        found: list[tuple[Node, Record]] = []
+        root = self._root
+        while "upstream" in record and len(found) <= 20:
+            ledger, group = self._input(record, root)
+            earlier = ledger and held_in(ledger.root.child(group), ledger.state(group)).record
+            if ledger is None or not earlier or result_id(earlier) != record["upstream"]["result"]:
+                break
+            root, record = ledger.root, earlier
+            found.append((root.child(group), record))
+        return found
+
+    def stands(self, record: Record, root: Node, depth: int = 0) -> bool:
+        if "upstream" not in record or depth > 20:
+            return True
+        ledger, group = self._input(record, root)
         state = ledger.state(group) if ledger else None
         if ledger is None or state is None:
             return True
@@ -139,6 +154,12 @@ class _Upstream:
         ):
             return False
         return self.stands(held.record, ledger.root, depth + 1)
+
+
+def lineages(root: Node, records: Mapping[str, Record]) -> dict[str, list[tuple[Node, Record]]]:
+    """The results that each scan's was made from, the nearest first, as far as they can be reached."""
+    upstream = _Upstream(root)
+    return {name: upstream.lineage(record) for name, record in records.items()}
 
 
 def pipelines_of(records: Mapping[str, Record], what: object) -> dict[str, str]:
@@ -177,5 +198,5 @@ def finished(root: Node, states: Mapping[str, State], wanted: Iterable[str] | No
     if missing and (wanted is not None or not records):
         raise StoreError(f"{root} has no result for {missing[0]!r}. dtxr.cohort_table() says why.")
     if missing:
-        warn(f"Left out {len(missing)} scan(s) that failed or are yet to run, such as {missing[0]!r}.")
+        warn(f"Left out {len(missing)} scan(s) that failed or are yet to run: {listed(missing)}.")
     return records

@@ -16,6 +16,7 @@ from dtxr.model.variables import SPACE, scalar_maps
 from dtxr.reports import page
 from dtxr.reports.examine import examine_maps, judge_stored_signal
 from dtxr.reports.masks import OWN_MASK, doubt_in
+from dtxr.reports.motion import judge_figures
 from dtxr.reports.verdicts import BAD, GOOD, LOOK, MASK, PARTLY, SLICES, UNCHECKED, Verdict
 
 Verdicts = Mapping[str, Sequence[Verdict]]
@@ -61,6 +62,25 @@ def _on_maps(maps: xr.Dataset) -> list[Verdict]:
             return examine_maps(maps).verdicts
     except DtxrError as error:
         return [Verdict(_ALL, UNCHECKED, str(error))]
+
+
+def with_first_stage(
+    own: Sequence[Verdict], first: Sequence[Verdict] | None, figures: "pd.Series[Any]"
+) -> list[Verdict]:
+    """On each topic the verdict that tells more, since warping and summarising hide a scan's faults.
+
+    If the *first* stage is out of reach, motion is judged from the *figures* that it handed on.
+    """
+    if first is None:
+        why = "Its store cannot be read from here, so what it found is not repeated."
+        first = [Verdict("First stage", UNCHECKED, why, "See that store's report."), *judge_figures(figures)]
+    else:
+        own = [verdict for verdict in own if verdict.topic != _ALL]
+        first = [v._replace(why=f"{v.why} (In the first stage.)") if v.alarming else v for v in first]
+    best: dict[str, Verdict] = {}
+    for verdict in sorted([*own, *first], key=lambda v: (BAD, LOOK, GOOD, PARTLY, UNCHECKED).index(v.level)):
+        best.setdefault(verdict.topic, verdict)
+    return list(best.values())
 
 
 def peers(table: pd.DataFrame) -> "pd.Series[str]":

@@ -1,6 +1,9 @@
 """What ``correct`` recorded of each volume, and the verdicts on it."""
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dtxr.model.acquisition import slice_dim
@@ -39,15 +42,27 @@ def judge_correction(ds: xr.Dataset) -> list[Verdict]:
     return verdicts + ([] if replaced is None else [_judge_replaced(replaced)])
 
 
+def judge_figures(figures: "pd.Series[Any]") -> list[Verdict]:
+    """Motion from a scan's row of a cohort's table; none if that does not tell."""
+    mean, largest, sizes = known = figures.reindex(["displacement_mean", "displacement_max", "voxel_size"])
+    if known.isna().any():
+        return []
+    return [_judge_amounts(mean, largest, np.prod([float(size) for size in sizes.split("×")]) ** (1 / 3))]
+
+
 def _judge_motion(displacement: xr.DataArray, voxel: float) -> Verdict:
     mm = displacement.values
-    if not mm.any():
+    return _judge_amounts(mm.mean(), mm.max(), voxel, f", in volume {mm.argmax()}")
+
+
+def _judge_amounts(mean: float, largest: float, voxel: float, where: str = "") -> Verdict:
+    if not largest:
         return Verdict(MOTION, UNCHECKED, "Motion was not corrected.", "Call `correct()` with `motion=True`.")
     why = (
-        f"The head lay {mm.mean():.2g} mm from its place in the first b0 on average, and at most "
-        f"{mm.max():.2g} mm, in volume {mm.argmax()}. That was corrected."
+        f"The head lay {mean:.2g} mm from its place in the first b0 on average, and at most "
+        f"{largest:.2g} mm{where}. That was corrected."
     )
-    if mm.mean() <= _MEAN * voxel and mm.max() <= _LARGEST * voxel:
+    if mean <= _MEAN * voxel and largest <= _LARGEST * voxel:
         return Verdict(MOTION, GOOD, why)
     return Verdict(
         MOTION,

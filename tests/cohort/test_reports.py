@@ -1,6 +1,7 @@
 """What the pages and the run say of a study as a whole, and of its earlier stages."""
 
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import dtxr
 from dtxr.model.errors import warn
 from dtxr.model.history import recorded
-from tests.cohort.tools import cohort_of, run, times
+from tests.cohort.tools import cohort_of, run, table, times
 from tests.plot.test_findings import opening
 from tests.support import command
 
@@ -77,3 +78,21 @@ def test_dropped_slices_are_judged_from_the_stored_signal(stages, tmp_path):
     lost = re.search(r"dropped bad A slice lost (\d+)% of its signal: volume 5, slice 12", found)
     assert int(lost[1]) == pytest.approx(70, abs=2)
     assert "Dropped slices" not in unchecked
+
+
+@pytest.mark.parametrize("stage", [0, 1, 2])
+def test_every_stage_names_the_same_scans(stages, stage, tmp_path):
+    text = opening(dtxr.cohort_report(stages[stage], tmp_path / "r.html")).partition("What could not")[0]
+    assert "moved look at this The head lay 40 mm" in text and "volume 5, slice 12" in text
+    assert "warned look at this The coil was loose." in text and "sound" not in text
+    assert ("yet to run in an earlier stage: broken." if stage else "broken bad It failed") in text
+    assert table(stages[stage]).voxel_size["sound"] == table(stages[0]).voxel_size["sound"]
+
+
+def test_without_the_first_stage_motion_is_judged_from_the_table(stages, tmp_path):
+    shutil.move(stages[0], tmp_path / "away")
+    try:
+        text = opening(dtxr.cohort_report(stages[2], tmp_path / "r.html"))
+    finally:
+        shutil.move(tmp_path / "away", stages[0])
+    assert "moved look at this The head lay 40 mm" in text and "First stage not checked" in text
