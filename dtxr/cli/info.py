@@ -1,14 +1,18 @@
 """``dtxr info``."""
 
+import contextlib
+from collections import Counter
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import dtxr
 from dtxr.cli.options import Bval, Bvec, Grad, Group, Series, for_the_shell, given, open_any, store_kind
-from dtxr.model.errors import GradientError, collecting
+from dtxr.model.errors import DtxrError, GradientError, collecting
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 Rows = list[tuple[str, Any]]
@@ -113,21 +117,48 @@ def _table(ds: "xr.Dataset") -> Rows:
     return [*rows, ("directions", f"{distinct} distinct, at least {closest:.1f}° apart; {quality}")]
 
 
+def _moved(path: str, table: "pd.DataFrame") -> Rows:
+    """The template and the grids of the maps that have left the grid of their scan."""
+    from dtxr.cohort.scan import group_of
+    from dtxr.io.store.maps import read_dataset
+    from dtxr.io.store.node import Node
+    from dtxr.model.grid import Grid
+    from dtxr.model.history import steps_of
+
+    grids, templates, root = [], [], Node.at(path)
+    for name in table.index[table["status"] == "done"]:
+        with contextlib.suppress(DtxrError):  # the maps may be damaged
+            steps = steps_of(str((node := root.child(group_of(name))).attrs().get("history", "")))
+            moves = [step for step in steps if step.name in ("normalize", "warp", "resample")]
+            templates += [name.strip("<>") for step in moves if (name := step.value("named"))][-1:]
+            if moves:
+                grids.append(
+                    Grid.of(read_dataset(node)).describe() if node.head("x") else "no maps are stored"
+                )
+    return [*_counted("template", templates), *_counted("grid", grids)]
+
+
+def _counted(title: str, values: Iterable[Any]) -> Rows:
+    return [(title, f"{value} ({n:,} scan{'s' * (n > 1)})") for value, n in Counter(values).most_common()]
+
+
 def _cohort(path: str) -> Rows:
+    from dtxr.cohort.stages import earlier_stages
+    from dtxr.io.store.node import Node
+
     table = dtxr.cohort_table(path)
     rows: Rows = [
-        ("scans", ", ".join(f"{n:,} {status}" for status, n in table["status"].value_counts().items()))
+        ("scans", ", ".join(f"{n:,} {status}" for status, n in table["status"].value_counts().items())),
+        *(("missing", notice) for notice in earlier_stages(Node.at(path))[1]),
+        *(moved := _moved(path, table)),
     ]
-    for title, column in (
-        ("grid", "shape"),
-        ("voxels", "voxel_size"),
-        ("shells", "shells"),
-        ("left out", "left_out"),
-    ):
-        rows += [
-            (title, f"{value} ({n:,} scans)")
-            for value, n in table.get(column, table["error"][:0]).value_counts().items()
-        ]
+    known = table.reindex(columns=["shape", "voxel_size", "shells", "left_out"])
+    if moved:
+        acquired = known[["shape", "voxel_size"]].dropna().to_numpy()
+        rows += _counted("acquired", (f"{shape} voxels of {size} mm" for shape, size in acquired))
+    else:
+        rows += _counted("grid", known["shape"].dropna()) + _counted("voxels", known["voxel_size"].dropna())
+    rows += _counted("shells", known["shells"].dropna()) + _counted("left out", known["left_out"].dropna())
     for title, column in (("failed", "error"), ("warning", "warnings")):
         rows += [
             (title, f"{name}: {line}")

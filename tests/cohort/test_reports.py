@@ -96,3 +96,12 @@ def test_without_the_first_stage_motion_is_judged_from_the_table(stages, tmp_pat
     finally:
         shutil.move(tmp_path / "away", stages[0])
     assert "moved look at this The head lay 40 mm" in text and "First stage not checked" in text
+
+
+def test_info_shows_the_grid_that_the_maps_lie_on(stages, capsys):
+    first, second, third = (command(capsys, "info", store)[1] for store in stages)
+    shape = "×".join(str(dtxr.open_zarr(stages[1], group="sound").sizes[dim]) for dim in "xyz")
+    assert "grid:        30×34×26 (4 scans)" in first and "acquired" not in first
+    assert f"grid:        {shape} voxels of 9×9×9 mm" in second and second.count("grid:") == 1
+    assert "acquired:    30×34×26 voxels of" in second and "earlier stage: broken" in second
+    assert "grid:        no maps" in third and "acquired:    30×34×26" in third

@@ -9,6 +9,7 @@ from dtxr.recipe.steps import operations
 from dtxr.reports import methods
 from tests.cohort.people import in_this_process, placed, put_image, put_person, truth
 from tests.cohort.tools import run, save_labels
+from tests.support import command
 
 FIT = "fit", {"method": "wls", "positive": False}
 
@@ -86,7 +87,7 @@ def test_a_file_is_named_only_if_all_scans_had_it():
     assert "An atlas was brought from a target that differed between scans" in paragraph(a=of("a"), b=of("b"))
 
 
-def test_the_template_the_model_and_the_voxels_are_named(tmp_path):
+def test_the_template_the_model_and_the_voxels_are_named(tmp_path, capsys):
     cohort = dtxr.open_cohort([put_person(tmp_path, "ann", placed(shift=(2, 0, 0)))])
     image = put_image(tmp_path / "atlas_fa.nii", truth().fa)
     save_labels(truth()["mask"], tmp_path / "lobes.nii")
@@ -100,6 +101,7 @@ def test_the_template_the_model_and_the_voxels_are_named(tmp_path):
         for name, template in {"file": image, "own": own}.items():
             cohort.normalize(template, tmp_path / name, model="rigid", spacing=8, progress=False)
     assert "template atlas_fa.nii by rigid registration, and resampled to 8 mm isotropic" in told("file")
+    assert "template:    atlas_fa.nii (1 scan)" in command(capsys, "info", tmp_path / "file")[1]
     assert "to a study-specific template built from 2 scans by rigid" in told("own")
     steps = ["auto_mask", "fit", {"shape_measures": ["fa"]}]
     steps += [{"branch": {"transform": [{"register": {"target": str(image), "model": "rigid"}}]}}]
