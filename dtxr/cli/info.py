@@ -47,6 +47,9 @@ def info(
             rows = _transform(path, group)
         elif kind is None and not tables and is_image(path) and read_header(path).n_volumes == 1:
             rows = _dataset(dtxr.open_image(path).to_dataset())
+        elif kind is None and not tables and is_image(path) and _holds_harmonics(path):
+            ds = dtxr.open_odf(path)
+            rows = [("image", f"{ds.sizes['coefficient']} spherical harmonics, it seems"), *_dataset(ds)]
         else:
             ds = open_any(path, group, series=series, **tables)
             rows = _dataset(ds) + ([("check", dtxr.check_gradients(ds))] if check else [])
@@ -67,6 +70,25 @@ def info(
     ]:
         if value:
             print(f"{title + ':':<13}{value}")
+
+
+def _holds_harmonics(path: str) -> bool:
+    """No table, an ODF's number of volumes, and unlike a signal many negative values after the first.
+
+    Six volumes are more often tensors.
+    """
+    from dtxr.io.formats import read_header
+    from dtxr.io.sidecars import beside
+    from dtxr.kernels.fibers.harmonics import order_of
+
+    header = read_header(path)
+    if header.n_volumes <= 6 or not order_of(header.n_volumes):
+        return False
+    if header.gradients is not None or beside(header.path):
+        return False
+    values = header.array(float)[:3].compute()
+    negative, positive = (side.sum(axis=(1, 2, 3)) for side in (values < 0, values > 0))
+    return bool(negative[0] < 0.1 * positive[0] and negative[1:].sum() > 0.25 * positive[1:].sum())
 
 
 def _history(attrs: Any) -> Rows:

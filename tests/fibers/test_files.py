@@ -172,3 +172,11 @@ def test_a_scan_with_its_table_beside_it_is_not_taken_for_peaks(tmp_path):
     dtxr.save_dwi(dtxr.phantom("ring", shape=4, bvecs=11), tmp_path / "dwi.nii")
     with pytest.raises(dtxr.FileError, match="is a scan"):
         dtxr.open_peaks(tmp_path / "dwi.nii")
+
+
+def test_info_tells_an_odf_from_a_scan_that_lacks_its_table(tmp_path, capsys):
+    odf = basis(unit(np.random.default_rng(0).normal(size=(60, 3))), 8).reshape(3, 4, 5, 45)
+    for name, values in {"odf": odf, "scan": abs(odf)}.items():
+        nib.save(nib.Nifti1Image(values.astype(np.float32), np.eye(4)), tmp_path / f"{name}.nii")
+    assert "45 spherical harmonics" in command(capsys, "info", tmp_path / "odf.nii")[1]
+    assert "has no gradient table" in command(capsys, "info", tmp_path / "scan.nii")[2]
