@@ -110,7 +110,9 @@ def save(
     if len(set(distortion.values())) > 1:
         shown.insert(0, "distortion", pd.Series(distortion, table.index, object))
     shown.insert(0, "look at", pd.Series(topics, table.index, object))
-    if (pipelines := table["pipeline"].nunique() if "pipeline" in table else 1) > 1:
+    if (
+        pipelines := table["pipeline"][table["status"] == "done"].nunique() if "pipeline" in table else 1
+    ) > 1:
         shown.insert(0, "pipeline", table["pipeline"])
     shown.insert(0, "status", table["status"].where(~marks.any(axis=1), "outlying"))
     shown.insert(0, "scan", table.index)

@@ -60,6 +60,13 @@ def test_scans_with_only_the_protocols_warning_are_named_but_need_no_look(table,
     assert "None: no scan failed, gave a warning but the one below" in text and "Fourier: s3, s4." in text
 
 
+def test_a_failed_scan_is_not_a_second_pipeline(table, tmp_path):
+    table["pipeline"] = "routine-1"
+    table.loc["s9", ["status", "pipeline"]] = "failed", ""
+    study.save(table, {}, {}, tmp_path / "r.html", "")
+    assert "pipelines" not in opening(tmp_path / "r.html")
+
+
 def test_faults_are_found_in_the_stored_maps(head, client, tmp_path):
     dropped = head.copy(deep=True)
     dropped.dwi[5, 12] *= 0.3
