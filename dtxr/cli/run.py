@@ -165,7 +165,7 @@ def _save_tables(store: str, folder: Path, alone: bool) -> None:
 
 
 def print_results(results: "pd.DataFrame", everything: bool, alone: bool) -> None:
-    """A line a scan; of a large cohort, only the scans that need a look."""
+    """A line per scan; of a large cohort, only the scans that need a look."""
     noted = (results["status"] == "failed") | (results["warnings"] != "")
     shown: Any = results if everything or len(results) <= 30 else results[noted]
     width = max(map(len, shown.index), default=0)

@@ -46,7 +46,7 @@ def is_huge(scans: Sequence[Scan]) -> bool:
 
 
 def local_size(scans: Sequence[Scan], cleans: bool = False) -> int:
-    """A worker a core, as far as memory goes: the libraries, an inflated file, and some 60 maps."""
+    """A worker per core, as far as memory goes: the libraries, an inflated file, and some 60 maps."""
     voxels, samples = largest(scans)
     need = _GIB // 2 + min(8 * samples, _GIB) + 240 * voxels
     if cleans:  # which holds up to three copies of the signal, before there are maps

@@ -73,7 +73,7 @@ class Cohort:
 
     @property
     def scans(self) -> pd.DataFrame:
-        """A row a scan, by name: its files, and all else that is known of it."""
+        """A row per scan, by name: its files, and all else that is known of it."""
         files = {scan.name: {"dwi": scan.path, **scan.files} for scan in self}
         taken = {kind for own in files.values() for kind in own}
         return table_of(
@@ -92,7 +92,7 @@ class Cohort:
         progress: bool = True,
         storage_options: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
-        """Process every scan on a Dask cluster, into one Zarr hierarchy with a group a scan.
+        """Process every scan on a Dask cluster, into one Zarr hierarchy with a group per scan.
 
         Each scan is one task, so its voxels stay on one worker. A scan that fails is recorded and the
         rest go on. A scan whose contents and pipeline are unchanged since the last run is skipped. A result
@@ -125,7 +125,7 @@ class Cohort:
         Returns
         -------
         pandas.DataFrame
-            A row a scan: its ``status`` (done, skipped or failed), ``seconds``, ``error`` and ``warnings``.
+            A row per scan: its ``status`` (done, skipped or failed), ``seconds``, ``error`` and ``warnings``.
         """
         root = self._output(store, storage_options)
         return self._run(

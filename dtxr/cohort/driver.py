@@ -107,7 +107,7 @@ class _Batch:
             self._finish(plan, job, outcome)
 
     def side_by_side(self, plans: Sequence[Plan]) -> None:
-        """One task a scan."""
+        """One task per scan."""
 
         def job_for(plan: Plan) -> Job:
             return Job(plan.scan, self.pipeline, self.publisher.new_stage(plan), self.threads)

@@ -1,4 +1,4 @@
-"""One task a scan on a cluster, with few in flight, and with further tries for those whose worker died."""
+"""One task per scan on a cluster, with few in flight, and with further tries for those whose worker died."""
 
 import contextlib
 import uuid

@@ -53,7 +53,7 @@ def cohort_table(
     Returns
     -------
     pandas.DataFrame
-        A row a scan: ``status`` (done, failed or pending), what the cohort knew of it, its grid and shells,
+        A row per scan: ``status`` (done, failed or pending), what the cohort knew of it, its grid and shells,
         ``brain_ml``, the share of the brain that each flag marks, each map's mean, median and standard
         deviation in the mask (as in ``fa_mean``), the ``pipeline`` that made it, ``error`` and ``warnings``.
         After ``correct``, also ``displacement_mean`` and ``displacement_max`` in mm, and ``replaced_slices``.

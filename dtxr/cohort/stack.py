@@ -150,7 +150,7 @@ def _check_one_model(ds: xr.Dataset, name: str, first_name: str, first: xr.Datas
 
 
 def _region_names(datasets: list[xr.Dataset], stacked: xr.Dataset) -> dict[str, xr.Variable]:
-    """One name a label. Joining gives one a scan as soon as any scan lacks a region."""
+    """One name per label. Joining gives one a scan as soon as any scan lacks a region."""
     coords = {}
     for dim, name in _NAMES.items():
         if name in stacked.coords and stacked[name].ndim > 1 and all(name in ds.coords for ds in datasets):

@@ -1,4 +1,4 @@
-"""A store while runs write to it: a cohort's, with a group a scan, or one scan's, whose root is its result.
+"""A store while runs write to it: a cohort's, with a group per scan, or one scan's, whose root is its result.
 
 Workers write only into hidden stages. All else happens here, under the store's lock, by the rules in
 docs/cohort-store.md.

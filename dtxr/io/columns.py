@@ -29,7 +29,7 @@ _CODES = re.compile(r"(^|_)(icd\d*|dsm\d*|dx|diagnosis|code|id|version)(_|$)")
 
 
 def table_of(rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
-    """A row a scan. A column whose cells are all plain numbers, or stand for a missing one, is numeric."""
+    """A row per scan. A column whose cells are all plain numbers, or stand for a missing one, is numeric."""
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="scan"))
     for title in table.columns.difference(list(_TEXT)):
         cells = table[title].dropna()

@@ -59,14 +59,15 @@ def open_dwi(
         are joined along ``volume``.
     bval, bvec
         An FSL table, as files or arrays. By default the image's own header is used, or else the files
-        beside it, where a ``.b`` wins over a ``.bvec``. For several runs, a list with one entry a run.
+        beside it, where a ``.b`` wins over a ``.bvec``. For several runs, a list with one entry per run.
     grad
         Instead, one table with both: MRtrix's ``x y z b``, a Camino scheme, or b-matrices.
     mask
         An image file, a DataArray, a (z, y, x) array, a `Sphere` or a `Box`.
     b0_threshold
         The b-value (s/mm²) up to which a volume counts as b0. By default 50; if nothing is that low, the
-        lowest shell when it lies far below the highest. Fits use the true b-values either way.
+        lowest shell when it lies far below the highest. Fits use the true b-value of any volume
+        that has a direction.
     bvec_frame
         The axes of the vectors in a table file, if they are not the format's own: ``"fsl"``, plain
         ``"voxel"`` axes, or ``"world"``.

@@ -1,4 +1,4 @@
-"""A fibre's response as MRtrix3's text file: a row a shell, and a column for each even degree."""
+"""A fibre's response as MRtrix3's text file: a row per shell, and a column for each even degree."""
 
 import re
 

@@ -73,7 +73,7 @@ def read_fsl(bval: TableLike, bvec: TableLike, volumes: int, image: str) -> RawT
     bvals, bval_name = _numbers(bval, "bval")
     if bvals.shape == (volumes, 2) and isinstance(bval, str | os.PathLike):
         raise GradientError(
-            f"{bval_name} has two numbers a line. If those are decimal commas, write points instead."
+            f"{bval_name} has two numbers per line. If those are decimal commas, write points instead."
         )
     if 1 not in bvals.shape:
         raise GradientError(f"{bval_name} must hold one row or column of b-values, but has {_shape(bvals)}.")

@@ -1,4 +1,4 @@
-"""The record of what was done, kept in ``attrs["history"]``: one line a step."""
+"""The record of what was done, kept in ``attrs["history"]``: one line per step."""
 
 import json
 import os

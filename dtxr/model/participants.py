@@ -18,7 +18,7 @@ _PERSON = ("info_subject", "participant_id", "subject_id", "participant", "subje
 
 
 def subject_coordinate(table: pd.DataFrame) -> xr.Variable:
-    """From a table with a row a scan."""
+    """From a table with a row per scan."""
     rows = {str(name): row.dropna().to_dict() for name, row in table.astype(object).iterrows()}
     attrs = {_KEY: json.dumps({"columns": list(table.columns), "rows": rows})} if len(table.columns) else {}
     return xr.Variable("subject", np.array(list(rows), object), attrs)

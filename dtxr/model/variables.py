@@ -250,7 +250,7 @@ VARIABLES = {
 
 #: What else kernels take and give: arguments, and results on the way.
 _PASSING = {
-    "map": Spec("any map with one value a voxel", dtype="float64"),
+    "map": Spec("any map with one value per voxel", dtype="float64"),
     "weights": Spec("how much each voxel counts"),
     "corners": Spec("where patches begin", dtype="bool"),
     "blurred": VARIABLES["tensor"],
@@ -324,7 +324,7 @@ def source_of(ds: xr.Dataset, name: Hashable) -> str:
 
 
 def scalar_maps(ds: xr.Dataset) -> list[str]:
-    """The names of the real-valued maps that have one value a voxel."""
+    """The names of the real-valued maps that have one value per voxel."""
     return [
         str(name)
         for name, array in ds.data_vars.items()

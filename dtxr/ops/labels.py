@@ -77,7 +77,7 @@ def legend_of(coords: Coords) -> dict[str, Any]:
 
 
 def volume_coords(count: int, names: Any) -> tuple[list[int], Coords]:
-    """For an atlas with a volume a region: the volumes to use, and their labels and names."""
+    """For an atlas with a volume per region: the volumes to use, and their labels and names."""
     if names is None:
         return list(range(count)), {"label": xr.Variable("label", np.arange(1, count + 1))}
     named = _checked(names)
@@ -90,7 +90,7 @@ def volume_coords(count: int, names: Any) -> tuple[list[int], Coords]:
         return list(range(count)), _coords(regions, "label", "name")
     if isinstance(names, LookupTable) or not regions or not 1 <= min(regions) <= max(regions) <= count:
         raise ParameterError(
-            f"The atlas has {count} volumes, one a region, but names has {len(regions)} regions. Pass the "
+            f"The atlas has {count} volumes, one per region, but names has {len(regions)} regions. Pass the "
             "atlas's own table; or a mapping such as {1: 'first'}, which counts the volumes from 1."
         )
     return [label - 1 for label in regions], _coords(regions, "label", "name")

@@ -51,7 +51,7 @@ def slices(
         The colour map, its range, and whether its scale is logarithmic. Without them, labels that have
         names get a colour each.
     ax
-        Matplotlib axes to draw on, one a panel.
+        Matplotlib axes to draw on, one per panel.
     """
     shown = with_maps(ds, shown=map, **({} if over is None else {"under": over}))
     if isinstance(map, Sphere | Box) and x is y is z is None and min(Grid.of(ds).shape) > 1:

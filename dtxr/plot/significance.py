@@ -35,8 +35,9 @@ def significance(
 ) -> Any:
     """Show the result of `glm`, in colour where the corrected p is at most *alpha*.
 
-    Voxels show their statistic on slices; profiles their effect, a panel a bundle; edges their statistic in a
-    matrix; and regions theirs in rows, for the 40 with the lowest p. The key says what each colour means.
+    Voxels show their statistic on slices; profiles their effect, with a panel per bundle; edges their
+    statistic in a matrix; and regions theirs in rows, for the 40 with the lowest p. The key says what each
+    colour means.
 
     Parameters
     ----------
@@ -45,7 +46,7 @@ def significance(
     x, y, z
         For voxels, the slices. By default the three through the peak of the first cluster.
     ax
-        Matplotlib axes to draw on, one a panel.
+        Matplotlib axes to draw on, one per panel.
     """
     if not set(SPACE) & set(ds.dims) and any(option is not None for option in (over, x, y, z)):
         raise ParameterError(

@@ -79,7 +79,7 @@ def _values(held: Streamlines, lines: LazyStreamlines, what: Any, name: str) -> 
         )
         if values.ndim > 1:
             raise ParameterError(
-                f"{name} takes one value a point, but {what!r} has {values.shape[1]}. Name other data."
+                f"{name} takes one value per point, but {what!r} has {values.shape[1]}. Name other data."
             )
         return values, attrs_of(what) if what in VARIABLES else {"long_name": what}
     if what is None or (isinstance(what, str) and what == "label"):

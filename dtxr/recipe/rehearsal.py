@@ -51,7 +51,7 @@ def rehearse(steps: Sequence[Step], options: Mapping[str, Any], *, bare: bool) -
     def perform(step: Step, value: Any) -> Any:
         if isinstance(value, Transform):
             raise RecipeError(
-                f"{step.place} follows register, which ends a line. Give that a branch of its own."
+                f"{step.place} follows register, which gives a transform. Give register a branch of its own."
             )
         if step.name not in (ON_TRACTS if isinstance(value, Tractogram) else on_datasets()):
             advice = "Put it after track." if step.name in ON_TRACTS else "Put track in a branch of its own."

@@ -110,7 +110,7 @@ def test_the_volumes_of_an_atlas_are_matched_to_its_table(cube, tmp_path):
     ]:
         found = cube.dti.region_stats(atlas, names=names).fa.sel(statistic="mean")
         np.testing.assert_allclose(found, means[volumes], rtol=1e-6)
-    with pytest.raises(dtxr.ParameterError, match="3 volumes, one a region, but names has 1"):
+    with pytest.raises(dtxr.ParameterError, match="3 volumes, one per region, but names has 1"):
         cube.dti.region_stats(atlas, names={7: "a"})
     with pytest.raises(dtxr.ParameterError, match=r"0 to 2035.*isel\(volume=0\)"):
         cube.dti.region_stats(atlas * 2035).compute()

@@ -99,7 +99,7 @@ def _kind_by_dims(array: xr.DataArray, move: Move) -> Kind | None:
             if not move.model:  # a blend of eigenvectors, whose signs are arbitrary, would point anywhere
                 return Kind.DIRECTION
             raise DatasetError(
-                f"{array.name!r} has {length} values a voxel along {dim!r}. If they describe directions, "
+                f"{array.name!r} has {length} values per voxel along {dim!r}. If they describe directions, "
                 f"{move.step}() cannot turn them: open tensors with open_tensor() and scans with open_dwi(). "
                 "If each is a map by itself, as in a probabilistic atlas, pass interpolation='trilinear'."
             )

@@ -46,7 +46,7 @@ def register(
 
     Tensors are aligned to tensors as a whole, and reoriented at each step. Against one image they are
     aligned by their FA, whatever that image's scale. Any other two images, such as a b0 and a T1, are aligned
-    by mutual information. On a dataset in memory this runs at once.
+    by mutual information. If both datasets are in memory, this runs at once.
 
     Parameters
     ----------
@@ -119,7 +119,7 @@ def _side(ds: xr.Dataset, name: str | None, role: str) -> _Side:
         image = mean_b0(ds, "register") if name == "dwi" else ds.variables[name]
         if inner_dims(image.dims) or image.dtype.kind not in "biuf":
             raise DatasetError(
-                f"register() needs one number a voxel, but {name!r} has the sizes {dict(image.sizes)}. "
+                f"register() needs one number per voxel, but {name!r} has the sizes {dict(image.sizes)}. "
                 "Select one volume; or if those are tensors, open them with dtxr.open_tensor()."
             )
         data = np.broadcast_to(single_volume(image, "register"), grid.shape)

@@ -63,12 +63,12 @@ def _in_any_case(name: str, titles: list[Any]) -> Any:
 
 
 def _less_its_sessions(own: pd.DataFrame, table: pd.DataFrame, labels: Array) -> pd.DataFrame:
-    """One row a person cannot say in which session each scan was taken."""
+    """One row per person cannot say in which session each scan was taken."""
     if (ours := sessions_in(table)) is None or (theirs := sessions_in(own)) is None:
         return own
     if (odd := np.not_equal(*spelt_alike(table[ours], own[theirs], "ses")) & own[theirs].notna()).any():
         warn(
-            f"data has one row a person, which is used for all their scans, though it is of another session "
+            f"data has one row per person, which is used for all their scans though it is of another session "
             f"for {checks.listed(labels[odd.to_numpy()], 5)}. If its values change, give it a row a session."
         )
     return own.drop(columns=theirs)
@@ -92,7 +92,7 @@ def _as_frame(data: Any) -> pd.DataFrame:
         frame = None
     if frame is None:
         raise ParameterError(
-            f"data must be a pandas DataFrame, or a CSV or TSV file, with a row a scan or person; not this "
+            f"data must be a pandas DataFrame, or a CSV or TSV file, with a row per scan or person; not this "
             f"{type(data).__name__}."
         )
     frame = (frame.reset_index() if frame.index.nlevels > 1 else frame).rename(columns=str)

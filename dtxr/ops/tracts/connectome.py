@@ -61,7 +61,7 @@ def connectome(
     regions, named = located(lines, labels, "labels"), named_maps(lines, maps, "connectome")
     if "volume" in regions.dims:
         raise ParameterError(
-            "connectome() needs one label a voxel, and labels has several volumes. For an atlas of "
+            "connectome() needs one label per voxel, and labels has several volumes. For an atlas of "
             "probabilities, pass the likeliest: "
             "(atlas.argmax('volume') + 1).where(atlas.max('volume') > 0, 0)."
         )

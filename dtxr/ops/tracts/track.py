@@ -77,8 +77,8 @@ def track(
     """Trace streamlines both ways from each seed, lazily.
 
     Streamlines stay inside the mask; without one, inside that which `auto_mask` would add. A seed gives
-    at most one streamline, and none if that would have a single point. The result does not depend on
-    chunking, *batch_size* or the number of workers.
+    at most one streamline, or *n_samples* of them; one that would have a single point is dropped. The result
+    does not depend on chunking, *batch_size* or the number of workers.
 
     Parameters
     ----------
