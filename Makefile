@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-bounds lint notebooks wheel benchmark
+.PHONY: demo test test-slow test-bounds lint notebooks wheel lowest benchmark
 
 demo: .venv/.base
 	$(BIN)/dtxr demo demo --overwrite
@@ -27,6 +27,9 @@ notebooks: .venv/.dev
 
 wheel: .venv/.dev
 	bash .ci/wheel
+
+lowest:
+	PYTHON=$(PYTHON) bash .ci/lowest
 
 benchmark: .venv/.test
 	$(BIN)/python -m benchmarks
