@@ -15,6 +15,8 @@ LABELS = np.arange(5 * 6 * 7).reshape(5, 6, 7)
 @pytest.mark.parametrize("dtype", ["u1", "i2", "u2", "i4", "f4"])
 @pytest.mark.parametrize("affine", [CONFORMED, oblique()[:, [2, 0, 1, 3]]], ids=["conformed", "oblique"])
 def test_every_type_lies_where_the_same_nifti_does(dtype, affine, tmp_path):
+    if dtype == "u2" and 10 not in nib.freesurfer.mghformat.data_type_codes.value_set():
+        pytest.skip("this nibabel cannot write that type")
     for kind, name in ((nib.MGHImage, "a.mgz"), (nib.Nifti1Image, "a.nii")):
         nib.save(kind(LABELS.astype(dtype), affine), tmp_path / name)
     ours, right = dtxr.open_image(tmp_path / "a.mgz"), dtxr.open_image(tmp_path / "a.nii")

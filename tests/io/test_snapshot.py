@@ -74,7 +74,7 @@ def test_a_store_that_xarray_appended_to_opens_whole(maps, tmp_path, consolidate
     ds = dtxr.open_zarr(tmp_path)
     blank = ds.fa.compute().copy(data=np.full(ds.fa.shape, np.nan, "f4"))  # xarray writes no chunk of it
     more = xr.Dataset({"twice": 2 * ds.fa, "blank": blank})
-    more.to_zarr(tmp_path, mode="a", consolidated=consolidated)
+    more.to_zarr(tmp_path, mode="a", consolidated=consolidated, encoding={"blank": {"fill_value": np.nan}})
     assert "dtxr_format" not in Node.at(tmp_path).attrs() and not list(tmp_path.glob("blank/c*"))
     xr.testing.assert_equal(dtxr.open_zarr(tmp_path), more.assign(fa=maps.fa, md=maps.md))
 

@@ -13,7 +13,7 @@ def opened(path, by_line, by_point):
     """Written by nibabel, with one number for all points under each name."""
     by_line = {name: np.array(values, "f4").reshape(2, -1) for name, values in by_line.items()}
     by_point = {name: [np.full((len(line), 1), value) for line in LINES] for name, value in by_point.items()}
-    nib.streamlines.save(nib.streamlines.Tractogram(LINES, by_line, by_point, np.eye(4)), path)
+    nib.streamlines.save(nib.streamlines.Tractogram(LINES, by_line, by_point, np.eye(4)), str(path))
     return dtxr.open_tracts(path)
 
 
