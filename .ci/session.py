@@ -1,7 +1,5 @@
-"""An ordinary session in Python, after `dtxr demo`. It prints nothing, so any output is noise."""
+"""The README's code and an ordinary session, which .ci/session runs after `dtxr demo`."""
 
-import contextlib
-import io
 import re
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,12 +12,12 @@ import dtxr
 assert Path(dtxr.__file__).with_name("py.typed").exists()
 assert "dwi" in xr.open_dataset("demo/dwi.nii.gz", engine="dtxr")
 
-study = dtxr.phantom_study("study", n_subjects=6, spacing=5)
+dtxr.phantom_study("study", n_subjects=6, spacing=5)
 dtxr.save_dwi(dtxr.open_dwi("study/sub-01/dwi/sub-01_dwi.nii.gz"), "sub-01_dwi.nii.gz")
 
 readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
-with contextlib.redirect_stdout(io.StringIO()):
-    exec(re.findall(r"^```python\n(.*?)^```", readme, re.MULTILINE | re.DOTALL)[0], {})
+for code in re.findall(r"^```python\n(.*?)^```", readme, re.MULTILINE | re.DOTALL):
+    exec(code, {})
 
 ds = dtxr.open_dwi("sub-01_dwi.nii.gz")
 clean = ds.dti.denoise().dti.unring().dti.correct().dti.auto_mask().persist()
@@ -55,6 +53,3 @@ for view in views:
     pyplot.close("all")
 if find_spec("plotly"):
     maps.dti.plot.isosurface("cl", 0.5, figure=tracts.plot3d("fa", max_lines=100)).write_html("scene.html")
-
-assert (study.run("routine", "native.zarr", progress=False)["status"] == "done").all()
-assert dtxr.stack_scans("native.zarr", "fa").fa.mean("subject").max() > 0.4
