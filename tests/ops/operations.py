@@ -12,6 +12,7 @@ import dtxr
 from tests.registration.known import by_field, by_matrix, pose, waves
 
 SEED = dtxr.Sphere([0, 0, 18], 9)
+LEFT, RIGHT = dtxr.Box([-99, -99, -99], [-4, 99, 99]), dtxr.Box([4, -99, -99], [99, 99, 99])
 
 
 class Row(NamedTuple):
@@ -114,6 +115,7 @@ OPERATIONS = {
     "paths": Row(lambda ds: ds.dti.paths(), "front", loops=False),
     "export": Row(exported, lazy=False, loops=False, steps=0),
     "select": on_tracts(lambda tracts: tracts.select("fa", min_length=9)),
+    "clip": on_tracts(lambda tracts: tracts.clip(LEFT, RIGHT)),
     "sample": on_tracts(lambda tracts: tracts.sample(["fa", "md"])),
     "resample": on_tracts(lambda tracts: tracts.resample(n_points=5)),
     "warp tracts": Row(
