@@ -1,4 +1,4 @@
-"""The README's code and an ordinary session, which .ci/session runs after `dtxr demo`."""
+"""The README's code and ordinary work, which .ci/use runs after `dtxr demo`."""
 
 import re
 from importlib.util import find_spec
