@@ -10,12 +10,13 @@ import xarray as xr
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from dtxr.kernels.fields import UPPER
+from dtxr.kernels.fields import SQUARE, UPPER
 from dtxr.kernels.jit import Array
 from dtxr.model.gradients import GradientTable
 from dtxr.model.grid import Grid
 from dtxr.model.variables import SPACE, attrs_of
 from dtxr.phantoms.head import head
+from dtxr.phantoms.scan import centred, points_of
 from dtxr.phantoms.tissue import Tissue
 
 #: The tract whose FA is lower in patients.
@@ -58,28 +59,27 @@ class Shape(NamedTuple):
 def grid_of(spacing: float) -> Grid:
     """The scanner's field of view, about the world's origin."""
     size = np.round(_EXTENT / spacing).astype(int)
-    affine = np.block([[spacing * np.eye(3), -spacing * (size[:, None] - 1) / 2], [np.zeros(3), 1]])
-    return Grid.from_source(size, affine)
+    return Grid.from_source(size, centred(size, spacing))
 
 
 def common_head(grid: Grid) -> Tissue:
     """The head of which each person is a deformed copy."""
-    return head(_points(grid), _EXTENT, float(grid.spacing.min()))
+    return head(points_of(grid), _EXTENT, float(grid.spacing.min()))
 
 
 def anisotropy(tensors: Array) -> Array:
     """The FA of tensors given as their six components."""
-    return _fa(np.linalg.eigvalsh(_matrices(tensors)))
+    return _fa(np.linalg.eigvalsh(tensors[:, SQUARE]))
 
 
 def person(grid: Grid, effect: float, rng: np.random.Generator) -> Tissue:
     """The tissue at each voxel. In the `AFFECTED` tract, FA is lower by the share *effect*."""
-    shape, points = Shape.drawn(rng), _points(grid)
+    shape, points = Shape.drawn(rng), points_of(grid)
     tissue = head(shape.points(points), _EXTENT, float(grid.spacing.min()))
     factors = rng.normal(1, _VARIATION, len(tissue.names) + 1)
     factors[next(label for label, name in tissue.names.items() if name == AFFECTED)] *= 1 - effect
     brain = tissue.s0 > 0
-    values, vectors = np.linalg.eigh(_matrices(tissue.tensor[brain]))
+    values, vectors = np.linalg.eigh(tissue.tensor[brain][:, SQUARE])
     values = _with_fa_times(values, factors[tissue.labels[brain]])
     # The fibres go where the map takes them, and the other axes follow (Alexander et al. 2001).
     axes = np.linalg.qr(np.linalg.solve(shape.slopes(points[brain]), vectors[..., ::-1]))[0]
@@ -104,7 +104,7 @@ def scanned(
     tissue: Tissue, grid: Grid, table: GradientTable, motion: Array, noise: float, rng: np.random.Generator
 ) -> xr.Dataset:
     """The scan, with Rician noise. A head that has turned meets each gradient at another angle."""
-    tensors, to_world = _matrices(tissue.tensor), grid.zyx_affine
+    tensors, to_world = tissue.tensor[:, SQUARE], grid.zyx_affine
     dwi = np.empty((len(motion), *grid.shape), np.float32)
     for volume, (b, gradient, matrix) in enumerate(zip(table.bvals, table.bvecs, motion, strict=True)):
         in_head = gradient @ matrix[:3, :3]
@@ -115,14 +115,6 @@ def scanned(
         real, imaginary = noise * rng.standard_normal((2, *grid.shape), np.float32)
         dwi[volume] = np.hypot(moved + real, imaginary).round()
     return xr.Dataset({"dwi": (("volume", *SPACE), dwi, attrs_of("dwi"))}, grid.coords() | table.coords())
-
-
-def _points(grid: Grid) -> Array:
-    return grid.to_world(np.indices(grid.shape).reshape(3, -1).T[:, ::-1])
-
-
-def _matrices(tensors: Array) -> Array:
-    return tensors[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
 
 
 def _fa(values: Array) -> Array:

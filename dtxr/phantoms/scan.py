@@ -89,13 +89,13 @@ def phantom(
             if name == "head"
             else 2.0
         )
-        affine = np.block([[spacing * np.eye(3), -spacing * (size[:, None] - 1) / 2], [np.zeros(3), 1]])
+        affine = centred(size, spacing)
     grid, table = Grid.from_source(size, affine), table_of(bvals, bvecs)
     noise = 0.0 if snr is None else 1000 / checks.positive("snr", snr)
     random_seed = checks.integer("random_seed", random_seed)
 
     centre = grid.to_world((np.array(grid.shape[::-1]) - 1) / 2)
-    points = grid.to_world(np.indices(grid.shape).reshape(3, -1).T[:, ::-1]) - centre
+    points = points_of(grid) - centre
     tissue = design.build(points, grid.spacing * grid.shape[::-1], float(grid.spacing.min()))
     tensor = np.where(tissue.s0 > 0, tissue.tensor.T, np.nan).astype(np.float32).reshape(6, *grid.shape)
     legend = {
@@ -135,6 +135,16 @@ def phantom(
     inputs = {"tensor": ds["true_tensor"].variable.chunk(slab), "s0": s0, "map": slices}
     dwi = apply(kernel, inputs, ["dwi"], sizes={"volume": len(table.bvals)})["dwi"]
     return ds.assign(dwi=dwi)[["dwi", "true_tensor", "labels", "bvec"]]
+
+
+def centred(size: Array, spacing: float) -> Array:
+    """The affine of cubic voxels along the world's axes, about its origin."""
+    return np.block([[spacing * np.eye(3), -spacing * (size[:, None] - 1) / 2], [np.zeros(3), 1]])
+
+
+def points_of(grid: Grid) -> Array:
+    """The world point of each voxel, (n, 3)."""
+    return grid.to_world(np.indices(grid.shape).reshape(3, -1).T[:, ::-1])
 
 
 def table_of(bvals: Any, bvecs: Any) -> GradientTable:
