@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import dtxr
-from dtxr.cli.options import Overwrite, Scheduler, check_cluster
+from dtxr.cli.options import Overwrite, Scheduler, check_cluster, check_free
 from dtxr.model import checks
 from dtxr.model.errors import DtxrError, FileError, ParameterError, collecting, warn
 
@@ -142,9 +142,7 @@ def _group_means(stack: "xr.Dataset", result: "xr.Dataset", response: str, optio
 def _check_room(folder: Path, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise FileError(f"{folder} is a file. Name a folder for the results.")
-    taken = [folder / name for name in (_STORE, _FINDINGS, _ALL, _PAGE, *_MAPS) if (folder / name).exists()]
-    if taken and not overwrite:
-        raise FileError(f"{taken[0]} exists. Pass --overwrite to replace it, or name another folder.")
+    check_free([folder / name for name in (_STORE, _FINDINGS, _ALL, _PAGE, *_MAPS)], overwrite)
 
 
 def _backdrop(store: str, result: "xr.Dataset", template: str | None, atlas: Path | None) -> tuple[Any, Any]:
@@ -154,6 +152,8 @@ def _backdrop(store: str, result: "xr.Dataset", template: str | None, atlas: Pat
     from dtxr.io.store.node import Node
     from dtxr.plot.alignment import one_map
 
+    if template is None and atlas is None:
+        return None, None
     over = open_target(template)
     if "x" in result.dims and (built := own.under(Node.at(store), result.attrs["included"][0])) is not None:
         labels = None if atlas is None else dtxr.open_image(atlas)

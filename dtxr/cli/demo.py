@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import dtxr
-from dtxr.cli.options import Overwrite
-from dtxr.model.errors import FileError, ParameterError
+from dtxr.cli.options import Overwrite, check_free
+from dtxr.model.errors import ParameterError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,8 +37,7 @@ def demo(
     if effect is not None:
         raise ParameterError("--effect is the difference between two groups. Pass --study too.")
     image, _, _, store, trk, picture = paths = [out / name for name in _FILES]
-    if not overwrite and (taken := [path for path in paths if path.exists()]):
-        raise FileError(f"{taken[0]} exists. Pass overwrite=True to replace it, or name another folder.")
+    check_free(paths, overwrite)
     start = time.perf_counter()
     with doing("demo"):
         step("scanning a phantom")

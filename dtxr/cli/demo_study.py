@@ -7,10 +7,11 @@ from pathlib import Path
 import typer
 
 import dtxr
+from dtxr.cli.options import check_free
 from dtxr.cohort.synthetic import ATLAS, NAMES, TEMPLATE
 from dtxr.cohort.templates import own
 from dtxr.model import checks
-from dtxr.model.errors import CohortError, FileError
+from dtxr.model.errors import CohortError
 from dtxr.model.progress import doing
 from dtxr.phantoms.people import AFFECTED
 from dtxr.reports import planted
@@ -21,8 +22,7 @@ _FILES = ("study", "native.zarr", "native.html", "common.zarr", "common.html", "
 def run_study(out: Path, effect: float, overwrite: bool) -> None:
     bids, native, cleaning, common, alignment, results, page = paths = [out / name for name in _FILES]
     checks.number("effect", effect, 0, 1)
-    if not overwrite and (taken := [path for path in paths if path.exists()]):
-        raise FileError(f"{taken[0]} exists. Pass overwrite=True to replace it, or name another folder.")
+    check_free(paths, overwrite)
     start, anew = time.perf_counter(), ["--overwrite"] * overwrite
     cohort = dtxr.phantom_study(bids, effect=effect, overwrite=overwrite)
     print(f"Wrote {len(cohort)} synthetic scans to {bids}. {planted.what_was_put(AFFECTED, effect)}")

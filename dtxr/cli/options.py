@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dtxr.model.errors import ParameterError
+from dtxr.model.errors import FileError, ParameterError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,6 +37,11 @@ def given(**options: Path | str | None) -> dict[str, Any]:
 def check_cluster(scheduler: str | None, workers: int | None) -> None:
     if scheduler is not None and workers is not None:
         raise ParameterError("--workers sizes a local cluster, so it cannot go with --scheduler.")
+
+
+def check_free(paths: list[Path], overwrite: bool) -> None:
+    if not overwrite and (taken := [path for path in paths if path.exists()]):
+        raise FileError(f"{taken[0]} exists. Pass --overwrite to replace it, or name another folder.")
 
 
 def check_quotes(arguments: list[str]) -> None:

@@ -14,13 +14,13 @@ from dtxr.cli.options import (
     Mask,
     Overwrite,
     Series,
+    check_free,
     given,
     is_dicom,
-    is_store,
     open_any,
     store_kind,
 )
-from dtxr.model.errors import FileError, collecting, warn
+from dtxr.model.errors import collecting, warn
 
 
 def export(
@@ -41,12 +41,11 @@ def export(
     series: Series = None,
 ) -> None:
     """Write maps, vectors, tensors or streamlines as another program would."""
-    from dtxr.io.store.node import Node
     from dtxr.model.gradients import GradientTable
     from dtxr.model.progress import doing
 
     options: dict[str, Any] = {"convention": convention, "prefix": prefix, "overwrite": overwrite}
-    if is_store(path) and Node.at(path, group).finished_kind() == "tractogram":
+    if store_kind(path, group) == "tractogram":
         return _export_tracts(
             dtxr.open_tracts(path, group=group), folder / f"{prefix}.{format or 'tck'}", overwrite
         )
@@ -60,8 +59,7 @@ def export(
 
 
 def _export_tracts(tracts: "dtxr.Tractogram", file: Path, overwrite: bool) -> None:
-    if file.exists() and not overwrite:
-        raise FileError(f"{file} exists. Pass --overwrite to replace it, or name another folder.")
+    check_free([file], overwrite)
     tracts.save(file)
     print(file)
 
